@@ -1,0 +1,1 @@
+"""Benchmarks of torchsamp against its peers. Run `python -m benchmarks --help`."""

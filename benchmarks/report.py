@@ -1,0 +1,109 @@
+"""Format measurements as the Markdown that docs/performance.md holds."""
+
+import platform
+import re
+from collections.abc import Iterable, Mapping
+from importlib.metadata import version
+from pathlib import Path
+
+import torch
+
+import torchsamp
+from benchmarks.memory import Usage
+from benchmarks.rows import OURS, Memory, Speed
+from benchmarks.timing import Times
+
+SPEED_COLUMNS = ("Case", "float32", "Fastest peer", "Its time", "Ratio", "Target", "Met", "float64")
+MEMORY_COLUMNS = ("Case", "Peak memory", "Peers", "Target", "Met")
+BLANK = "-"
+
+
+def environment(device: torch.device, packages: Iterable[str] = ()) -> str:
+    """One line naming the hardware and the versions, those of the peers' `packages` included."""
+    hardware = [_processor(), f"{torch.get_num_threads()} thread(s)"]
+    if device.type != "cpu":
+        hardware.insert(
+            0, torch.cuda.get_device_name(device) if device.type == "cuda" else str(device)
+        )
+    versions = [f"Python {platform.python_version()}", f"torchsamp {torchsamp.__version__}"]
+    versions += [f"{name} {version(name)}" for name in ("torch", "numpy", *packages)]
+    return f"Measured on {', '.join(hardware)}, {platform.system()}, with {', '.join(versions)}."
+
+
+def header(columns: tuple[str, ...]) -> str:
+    """The first two lines of a table."""
+    return _line(columns) + "\n" + _line("---" for _ in columns)
+
+
+def speed_line(row: Speed, times: Mapping[torch.dtype, Times]) -> str:
+    """A line under `SPEED_COLUMNS`."""
+    single = times[torch.float32]
+    peer = min(row.peers, key=single.__getitem__)
+    target = met = double_cell = BLANK
+    if row.at_least is not None:
+        target = f"at least {row.at_least:g}x faster"
+        met = _verdict(single[peer] >= row.at_least * single[OURS])
+    if row.at_most is not None:
+        target = f"at most {row.at_most:g}x the time"
+        met = _verdict(single[OURS] <= row.at_most * single[peer])
+    if double := times.get(torch.float64):
+        double_cell = f"{_duration(double[OURS])}, {_ratio(row, double)}"
+    cells = [_duration(single[OURS]), peer, _duration(single[peer]), _ratio(row, single)]
+    return _line([row.name, *cells, target, met, double_cell])
+
+
+def memory_line(row: Memory, usages: Mapping[str, Usage]) -> str:
+    """A line under `MEMORY_COLUMNS`."""
+    peak, output = usages[OURS]
+    ours, limits = _size(peak), []
+    if row.at_most_outputs:
+        if not output:
+            raise ValueError(f"{row.name!r} has at_most_outputs, but its call returns no tensor")
+        ours += f", {_digits(peak / output)}x the output"
+        limits.append(f"{row.at_most_outputs:g}x the output")
+    if row.at_most_bytes:
+        limits.append(_size(row.at_most_bytes))
+    target = met = BLANK
+    if limits:
+        target = "at most " + " + ".join(limits)
+        met = _verdict(peak <= row.at_most_outputs * output + row.at_most_bytes)
+    peers = "; ".join(f"{name}: {_size(usages[name].peak)}" for name in row.peers)
+    return _line([row.name, ours, peers or BLANK, target, met])
+
+
+def _ratio(row: Speed, times: Times) -> str:
+    speedup = min(times[name] for name in row.peers) / times[OURS]
+    if row.at_most is None and speedup >= 1:
+        return f"{_digits(speedup)}x faster"
+    return f"{_digits(1 / speedup)}x the time"
+
+
+def _verdict(met: bool) -> str:
+    return "yes" if met else "**no**"
+
+
+def _digits(value: float) -> str:
+    """Three significant digits, or the whole part, and never an exponent."""
+    return f"{value:,.{2 if value < 10 else 1 if value < 100 else 0}f}"
+
+
+def _duration(seconds: float) -> str:
+    for unit, scale in (("s", 1), ("ms", 1e-3)):
+        if seconds >= scale:
+            return f"{_digits(seconds / scale)} {unit}"
+    return f"{_digits(seconds / 1e-6)} us"
+
+
+def _size(num_bytes: float) -> str:
+    unit, scale = ("GB", 1e9) if num_bytes >= 1e9 else ("MB", 1e6)
+    return f"{_digits(num_bytes / scale)} {unit}"
+
+
+def _line(cells: Iterable[str]) -> str:
+    return f"| {' | '.join(cells)} |"
+
+
+def _processor() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    match = cpuinfo.exists() and re.search(r"model name\s*: (.+)", cpuinfo.read_text())
+    return match[1] if match else platform.processor() or platform.machine()

@@ -1,0 +1,64 @@
+"""Time contenders in turns, so that a drift in the machine's speed reaches them all."""
+
+import statistics
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch.utils.benchmark import Timer
+
+from benchmarks.rows import Call, HostPeer, Speed, contenders
+
+TURNS = 7
+TURN_SECONDS = 0.15
+# A contender sits out once it has been timed this long, so a slow one has a single turn.
+BUDGET_SECONDS = 2.0
+
+Times = dict[str, float]
+Work = Callable[[Any], float] | None
+
+
+def time_row(
+    row: Speed, dtypes: Sequence[torch.dtype], device: torch.device
+) -> dict[torch.dtype, Times]:
+    """Seconds per call of each of a row's contenders, in each dtype."""
+    times = {}
+    host_times: Times = {}
+    for dtype in dtypes:
+        torch.manual_seed(0)
+        setups = {name: setup for name, setup in contenders(row).items() if name not in host_times}
+        times[dtype] = host_times | time_in_turns(
+            {name: setup(dtype, device) for name, setup in setups.items()}, row.work
+        )
+        host_times = {
+            name: times[dtype][name]
+            for name, setup in row.peers.items()
+            if isinstance(setup, HostPeer)
+        }
+    return times
+
+
+def time_in_turns(calls: Mapping[str, Call], work: Work = None) -> Times:
+    """Each call's median over its turns, in seconds per call or per unit of `work`."""
+    turns: dict[str, list[float]] = {name: [] for name in calls}
+    spent = dict.fromkeys(calls, 0.0)
+    for _ in range(TURNS):
+        for name, call in calls.items():
+            if spent[name] < BUDGET_SECONDS:
+                seconds, elapsed = _take_turn(call, work)
+                turns[name].append(seconds)
+                spent[name] += elapsed
+    return {name: statistics.median(seconds) for name, seconds in turns.items()}
+
+
+def _take_turn(call: Call, work: Work) -> tuple[float, float]:
+    """Warm up, then time for a turn. Returns the cost of a call and the total time measured."""
+    last = [None]
+    timer = Timer(
+        "call()" if work is None else "last[0] = call()",
+        globals={"call": call, "last": last},
+        num_threads=torch.get_num_threads(),  # The default is one.
+    )
+    measurement = timer.blocked_autorange(min_run_time=TURN_SECONDS)
+    # The mean, so that occasional work such as rebuilding a table is paid for.
+    return measurement.mean / (1 if work is None else work(last[0])), sum(measurement.raw_times)

@@ -1,0 +1,68 @@
+import itertools
+from functools import partial
+
+import pytest
+import torch
+from torch.utils.benchmark import Timer
+
+from benchmarks import timing
+from benchmarks.rows import OURS, HostPeer, Speed
+
+
+@pytest.fixture
+def lasting(monkeypatch):
+    """Makes calls that advance a fake clock and record their names in `lasting.log`."""
+    now = [0.0]
+    monkeypatch.setattr(timing, "Timer", partial(Timer, timer=lambda: now[0]))
+
+    def make(seconds, name=None):
+        def call():
+            now[0] += seconds
+            make.log.append(name)
+            return seconds
+
+        return call
+
+    make.log = []
+    return make
+
+
+def test_contenders_take_turns(lasting):
+    times = timing.time_in_turns({"a": lasting(0.01, "a"), "b": lasting(0.04, "b")})
+    assert times == pytest.approx({"a": 0.01, "b": 0.04})
+    assert [name for name, _ in itertools.groupby(lasting.log)] == ["a", "b"] * timing.TURNS
+
+
+def test_a_slow_contender_runs_twice(lasting):
+    assert timing.time_in_turns({"slow": lasting(30, "slow")}) == {"slow": 30}
+    assert lasting.log == ["slow", "slow"]
+
+
+def test_times_are_per_unit_of_work(lasting):
+    assert timing.time_in_turns({"a": lasting(6)}, work=lambda result: result / 2) == {"a": 2}
+
+
+def test_calls_keep_the_thread_count(lasting):
+    original, seen, call = torch.get_num_threads(), set(), lasting(30)
+    torch.set_num_threads(2)
+    try:
+        timing.time_in_turns({"a": lambda: (seen.add(torch.get_num_threads()), call())})
+    finally:
+        torch.set_num_threads(original)
+    assert seen == {2}
+
+
+def test_torch_peers_follow_the_dtype_and_host_peers_are_timed_once(lasting):
+    row = Speed(
+        "row",
+        lambda dtype, device: lasting(dtype.itemsize),
+        {
+            "torch": lambda dtype, device: lasting(2 * dtype.itemsize),
+            "NumPy": HostPeer(lambda: lasting(10, "NumPy")),
+        },
+    )
+    assert timing.time_row(row, [torch.float32, torch.float64], torch.device("cpu")) == {
+        torch.float32: {OURS: 4, "torch": 8, "NumPy": 10},
+        torch.float64: {OURS: 8, "torch": 16, "NumPy": 10},
+    }
+    assert lasting.log.count("NumPy") == 2
