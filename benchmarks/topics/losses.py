@@ -137,9 +137,10 @@ FULL: dict[str, Setup] = {
     "`linear_cross_entropy`, chunks of 128": partial(chunked_softmax, 128),
     "`linear_cross_entropy`, chunks of 512": partial(chunked_softmax, 512),
 }
+# The customary cutoffs, then the fastest two of a search at this shape.
 ADAPTIVE: dict[str, Setup] = {
     f"`AdaptiveLogSoftmaxWithLoss`, cutoffs {cutoffs}": partial(adaptive_softmax, cutoffs)
-    for cutoffs in ([2_000, 10_000], [2_000, 10_000, 50_000], [1_000, 5_000, 20_000])
+    for cutoffs in ([2_000, 10_000, 50_000], [1_000, 10_000, 50_000], [2_000, 20_000, 60_000])
 }
 PRODUCTS = {"three matrix products": matrix_products}
 AUTOGRAD = {"plain autograd sampled softmax": autograd_sampled_softmax}
