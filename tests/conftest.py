@@ -16,9 +16,3 @@ def device(request):
 @pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])
 def dtype(request):
     return request.param
-
-
-@pytest.fixture(autouse=True)
-def seed():
-    """Every test starts from the same seed, so none can be tuned to pass."""
-    torch.manual_seed(0)

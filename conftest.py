@@ -1,0 +1,17 @@
+"""Shared by the tests and by the doctests in the package."""
+
+import pytest
+import torch
+
+import torchsamp as ts
+
+
+@pytest.fixture(autouse=True)
+def seed():
+    """Every test starts from the same seed, so none can be tuned to pass."""
+    torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def doctest_names(doctest_namespace):
+    doctest_namespace.update(torch=torch, ts=ts)

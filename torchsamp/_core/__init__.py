@@ -1,0 +1,1 @@
+"""Private building blocks shared by every subpackage."""

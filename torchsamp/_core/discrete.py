@@ -1,0 +1,43 @@
+"""Exact discrete draws in int64 fixed point.
+
+A float32 cumulative sum stops growing once its terms fall below 2^-24 of the total, which makes
+the tail unreachable. Integer masses add without rounding and need no float64 on the device.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.precision import working_dtype
+
+_LIMB_BITS = 31
+_LIMB_MASK = (1 << _LIMB_BITS) - 1
+_TOTAL_MASS = 2.0**60  # leaves room below 2^62 for rounding in the normalisation
+
+
+def uniform_below(bound: Tensor, shape: Sequence[int], generator: torch.Generator | None) -> Tensor:
+    """Uniform int64 draws in ``[0, bound)``, for bounds below 2^62 that broadcast to ``shape``.
+
+    ``torch.randint`` takes one bound and reduces 32 random bits modulo it, which favours low
+    values by several percent near 1e8. This scales 62 bits instead, so the probability of any
+    interval is right to 2^-62.
+    """
+    bits = torch.randint(1 << 62, tuple(shape), generator=generator, device=bound.device)
+    # floor(bits * bound / 2^62) by long multiplication, since the product overflows int64.
+    high, low = bits >> _LIMB_BITS, bits & _LIMB_MASK
+    bound_high, bound_low = bound >> _LIMB_BITS, bound & _LIMB_MASK
+    carry = (low * bound_low) >> _LIMB_BITS
+    carry.addcmul_(high, bound_low).addcmul_(low, bound_high)
+    return (carry >> _LIMB_BITS).addcmul_(high, bound_high)
+
+
+def integer_masses(weights: Tensor) -> Tensor:
+    """Scale non-negative weights to int64 masses that sum to about 2^60 along the last axis.
+
+    Zero stays zero, and a positive weight gets at least one unit, so it stays reachable.
+    """
+    scaled = weights.detach().to(working_dtype(weights.dtype))
+    scaled = scaled / scaled.amax(-1, keepdim=True)  # keeps the sum from overflowing
+    masses = scaled.mul_(_TOTAL_MASS / scaled.sum(-1, keepdim=True)).long()
+    return torch.maximum(masses, weights > 0)

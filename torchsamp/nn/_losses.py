@@ -1,0 +1,205 @@
+"""The sampled loss modules."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchsamp._core.checks import check_real
+from torchsamp.nn._batch import NO_TARGET
+from torchsamp.nn._candidates import Candidates
+from torchsamp.nn._eager import eager
+from torchsamp.nn._functional import nce_loss, negative_sampling_loss, sampled_softmax_loss
+from torchsamp.nn._head import SampledHead
+from torchsamp.nn._samplers import CandidateSampler
+
+
+class SampledSoftmaxLoss(SampledHead):
+    """Replaces ``nn.Linear`` and ``cross_entropy`` with a softmax over k sampled classes.
+
+    With scores s = weight @ hidden + bias, expected counts c and z = s - log c, the loss for
+    target t and negatives j is ``-z_t + log(exp z_t + sum_j exp z_j)`` (Bengio and Senecal 2008;
+    Jean et al. 2015). Its value lies below the true cross-entropy on average, so report
+    perplexity from ``eval()``, where the call is exact.
+
+    Args:
+        in_features: d, the size of ``hidden``'s last axis.
+        num_classes: V.
+        num_samples: k, the number of distinct negatives, shared by the batch.
+        sampler: Draws the negatives. By default an `AdaptiveUnigramSampler`.
+        bias: Whether each class has a bias.
+        sparse: Whether ``weight`` and ``bias`` get sparse gradients, which makes the cost of a
+            step independent of V. See `split_parameters` and `clip_grad_norm_`.
+        ignore_index: The target value that adds nothing to the loss or its gradients.
+        reduction: ``"mean"`` over the rows that have a target, ``"sum"`` or ``"none"``.
+        device: Where the parameters live.
+        dtype: The parameters' dtype.
+        remove_accidental_hits: Whether to hide a sampled class from the rows whose target it is.
+
+    Attributes:
+        weight: Class vectors of shape ``(V, d)``. Assign an embedding's weight to tie the two.
+        bias: Class biases of shape ``(V,)``, or ``None``.
+
+    Example:
+        >>> head = ts.nn.SampledSoftmaxLoss(16, 50_000, num_samples=64)
+        >>> hidden, target = torch.randn(8, 20, 16), torch.randint(50_000, (8, 20))
+        >>> head(hidden, target).backward()
+        >>> head.topk(hidden, 5).indices.shape
+        torch.Size([8, 20, 5])
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        num_classes: int,
+        num_samples: int,
+        *,
+        sampler: CandidateSampler | None = None,
+        bias: bool = True,
+        sparse: bool = False,
+        ignore_index: int = NO_TARGET,
+        reduction: str = "mean",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        remove_accidental_hits: bool = True,
+    ) -> None:
+        sizes = in_features, num_classes, num_samples
+        super().__init__(*sizes, sampler, bias, sparse, ignore_index, reduction, device, dtype)
+        self.remove_accidental_hits = remove_accidental_hits
+        self.reset_parameters()
+
+    def _sampled_loss(self, hidden: Tensor, target: Tensor, candidates: Candidates) -> Tensor:
+        options = self._common_options() | {"remove_accidental_hits": self.remove_accidental_hits}
+        return sampled_softmax_loss(hidden, self.weight, self.bias, target, candidates, **options)
+
+
+class NCELoss(SampledHead):
+    """Noise-contrastive estimation: a logistic loss that tells the target from k noise classes.
+
+    With z = s - log_normalizer - log c, the loss is ``softplus(-z_t) + sum_j softplus(z_j)``
+    (Gutmann and Hyvarinen 2010; Mnih and Teh 2012). Hits are kept, which the optimum
+    s - log_normalizer = log p relies on. The other arguments are `SampledSoftmaxLoss`'s.
+
+    Args:
+        log_normalizer: Subtracted from every score. The default, log V, makes freshly initialised
+            scores normalised. For a trained layer pass the typical ``logsumexp`` of its logits.
+        learn_normalizer: Whether ``log_normalizer`` is a parameter rather than a buffer.
+        replacement: Whether the noise classes are independent draws rather than one per stratum.
+        per_example: Whether each example has its own k negatives. This takes N k d memory.
+
+    Example:
+        >>> head = ts.nn.NCELoss(16, 10_000, num_samples=25)
+        >>> round(head(torch.zeros(256, 16), torch.randint(10_000, (256,))).item())
+        4
+    """
+
+    log_normalizer: Tensor
+
+    def __init__(
+        self,
+        in_features: int,
+        num_classes: int,
+        num_samples: int,
+        *,
+        sampler: CandidateSampler | None = None,
+        bias: bool = True,
+        sparse: bool = False,
+        ignore_index: int = NO_TARGET,
+        reduction: str = "mean",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        log_normalizer: float | None = None,
+        learn_normalizer: bool = False,
+        replacement: bool = False,
+        per_example: bool = False,
+    ) -> None:
+        self.replacement = replacement  # decides which num_samples are valid
+        sizes = in_features, num_classes, num_samples
+        super().__init__(*sizes, sampler, bias, sparse, ignore_index, reduction, device, dtype)
+        self.per_example = per_example
+        if log_normalizer is None:
+            log_normalizer = math.log(self.num_classes)
+        self._initial_log_normalizer = check_real("log_normalizer", log_normalizer)
+        self._learn_normalizer = learn_normalizer
+        self._register_normalizer()
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Initialise as ``nn.Linear`` does, and restore the initial log normaliser."""
+        super().reset_parameters()
+        nn.init.constant_(self.log_normalizer, self._initial_log_normalizer)
+
+    def _register_normalizer(self) -> None:
+        value = self.weight.new_full((1,), self._initial_log_normalizer)  # FSDP rejects scalars
+        if self._learn_normalizer:
+            self.register_parameter("log_normalizer", nn.Parameter(value))
+        else:
+            self.register_buffer("log_normalizer", value)
+
+    def _adopt(self, linear: nn.Linear) -> None:
+        super()._adopt(linear)
+        self._register_normalizer()
+
+    def _sampled_loss(self, hidden: Tensor, target: Tensor, candidates: Candidates) -> Tensor:
+        options = self._common_options() | {"log_normalizer": self.log_normalizer}
+        return nce_loss(hidden, self.weight, self.bias, target, candidates, **options)
+
+
+class NegativeSamplingLoss(SampledHead):
+    """word2vec's loss: ``softplus(-s_t) + sum_j softplus(s_j)`` over k independent negatives.
+
+    Without a correction the scores converge to log p - log(k q) (Mikolov et al. 2013; Levy and
+    Goldberg 2014), which suits embeddings. `logits`, `log_prob`, `topk`, `to_linear` and
+    ``eval()`` add log q back, so they describe p. The bias starts near -log k, the optimum when p
+    equals q. The other arguments are `SampledSoftmaxLoss`'s.
+
+    Args:
+        per_example: Whether each example has its own k negatives. This takes N k d memory.
+
+    Example:
+        >>> sampler = ts.nn.UnigramSampler([3, 1], power=1.0)
+        >>> head = ts.nn.NegativeSamplingLoss(4, 2, 5, sampler=sampler, bias=False)
+        >>> head.log_prob(torch.zeros(4)).exp().detach()
+        tensor([0.7500, 0.2500])
+    """
+
+    replacement = True
+
+    def __init__(
+        self,
+        in_features: int,
+        num_classes: int,
+        num_samples: int,
+        *,
+        sampler: CandidateSampler | None = None,
+        bias: bool = True,
+        sparse: bool = False,
+        ignore_index: int = NO_TARGET,
+        reduction: str = "mean",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        per_example: bool = False,
+    ) -> None:
+        sizes = in_features, num_classes, num_samples
+        super().__init__(*sizes, sampler, bias, sparse, ignore_index, reduction, device, dtype)
+        self.per_example = per_example
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Initialise as ``nn.Linear`` does, then lower the bias by log k."""
+        super().reset_parameters()
+        if self.bias is not None:
+            with torch.no_grad():
+                self.bias.sub_(math.log(self.num_samples))
+
+    @eager
+    def _softmax_bias(self, ids: Tensor | None = None) -> Tensor:
+        bias = super()._softmax_bias(ids)
+        if ids is None:
+            ids = torch.arange(self.num_classes, device=self.weight.device)
+        log_noise = self.sampler.log_prob(ids)
+        return log_noise if bias is None else bias + log_noise
+
+    def _sampled_loss(self, hidden: Tensor, target: Tensor, candidates: Candidates) -> Tensor:
+        options = self._common_options()
+        return negative_sampling_loss(hidden, self.weight, self.bias, target, candidates, **options)

@@ -1,0 +1,142 @@
+"""Proposals over classes, laid out as integer masses along a line.
+
+Classes are ranked by falling mass, and rank r covers the positions from ``edge(r)`` up to
+``edge(r + 1)``. A stratum is a run of ranks, so one uniform position inside it draws one of its
+classes. Drawing with replacement is the case of a single stratum. Nothing here reads a tensor
+back to the host.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.discrete import integer_masses, uniform_below
+
+
+class Proposal(ABC):
+    def __init__(self, num_drawable: int, device: torch.device) -> None:
+        self.num_drawable = num_drawable
+        self.device = device
+        self._strata: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
+
+    @abstractmethod
+    def edge(self, rank: Tensor) -> Tensor:
+        """Total mass of the ranks before ``rank``."""
+
+    @abstractmethod
+    def rank_at(self, position: Tensor) -> Tensor:
+        """The rank that covers ``position``."""
+
+    @abstractmethod
+    def class_at(self, rank: Tensor) -> Tensor:
+        """The class id that has ``rank``."""
+
+    @abstractmethod
+    def rank_of(self, ids: Tensor) -> Tensor:
+        """Rank of each class. A class without mass gets the last rank that has some."""
+
+    @abstractmethod
+    def split(self, num_strata: int) -> Tensor:
+        """First rank of each of ``num_strata`` non-empty strata, then ``num_drawable``."""
+
+    def draw(
+        self,
+        shape: Sequence[int],
+        num_strata: int,
+        dtype: torch.dtype,
+        generator: torch.Generator | None,
+    ) -> tuple[Tensor, Tensor]:
+        """Classes, one per stratum along the last axis, and their log chance within it."""
+        _, start, width = self._layout(num_strata)
+        rank = self.rank_at(uniform_below(width, shape, generator).add_(start))
+        return self.class_at(rank), self._log_share(rank, width, dtype)
+
+    def log_chance(self, ids: Tensor, num_strata: int, dtype: torch.dtype) -> Tensor:
+        """Log chance of each class in one draw from its stratum."""
+        ends, _, width = self._layout(num_strata)
+        rank = self.rank_of(ids.contiguous())
+        return self._log_share(rank, width.take(torch.searchsorted(ends, rank, right=True)), dtype)
+
+    def _log_share(self, rank: Tensor, width: Tensor, dtype: torch.dtype) -> Tensor:
+        mass = self.edge(rank + 1) - self.edge(rank)
+        return mass.to(dtype).div_(width.to(dtype)).log_()
+
+    def _layout(self, num_strata: int) -> tuple[Tensor, Tensor, Tensor]:
+        """Each stratum's end rank, start position and mass."""
+        if num_strata not in self._strata:
+            if len(self._strata) >= 4:  # k may be changed on every step
+                self._strata.clear()
+            bounds = self.split(num_strata)
+            edges = self.edge(bounds)
+            self._strata[num_strata] = bounds[1:], edges[:-1], edges.diff()
+        return self._strata[num_strata]
+
+
+class UniformProposal(Proposal):
+    """One unit of mass for each class that is not excluded, without a table."""
+
+    def __init__(self, num_classes: int, excluded: Tensor) -> None:
+        super().__init__(num_classes - len(excluded), excluded.device)
+        self._excluded = excluded  # sorted and distinct
+        self._ranks_skipped_at = excluded - torch.arange(len(excluded), device=self.device)
+
+    def edge(self, rank: Tensor) -> Tensor:
+        return rank
+
+    def rank_at(self, position: Tensor) -> Tensor:
+        return position
+
+    def class_at(self, rank: Tensor) -> Tensor:
+        return rank + torch.searchsorted(self._ranks_skipped_at, rank, right=True)
+
+    def rank_of(self, ids: Tensor) -> Tensor:
+        below = torch.searchsorted(self._excluded, ids)
+        is_excluded = torch.searchsorted(self._excluded, ids, right=True) > below
+        return (ids - below).masked_fill_(is_excluded, self.num_drawable - 1)
+
+    def split(self, num_strata: int) -> Tensor:
+        size, spare = divmod(self.num_drawable, num_strata)
+        stratum = torch.arange(num_strata + 1, device=self.device)
+        return stratum * size + stratum.clamp(max=spare)
+
+
+class TableProposal(Proposal):
+    """Any weights, of which ``num_drawable`` are positive. Holds 24 bytes a class."""
+
+    def __init__(self, weights: Tensor, num_drawable: int, device: torch.device) -> None:
+        super().__init__(num_drawable, device)
+        masses = integer_masses(weights).to(device)
+        # Ascending integer sorts take torch's radix path on the CPU; descending ones do not.
+        negated, self._order = masses.neg().sort(stable=True)
+        self._edges = torch.cat([masses.new_zeros(1), negated[:num_drawable].cumsum(0).neg_()])
+        ranks = torch.arange(len(masses), device=device).clamp_(max=num_drawable - 1)
+        self._ranks = torch.empty_like(ranks).scatter_(0, self._order, ranks)
+
+    def edge(self, rank: Tensor) -> Tensor:
+        return self._edges.take(rank)
+
+    def rank_at(self, position: Tensor) -> Tensor:
+        return torch.searchsorted(self._edges[1:], position, right=True)
+
+    def class_at(self, rank: Tensor) -> Tensor:
+        return self._order.take(rank)
+
+    def rank_of(self, ids: Tensor) -> Tensor:
+        return self._ranks.take(ids)
+
+    def split(self, num_strata: int) -> Tensor:
+        stratum = torch.arange(num_strata, device=self.device)
+        edges = self._edges[: num_strata + 1]
+        # A class is heavy, and a stratum by itself, if it fills an even share of what is left.
+        share = (self._edges[-1] - edges[:-1]) // (num_strata - stratum)
+        num_heavy = (edges.diff() >= share).long().cumprod(0).sum().clamp(max=num_strata - 1)
+        # The rest are cut at the class edge nearest each multiple of the share. Every one of them
+        # is lighter than a share, so no two cuts meet.
+        steps = (stratum - num_heavy).clamp(min=0)
+        ideal = self.edge(num_heavy) + steps * share.take(num_heavy)
+        rank = self.rank_at(ideal)
+        nearest = rank + (self.edge(rank + 1) - ideal < ideal - self.edge(rank))
+        starts = torch.where(stratum <= num_heavy, stratum, nearest)
+        return torch.cat([starts, starts.new_full((1,), self.num_drawable)])
