@@ -158,7 +158,7 @@ def format_table(curves: Curves) -> str:
 
 def plot_curves(curves: Curves, path: Path) -> None:
     from matplotlib.figure import Figure  # Optional, so imported only for --plot.
-    from matplotlib.ticker import ScalarFormatter
+    from matplotlib.ticker import LogFormatter, ScalarFormatter
 
     figure = Figure(layout="constrained")
     axes = figure.subplots()
@@ -168,6 +168,7 @@ def plot_curves(curves: Curves, path: Path) -> None:
         axes.plot(seconds, perplexities, marker="o", label=TITLES[loss])
     axes.set(xscale="log", xlabel="Training time (s)", ylabel="Exact held-out perplexity")
     axes.xaxis.set_major_formatter(ScalarFormatter())
+    axes.xaxis.set_minor_formatter(LogFormatter())
     axes.grid(alpha=0.3, which="both")
     axes.legend()
     figure.savefig(path)
