@@ -9,7 +9,8 @@ from torchsamp._core.checks import check_tensor
 from torchsamp._core.precision import no_autocast
 from torchsamp.nn._batch import NO_TARGET, Batch, check_ids, make_batch
 from torchsamp.nn._candidates import Candidates
-from torchsamp.nn._scores import Negatives, score_batch, softplus
+from torchsamp.nn._kernels import softplus
+from torchsamp.nn._scores import Scores, gather_scores
 
 
 def sampled_softmax_loss(
@@ -46,14 +47,14 @@ def sampled_softmax_loss(
     """
     batch = _make_batch(hidden, weight, bias, target, ignore_index)
     with no_autocast(hidden.device):
-        true, negatives = _score(batch, weight, bias, candidates, sparse)
-        true, negatives = _subtract_log_counts(true, negatives, candidates, target.shape)
-        rest = negatives.log_sum_exp(batch, remove_accidental_hits)
+        scores = _gather(batch, weight, bias, candidates, sparse)
+        scores = _subtract_log_counts(scores, candidates, target.shape)
+        true, rest = scores.true_and_log_sum_exp(remove_accidental_hits)
         if true.shape[1] == 1:
             losses = softplus(rest - true[:, 0])
         else:
-            scores = torch.cat([true.where(batch.kept, -math.inf), rest[:, None]], 1)
-            losses = batch.average_over_targets(-scores.log_softmax(1)[:, :-1])
+            logits = torch.cat([true.where(batch.kept, -math.inf), rest[:, None]], 1)
+            losses = batch.average_over_targets(-logits.log_softmax(1)[:, :-1])
         return batch.reduce(losses, reduction)
 
 
@@ -91,10 +92,9 @@ def nce_loss(
             )
         log_normalizer = log_normalizer.reshape(()).to(batch.hidden.dtype)
     with no_autocast(hidden.device):
-        true, negatives = _score(batch, weight, bias, candidates, sparse)
-        true, negatives = _subtract_log_counts(true, negatives, candidates, target.shape)
-        negatives = negatives._replace(offset=negatives.offset - log_normalizer)
-        return _logistic_loss(batch, true - log_normalizer, negatives, reduction)
+        scores = _gather(batch, weight, bias, candidates, sparse)
+        scores = _subtract_log_counts(scores, candidates, target.shape)
+        return _logistic_loss(_subtract(scores, log_normalizer, log_normalizer), reduction)
 
 
 def negative_sampling_loss(
@@ -121,8 +121,7 @@ def negative_sampling_loss(
     """
     batch = _make_batch(hidden, weight, bias, target, ignore_index)
     with no_autocast(hidden.device):
-        true, negatives = _score(batch, weight, bias, candidates, sparse)
-        return _logistic_loss(batch, true, negatives, reduction)
+        return _logistic_loss(_gather(batch, weight, bias, candidates, sparse), reduction)
 
 
 def _make_batch(
@@ -138,9 +137,9 @@ def _make_batch(
     return make_batch(hidden, weight, target, ignore_index)
 
 
-def _score(
+def _gather(
     batch: Batch, weight: Tensor, bias: Tensor | None, candidates: Candidates, sparse: bool
-) -> tuple[Tensor, Negatives]:
+) -> Scores:
     if not isinstance(candidates, Candidates):
         raise TypeError(f"candidates must be a Candidates, got {type(candidates).__name__}")
     ids = check_ids("candidates.ids", candidates.ids, weight.shape[0])
@@ -149,13 +148,17 @@ def _score(
             f"candidates.ids must have shape (k,), or hidden's leading shape {tuple(batch.shape)} "
             f"and then k, with k at least 1; got {tuple(ids.shape)}"
         )
-    return score_batch(batch, weight, bias, ids if ids.dim() == 1 else ids.flatten(0, -2), sparse)
+    return gather_scores(batch, weight, bias, ids if ids.dim() == 1 else ids.flatten(0, -2), sparse)
+
+
+def _subtract(scores: Scores, true: Tensor | float, sampled: Tensor | float) -> Scores:
+    return scores._replace(true_offset=scores.true_offset - true, offset=scores.offset - sampled)
 
 
 def _subtract_log_counts(
-    true: Tensor, negatives: Negatives, candidates: Candidates, target_shape: torch.Size
-) -> tuple[Tensor, Negatives]:
-    def corrected(scores: Tensor, name: str, log_count: Tensor | None, shape: torch.Size) -> Tensor:
+    scores: Scores, candidates: Candidates, target_shape: torch.Size
+) -> Scores:
+    def checked(name: str, log_count: Tensor | None, shape: torch.Size, like: Tensor) -> Tensor:
         if log_count is None:
             raise ValueError(f"candidates.{name} is None: pass the target to sampler.sample")
         check_tensor(f"candidates.{name}", log_count, floating=True)
@@ -164,14 +167,16 @@ def _subtract_log_counts(
                 f"candidates.{name} must have shape {tuple(shape)}, got {tuple(log_count.shape)}"
             )
         # A count of 0 becomes the smallest positive one, which keeps the loss finite.
-        floor = math.log(torch.finfo(scores.dtype).tiny)
-        return scores - log_count.reshape(scores.shape).to(scores.dtype).clamp(min=floor)
+        floor = math.log(torch.finfo(like.dtype).tiny)
+        return log_count.reshape(like.shape).to(like.dtype).clamp(min=floor)
 
-    offset = corrected(negatives.offset, "log_count", candidates.log_count, candidates.ids.shape)
-    true = corrected(true, "target_log_count", candidates.target_log_count, target_shape)
-    return true, negatives._replace(offset=offset)
+    return _subtract(
+        scores,
+        checked("target_log_count", candidates.target_log_count, target_shape, scores.true_offset),
+        checked("log_count", candidates.log_count, candidates.ids.shape, scores.offset),
+    )
 
 
-def _logistic_loss(batch: Batch, true: Tensor, negatives: Negatives, reduction: str) -> Tensor:
-    losses = batch.average_over_targets(softplus(-true)) + negatives.sum_softplus(batch)
-    return batch.reduce(losses, reduction)
+def _logistic_loss(scores: Scores, reduction: str) -> Tensor:
+    true, rest = scores.true_and_sum_softplus()
+    return scores.batch.reduce(scores.batch.average_over_targets(softplus(-true)) + rest, reduction)
