@@ -73,3 +73,77 @@ def check_tensor(name: str, value: Any, *, floating: bool) -> None:
         raise TypeError(f"{name} must be {kind} tensor, got {type(value).__name__}")
     if value.is_floating_point() != floating or value.is_complex() or value.dtype == torch.bool:
         raise TypeError(f"{name} must be {kind} tensor, got dtype {value.dtype}")
+
+
+def check_finite(name: str, values: Tensor) -> None:
+    check_values(name, values, values.isfinite(), "finite")
+
+
+def check_positive(name: str, values: Tensor) -> None:
+    check_values(name, values, (values > 0) & (values < math.inf), "positive and finite")
+
+
+def check_non_negative(name: str, values: Tensor) -> None:
+    check_values(name, values, (values >= 0) & (values < math.inf), "finite and non-negative")
+
+
+def check_probability(name: str, values: Tensor) -> None:
+    check_values(name, values, (values >= 0) & (values <= 1), "from 0 to 1")
+
+
+def check_weights(name: str, weights: Tensor) -> None:
+    """Require non-negative weights with a positive one in each vector along the last axis."""
+    check_non_negative(name, weights)
+    largest = weights.amax(-1)
+    check_values(f"the largest of {name}", largest, largest > 0, "positive")
+
+
+def check_vector(name: str, values: Tensor, size: int | None = None) -> int:
+    """Require shape ``(..., size)``, or any non-empty last axis, and return its length."""
+    if values.dim() < 1 or values.shape[-1] < 1 or size not in (None, values.shape[-1]):
+        wanted = "(..., d) with d at least 1" if size is None else f"(..., {size})"
+        raise ValueError(f"{name} must have shape {wanted}, got {tuple(values.shape)}")
+    return values.shape[-1]
+
+
+def check_square(name: str, matrix: Tensor, size: int | None = None) -> int:
+    """Require shape ``(..., size, size)``, or any non-empty square, and return its side."""
+    side = matrix.shape[-1] if matrix.dim() >= 2 else 0
+    if side < 1 or matrix.shape[-2] != side or size not in (None, side):
+        wanted = "(..., d, d) with d at least 1" if size is None else f"(..., {size}, {size})"
+        raise ValueError(f"{name} must have shape {wanted}, got {tuple(matrix.shape)}")
+    return side
+
+
+def check_one_of(**arguments: Any) -> str:
+    """Return the name of the only argument that is not ``None``."""
+    given = [name for name, value in arguments.items() if value is not None]
+    if len(given) != 1:
+        raise ValueError(
+            f"give exactly one of {', '.join(arguments)}; got {' and '.join(given) or 'none'}"
+        )
+    return given[0]
+
+
+def broadcast_batch(**shapes: Sequence[int]) -> torch.Size:
+    """Broadcast the batch shapes of the named arguments."""
+    # By hand, because torch.broadcast_shapes is slow and imports sympy.
+    sizes = [1] * max(map(len, shapes.values()), default=0)
+    for shape in shapes.values():
+        for axis, size in enumerate(shape, len(sizes) - len(shape)):
+            if size != 1 and sizes[axis] not in (1, size):
+                found = ", ".join(f"{name} {tuple(each)}" for name, each in shapes.items())
+                raise ValueError(f"batch shapes must broadcast, got {found}")
+            sizes[axis] = sizes[axis] if size == 1 else size
+    return torch.Size(sizes)
+
+
+def check_cost(what: str, amount: float, limit_name: str, limit: float) -> None:
+    """Refuse a request whose size hides behind a small argument, before allocating for it."""
+    if not isinstance(limit, numbers.Real) or not limit > 0:
+        raise ValueError(f"{limit_name} must be a positive number, got {limit!r}")
+    if not amount <= limit:
+        raise ValueError(
+            f"this needs {amount:.4g} {what}, more than {limit_name}={limit:.4g}; "
+            f"raise {limit_name} if that is intended"
+        )

@@ -4,6 +4,7 @@ A float32 cumulative sum stops growing once its terms fall below 2^-24 of the to
 the tail unreachable. Integer masses add without rounding and need no float64 on the device.
 """
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -41,3 +42,14 @@ def integer_masses(weights: Tensor) -> Tensor:
     scaled = scaled / scaled.amax(-1, keepdim=True)  # keeps the sum from overflowing
     masses = scaled.mul_(_TOTAL_MASS / scaled.sum(-1, keepdim=True)).long()
     return torch.maximum(masses, weights > 0)
+
+
+def categorical(
+    weights: Tensor, sample_shape: Sequence[int], generator: torch.Generator | None
+) -> Tensor:
+    """Indices of shape ``sample_shape + weights.shape[:-1]``; never one of zero weight."""
+    cumulative = integer_masses(weights).cumsum(-1)
+    batch = cumulative.shape[:-1]
+    positions = uniform_below(cumulative[..., -1:], (*batch, math.prod(sample_shape)), generator)
+    indices = torch.searchsorted(cumulative.contiguous(), positions, right=True)
+    return indices.movedim(-1, 0).reshape((*sample_shape, *batch))

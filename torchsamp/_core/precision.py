@@ -16,3 +16,9 @@ def is_autocasting(device: torch.device) -> bool:
 
 def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return torch.autocast(device.type, enabled=False) if is_autocasting(device) else nullcontext()
+
+
+def clamp_inside(values: torch.Tensor, upper: float | None = None) -> torch.Tensor:
+    """Move values that rounded to 0, or to ``upper``, to the nearest normal number inside."""
+    info = torch.finfo(values.dtype)
+    return values.clamp(info.tiny, info.max if upper is None else upper * (1 - info.eps / 2))

@@ -36,8 +36,10 @@ class Scores(NamedTuple):
     def true_and_log_sum_exp(self, mask_hits: bool) -> tuple[Tensor, Tensor]:
         """The targets' scores, and each row's log-sum-exp over the sampled classes."""
         if self._can_fuse():
-            hits = self._locate_hits() if mask_hits else (self.offset, None, None)
-            return self._fused(*hits, softmax=True)
+            offset, columns, penalty = (
+                self._locate_hits() if mask_hits else (self.offset, None, None)
+            )
+            return self._fused(offset, columns, penalty, softmax=True)
         true, sampled = self._multiply()
         if mask_hits:
             hit = self.ids.unsqueeze(-2) == self.batch.target[..., None]

@@ -1,0 +1,72 @@
+"""Activation checkpointing must give the gradients of the forward pass that ran."""
+
+import copy
+from functools import partial
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
+
+from torchsamp.nn import SampledSoftmaxLoss
+
+D, V, K = 4, 60, 5
+
+
+def one_call(wrap, head, hidden, target):
+    return wrap(lambda x: head(x, target + 0))(hidden)
+
+
+def chunks(wrap, head, hidden, target):
+    parts = zip(hidden.split(4), target.split(4), strict=True)
+    return sum(weight * wrap(head)(*part) for weight, part in enumerate(parts, 1))
+
+
+def two_views_then_dropout(wrap, head, hidden, target):
+    def region(x):
+        return head(x, target) + 3 * head(F.dropout(x), target) + F.dropout(x).square().sum()
+
+    return wrap(region)(hidden)
+
+
+def same_inputs_twice(wrap, head, hidden, target):
+    return wrap(head)(hidden, target) + wrap(head)(hidden, target)
+
+
+@pytest.mark.parametrize("model", [one_call, chunks, two_views_then_dropout, same_inputs_twice])
+@pytest.mark.parametrize("reentrant", [False, True], ids=["hooks", "reentrant"])
+@pytest.mark.parametrize("explicit", [False, True], ids=["global", "generator"])
+def test_gradients_and_sampler_match_a_plain_run(loss_class, model, reentrant, explicit, device):
+    original = loss_class(D, V, K, device=device)
+
+    def train(wrap):
+        torch.manual_seed(1)
+        head = copy.deepcopy(original)
+        generator = torch.Generator(device).manual_seed(2) if explicit else None
+        hidden = torch.randn(12, D, device=device, requires_grad=True)
+        target = torch.randint(V, (12,), device=device)
+        for _ in range(3):  # the adaptive table is rebuilt in between
+            model(wrap, partial(head, generator=generator), hidden, target).backward()
+        return hidden.grad, head.weight.grad, head.bias.grad, head.sampler.state_dict()
+
+    checkpointed = train(lambda region: partial(checkpoint, region, use_reentrant=reentrant))
+    assert_close(checkpointed, train(lambda region: region))
+
+
+def test_plain_and_no_grad_calls_keep_no_candidates():
+    head = SampledSoftmaxLoss(D, V, K)
+    for mode in (torch.enable_grad, torch.no_grad, torch.inference_mode):
+        with mode():
+            head(torch.randn(3, D), torch.arange(3))
+    assert not head._replay_log._draws
+    head(torch.randn(3, D), torch.arange(3)).backward()
+
+
+def test_backward_can_be_repeated_until_the_next_call():
+    head, hidden = SampledSoftmaxLoss(D, V, K), torch.randn(3, D, requires_grad=True)
+    loss = checkpoint(head, hidden, torch.arange(3), use_reentrant=False)
+    assert_close(*(torch.autograd.grad(loss, hidden, retain_graph=True) for _ in range(2)))
+    checkpoint(head, hidden, torch.arange(1, 4), use_reentrant=False)
+    with pytest.raises(RuntimeError, match="candidates are gone"):
+        loss.backward()

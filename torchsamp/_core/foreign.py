@@ -1,0 +1,53 @@
+"""Draws from any torch distribution, also one that takes no generator."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.noise import Generator
+
+
+def draw_from(
+    distribution: Any, sample_shape: Sequence[int], generator: Generator, *, pathwise: bool = False
+) -> Tensor:
+    """``distribution.sample``, or ``rsample`` if ``pathwise``, governed by ``generator``."""
+    method = distribution.rsample if pathwise else distribution.sample
+    shape = torch.Size(sample_shape)
+    if generator is None:
+        return method(shape)
+    if _takes_generator(getattr(method, "__func__", method)):
+        return method(shape, generator=generator)
+    with lent_to_global_stream(generator):
+        return method(shape)
+
+
+@contextmanager
+def lent_to_global_stream(generator: Generator) -> Iterator[None]:
+    """Let code that knows only the global stream draw from ``generator``, then restore the former.
+
+    Another thread that draws from the global stream meanwhile would draw from ``generator`` too.
+    """
+    if generator is None or generator is torch.default_generator:
+        yield
+        return
+    device = generator.device
+    backend: Any = torch if device.type == "cpu" else torch.get_device_module(device)
+    where = () if device.type == "cpu" else (device,)
+    saved = backend.get_rng_state(*where)
+    backend.set_rng_state(generator.get_state(), *where)
+    try:
+        yield
+    finally:
+        advanced = backend.get_rng_state(*where)
+        backend.set_rng_state(saved, *where)
+        generator.set_state(advanced)
+
+
+@functools.lru_cache(maxsize=256)
+def _takes_generator(function: Callable[..., Any]) -> bool:
+    return "generator" in inspect.signature(function).parameters

@@ -1,0 +1,183 @@
+"""The base class that gives every distribution the library's contract."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+from torch.distributions.utils import lazy_property
+
+from torchsamp._core.checks import Shape, broadcast_batch, check_shape
+from torchsamp._core.chunks import CHUNK_ELEMENTS, draw_in_chunks
+from torchsamp._core.noise import Generator
+from torchsamp._core.parameters import Placement, TensorLike, as_tensor, place
+from torchsamp._core.precision import no_autocast
+
+
+def should_validate(validate_args: bool | None) -> bool:
+    return Distribution._validate_args if validate_args is None else validate_args
+
+
+class Law(Distribution):
+    """Does the shape, dtype, autocast and generator work, so that a law is a few short methods.
+
+    A subclass converts its arguments with `as_parameters`, checks their values if
+    `should_validate`, stores them in the working dtype, and calls ``Law.__init__``. It defines
+    `_draw` and `_log_prob`, and whichever of `_mean`, `_variance`, `_mode`, `_entropy`, `_cdf` and
+    `_icdf` exist. With ``class Gamma(Law, torch.distributions.Gamma)``, those it leaves out are
+    torch's.
+    """
+
+    # The attributes that carry the batch shape, with their number of event axes. They are tensors
+    # or distributions, and are expanded here. Keep matrix roots out, so that they stay shared.
+    _batched: ClassVar[dict[str, int]] = {}
+    _chunk_elements = CHUNK_ELEMENTS
+
+    def __init__(
+        self,
+        batch_shape: torch.Size,
+        event_shape: Shape,
+        placement: Placement,
+        validate_args: bool | None,
+    ) -> None:
+        Distribution.__init__(self, batch_shape, check_shape(event_shape), validate_args=False)
+        self._validate_args = should_validate(validate_args)
+        self._placement = placement
+        self._expand_parameters()
+
+    def expand(self, batch_shape: Shape, _instance: Any = None) -> Self:
+        """Return this distribution with a larger batch shape, sharing its parameters."""
+        shape = check_shape(batch_shape, "batch_shape")
+        if broadcast_batch(current=self.batch_shape, batch_shape=shape) != shape:
+            raise ValueError(
+                f"batch_shape must extend {tuple(self.batch_shape)}, got {tuple(shape)}"
+            )
+        new = copy.copy(self) if _instance is None else _instance
+        vars(new).update(vars(self), _batch_shape=shape)
+        for name in vars(self).keys() - self._batched.keys():
+            if isinstance(getattr(type(self), name, None), lazy_property):
+                delattr(new, name)  # cached for the old shape
+        new._expand_parameters()
+        return new
+
+    def sample(self, sample_shape: Shape = (), *, generator: Generator = None) -> Tensor:
+        """Draws of shape ``sample_shape + batch_shape + event_shape``, without gradients."""
+        with torch.no_grad():
+            return self._draw_all(sample_shape, generator)
+
+    def rsample(self, sample_shape: Shape = (), *, generator: Generator = None) -> Tensor:
+        """Like `sample`, with pathwise gradients in the parameters."""
+        if not self.has_rsample:
+            raise NotImplementedError(f"{type(self).__name__} has no pathwise gradient; use sample")
+        return self._draw_all(sample_shape, generator)
+
+    def log_prob(self, value: TensorLike) -> Tensor:
+        """The log density, or log mass, at ``value``."""
+        return self._evaluate(self._log_prob, value, self._validate_args)
+
+    def cdf(self, value: TensorLike) -> Tensor:
+        """The probability of a draw at most ``value``."""
+        return self._evaluate(self._cdf, value)
+
+    def icdf(self, value: TensorLike) -> Tensor:
+        """The smallest x whose `cdf` reaches the probability ``value``."""
+        return self._evaluate(self._icdf, value)
+
+    def entropy(self) -> Tensor:
+        """The entropy in nats."""
+        return self._summary(self._entropy, self.batch_shape)
+
+    @property
+    def mean(self) -> Tensor:
+        """The mean; NaN where it does not exist."""
+        return self._summary(self._mean, self._extended_shape())
+
+    @property
+    def variance(self) -> Tensor:
+        """The variance of each entry; infinite or NaN where it does not exist."""
+        return self._summary(self._variance, self._extended_shape())
+
+    @property
+    def mode(self) -> Tensor:
+        """A point of highest density."""
+        return self._summary(self._mode, self._extended_shape())
+
+    def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
+        """Draws of ``shape + event_shape`` in the working dtype; ``shape`` ends with the batch."""
+        raise NotImplementedError
+
+    def _cast_draws(self, draws: Tensor) -> Tensor:
+        """To the result's dtype. Override where rounding could leave the support."""
+        return draws.to(self._placement.dtype) if draws.is_floating_point() else draws
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        return super().log_prob(value)
+
+    def _cdf(self, value: Tensor) -> Tensor:
+        return super().cdf(value)
+
+    def _icdf(self, value: Tensor) -> Tensor:
+        return super().icdf(value)
+
+    def _entropy(self) -> Tensor:
+        return super().entropy()
+
+    def _mean(self) -> Tensor:
+        return super().mean
+
+    def _variance(self) -> Tensor:
+        return super().variance
+
+    def _mode(self) -> Tensor:
+        return super().mode
+
+    def _draw_all(
+        self,
+        sample_shape: Shape,
+        generator: Generator,
+        draw: Callable[[torch.Size, Generator], Tensor] | None = None,
+    ) -> Tensor:
+        """Run `_draw`, or another ``draw`` that casts its own result, in chunks."""
+
+        def chunk(shape: torch.Size) -> Tensor:
+            if draw is not None:
+                return draw(shape + self.batch_shape, generator)
+            return self._cast_draws(self._draw(shape + self.batch_shape, generator))
+
+        size, device = self._extended_shape().numel(), self._placement.device
+        with no_autocast(device):
+            return draw_in_chunks(
+                chunk, check_shape(sample_shape), size, device, self._chunk_elements
+            )
+
+    def _evaluate(
+        self, function: Callable[[Tensor], Tensor], value: TensorLike, validate: bool = False
+    ) -> Tensor:
+        """Apply ``function`` in the working dtype, or in ``value``'s if that is wider."""
+        dtype, device = self._placement
+        wider = place(value, torch.empty(0, dtype=dtype, device=device))
+        tensor = as_tensor("value", value, wider.working, device)
+        with no_autocast(device):
+            if validate:
+                self._check_value(tensor, rounded=wider.dtype != wider.working)
+            return function(tensor).to(wider.dtype)
+
+    def _check_value(self, value: Tensor, rounded: bool) -> None:
+        """Require a point of the support. Half precision is too ``rounded`` to lie on a surface."""
+        if not rounded:
+            self._validate_sample(value)
+
+    def _summary(self, function: Callable[[], Tensor], shape: torch.Size) -> Tensor:
+        with no_autocast(self._placement.device):
+            return function().to(self._placement.dtype).expand(shape)
+
+    def _expand_parameters(self) -> None:
+        for name, event_dims in self._batched.items():
+            value = vars(self).get(name)
+            if isinstance(value, Tensor):
+                event = value.shape[value.dim() - event_dims :]
+                vars(self)[name] = value.expand(self.batch_shape + event)
+            elif value is not None:
+                vars(self)[name] = value.expand(self.batch_shape)

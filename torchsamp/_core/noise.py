@@ -1,0 +1,56 @@
+"""Uniform, exponential and normal noise, in float32 or float64.
+
+torch's CPU generator is serial, and so are its transforms for exponentials and float64 normals.
+Large draws here take raw bits from it and transform them with vectorised, threaded operations.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.parameters import Placement
+
+Generator = torch.Generator | None
+
+_VECTORISE_FROM = 2048
+
+
+def uniform(shape: Sequence[int], like: Tensor | Placement, generator: Generator) -> Tensor:
+    """Uniform draws strictly inside (0, 1), reaching down to 2^-32 in float32, 2^-64 in float64.
+
+    ``torch.rand`` returns 0 once in 2^24 float32 draws, and nothing between that and 6e-8.
+    """
+    dtype, size = _working(like), math.prod(shape)
+    single = dtype == torch.float32
+    bits = torch.empty((size + 1) // 2 if single else size, dtype=torch.int64, device=like.device)
+    if single:
+        bits = bits.random_(-(2**63), None, generator=generator).view(torch.int32)[:size]
+        bits &= 2**31 - 1
+    else:
+        bits.random_(generator=generator)
+    draws = bits.to(dtype).add_(0.5).mul_(2.0 ** (-31 if single else -63))
+    return draws.clamp_(max=1 - torch.finfo(dtype).eps / 2).view(tuple(shape))
+
+
+def exponential(shape: Sequence[int], like: Tensor | Placement, generator: Generator) -> Tensor:
+    """Positive, finite Exp(1) draws."""
+    return uniform(shape, like, generator).log_().neg_()
+
+
+def normal(shape: Sequence[int], like: Tensor | Placement, generator: Generator) -> Tensor:
+    """Standard normal draws. Like torch's own, float32 ones are exactly 0 about once in 2^23."""
+    dtype, size = _working(like), math.prod(shape)
+    if dtype == torch.float32 or like.device.type != "cpu" or size < _VECTORISE_FROM:
+        return torch.randn(tuple(shape), dtype=dtype, device=like.device, generator=generator)
+    pairs = uniform((2, (size + 1) // 2), like, generator)
+    radius = pairs[0].log().mul_(-2).sqrt_()
+    angle = pairs[1].mul_(2 * math.pi)
+    torch.cos(angle, out=pairs[0])
+    angle.sin_()
+    return pairs.mul_(radius).view(-1)[:size].view(tuple(shape))
+
+
+def _working(like: Tensor | Placement) -> torch.dtype:
+    return torch.float64 if like.dtype == torch.float64 else torch.float32

@@ -1,0 +1,102 @@
+"""Turns numbers, lists, arrays and tensors into parameters of one dtype on one device."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsamp._core.precision import working_dtype
+
+TensorLike = Tensor | np.ndarray | float | Sequence[Any]
+Device = torch.device | str | int | None
+
+
+class Placement(NamedTuple):
+    """The dtype and device of a result."""
+
+    dtype: torch.dtype
+    device: torch.device
+
+    @property
+    def working(self) -> torch.dtype:
+        """The dtype to compute in."""
+        return working_dtype(self.dtype)
+
+    def tensor(self, name: str, value: TensorLike) -> Tensor:
+        """``value`` on the device, in the working dtype, keeping its gradient."""
+        return as_tensor(name, value, self.working, self.device)
+
+
+def as_tensor(name: str, value: TensorLike, dtype: torch.dtype | None, device: Device) -> Tensor:
+    """Convert real numbers in any container. Without a ``dtype``, integers stay integers."""
+    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+        items = [as_tensor(name, item, dtype, device) for item in value]
+        if len({item.shape for item in items}) == 1:
+            return torch.stack(items)  # torch.tensor would cut their gradients
+    elif isinstance(value, Tensor):
+        if not value.is_complex():
+            return value.to(device=device, dtype=dtype)
+    elif isinstance(value, int | float):
+        return torch.tensor(value, dtype=dtype, device=device)
+    else:
+        try:
+            # The copy also takes read-only, reversed and pandas data, which torch does not.
+            array = np.array(value, order="C")
+            if array.dtype.kind in "biuf":
+                return torch.from_numpy(array).to(dtype=dtype, device=_resolve(device))
+        except (TypeError, ValueError, RuntimeError):
+            pass
+    raise TypeError(f"{name} must be real numbers of a regular shape, got {value!r:.80}")
+
+
+def place(*values: Any, dtype: torch.dtype | None = None, device: Device = None) -> Placement:
+    """Where a result goes: as asked, else as its floating-point inputs, else torch's defaults."""
+    items = [
+        item for value in values for item in (value if type(value) in (list, tuple) else [value])
+    ]
+    tensors = [item for item in items if isinstance(item, Tensor)]
+    if dtype is None:
+        dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
+        dtypes += [
+            _NUMPY_FLOATS[item.dtype.name]
+            for item in items
+            if isinstance(item, np.ndarray) and item.dtype.name in _NUMPY_FLOATS
+        ]
+        dtype = functools.reduce(torch.promote_types, dtypes or [torch.get_default_dtype()])
+    elif not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
+        raise TypeError(f"dtype must be a floating-point torch.dtype, got {dtype!r}")
+    if device is None and tensors:
+        # As in torch, a scalar on the CPU may join tensors anywhere.
+        devices = {tensor.device for tensor in tensors if tensor.dim() or not tensor.is_cpu}
+        if len(devices) > 1:
+            raise ValueError(f"arguments must be on one device, got {sorted(map(str, devices))}")
+        device = devices.pop() if devices else tensors[0].device
+    return Placement(dtype, _resolve(device))
+
+
+def as_parameters(
+    *, dtype: torch.dtype | None = None, device: Device = None, **values: TensorLike
+) -> tuple[list[Tensor], Placement]:
+    """The named values as tensors to compute with, and where their result goes."""
+    placement = place(*values.values(), dtype=dtype, device=device)
+    return [placement.tensor(name, value) for name, value in values.items()], placement
+
+
+def compact(values: Tensor, event_dims: int = 0) -> Tensor:
+    """Undo ``expand`` on the batch axes, so that work on a parameter is done once."""
+    if values.requires_grad:  # each copy may be owed its own gradient
+        return values
+    for axis in range(values.dim() - event_dims):
+        if values.stride(axis) == 0 and values.shape[axis] > 1:
+            values = values.narrow(axis, 0, 1)
+    return values
+
+
+def _resolve(device: Device) -> torch.device:
+    return device if isinstance(device, torch.device) else torch.empty(0, device=device).device
+
+
+_NUMPY_FLOATS = {"float16": torch.float16, "float32": torch.float32, "float64": torch.float64}

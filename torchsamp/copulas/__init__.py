@@ -1,0 +1,3 @@
+"""copulas."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Laws on spheres, balls and simplices."""
+
+__all__: list[str] = []
