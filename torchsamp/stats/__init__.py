@@ -1,3 +1,5 @@
-"""stats."""
+"""Statistics of samples."""
 
-__all__: list[str] = []
+from torchsamp.stats._correlation import kendall, pearson, spearman
+
+__all__ = ["kendall", "pearson", "spearman"]

@@ -1,0 +1,135 @@
+"""Correlation matrices of batches of samples."""
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.checks import check_finite, check_values
+from torchsamp._core.parameters import Placement, TensorLike, as_tensor, place
+from torchsamp._core.precision import no_autocast
+from torchsamp._core.roots import symmetrize
+from torchsamp.stats._ranks import average_ranks, run_starts, sort
+
+_BLOCK_ELEMENTS = 1 << 20
+
+
+def pearson(x: TensorLike) -> Tensor:
+    """Pearson's correlations of the columns of ``x``, from ``(..., n, d)`` to ``(..., d, d)``.
+
+    Unlike ``torch.corrcoef`` it is batched and takes observations as rows. It is differentiable.
+    A constant column has no correlation and raises ``ValueError``, where SciPy returns NaN.
+
+    Example:
+        >>> ts.stats.pearson([[1, 1], [2, 3], [3, 2]])
+        tensor([[1.0000, 0.5000],
+                [0.5000, 1.0000]])
+    """
+    columns, placement = _columns(x)
+    check_finite("x", columns)
+    if not columns.is_floating_point():
+        columns = columns - columns[..., :1]  # large integers would not survive the cast
+    return _correlate(columns.to(placement.working)).to(placement.dtype)
+
+
+def spearman(x: TensorLike) -> Tensor:
+    """Spearman's rho: `pearson` of the ranks, with tied values sharing their average rank.
+
+    Example:
+        >>> ts.stats.spearman([[1, 1], [2, 10], [3, 1000]])[0, 1]
+        tensor(1.)
+    """
+    columns, placement = _columns(x)
+    return _correlate(average_ranks(columns).to(placement.working)).to(placement.dtype)
+
+
+def kendall(x: TensorLike) -> Tensor:
+    """Kendall's tau-b of the columns of ``x``, from ``(..., n, d)`` to ``(..., d, d)``.
+
+    tau-b = (concordant - discordant) / sqrt((pairs - tied in one) (pairs - tied in the other)).
+    The pairs are counted exactly, in O(n log n) for each pair of columns (Knight 1966).
+
+    Example:
+        >>> ts.stats.kendall([[1, 1], [2, 3], [3, 2]])[0, 1]
+        tensor(0.3333)
+    """
+    columns, placement = _columns(x)
+    *batch, width, size = columns.shape
+    ordered, order = sort(columns.detach().reshape(-1, size))
+    starts = run_starts(ordered)
+    ranks = torch.empty_like(starts).scatter_(-1, order, starts)
+
+    untied = starts.sum(-1)  # each value differs from all those before its run
+    members = torch.arange(0, len(ranks), width, device=ranks.device)[:, None]
+    above = torch.triu_indices(width, width, 1, device=ranks.device)
+    first, second = ((members + each).flatten() for each in above)
+    step = max(1, _BLOCK_ELEMENTS // size)
+    blocks = zip(first.split(step), second.split(step), strict=True)
+    untied_jointly, discordant = torch.cat([_count(ranks[i], ranks[j]) for i, j in blocks], 1)
+    # Pairs tied in neither column, by inclusion and exclusion, are concordant or discordant.
+    score = untied[first] + untied[second] - untied_jointly - 2 * discordant
+    dtype = placement.working
+    tau = score.to(dtype) / (untied[first].to(dtype) * untied[second].to(dtype)).sqrt()
+    result = tau.new_ones(*batch, width, width)
+    tau = tau.clamp_(-1, 1).view(*batch, above.shape[1])
+    result[..., above[0], above[1]] = result[..., above[1], above[0]] = tau
+    return result.to(placement.dtype)
+
+
+def _columns(x: TensorLike) -> tuple[Tensor, Placement]:
+    """``x`` as (..., d, n) in its own dtype, since rounding it would make ties."""
+    placement = place(x)
+    values = as_tensor("x", x, None, placement.device)
+    if values.dim() < 2 or values.shape[-2] < 2 or values.shape[-1] < 1:
+        raise ValueError(
+            f"x must have shape (..., n, d) with n >= 2 and d >= 1, got {tuple(values.shape)}"
+        )
+    columns = (values if values.is_floating_point() else values.long()).mT.contiguous()
+    check_values("x", columns, ~columns.isnan(), "free of NaN")
+    varies = (columns != columns[..., :1]).any(-1)
+    check_values("each column of x", columns[..., 0], varies, "more than one repeated value")
+    return columns, placement
+
+
+def _correlate(columns: Tensor) -> Tensor:
+    centred = columns - columns[..., :1].detach()  # so that a large offset costs no precision
+    centred = centred / centred.detach().abs().amax(-1, keepdim=True)  # so squares stay in range
+    centred = centred - centred.mean(-1, keepdim=True)
+    with no_autocast(columns.device):
+        # In blocks, since one float32 product over millions of terms drifts.
+        blocks = centred.split(1 << 12, -1)
+        products = symmetrize(sum((block @ block.mT for block in blocks), centred.new_zeros(())))
+    scale = products.diagonal(dim1=-2, dim2=-1).sqrt()
+    correlation = (products / (scale[..., None] * scale[..., None, :])).clamp(-1, 1)
+    return correlation.diagonal_scatter(torch.ones_like(scale), 0, -2, -1)
+
+
+def _count(first: Tensor, second: Tensor) -> Tensor:
+    """For (m, n) ranks from 0: the pairs that differ in either, and those ordered oppositely."""
+    size = first.shape[-1]
+    keys, order = sort(first * size + second)
+    # Sorting breaks ties in `second` by position, so they are not counted as inversions.
+    permutation = sort(second.gather(-1, order))[1]
+    return torch.stack([run_starts(keys).sum(-1), _count_inversions(permutation)])
+
+
+def _count_inversions(permutation: Tensor) -> Tensor:
+    """Inversions of each row, a permutation of 0 .. n - 1, by a radix sort from the top bit down.
+
+    Padded to a power of two, every block splits into equal halves on the next bit. A value with
+    that bit clear is inverted with each earlier value of its block that has it set.
+    """
+    rows, size = permutation.shape
+    bits = (size - 1).bit_length()
+    padding = torch.arange(size, 1 << bits, device=permutation.device).expand(rows, -1)
+    values = torch.cat([permutation, padding], -1)
+    total = values.new_zeros(rows)
+    for bit in reversed(range(bits)):
+        half = 1 << bit
+        blocks = values.view(rows, 1 << (bits - bit - 1), 2 * half)
+        is_set = (blocks >> bit).bitwise_and_(1)
+        set_so_far = is_set.cumsum(-1)
+        # The set values' own running counts add up to 1 + 2 + ... + half in every block.
+        total += set_so_far.sum((1, 2)) - blocks.shape[1] * (half * (half + 1) // 2)
+        clear_place = torch.arange(2 * half, device=values.device) - set_so_far
+        place = torch.where(is_set.bool(), set_so_far.add_(half - 1), clear_place)
+        values = torch.empty_like(blocks).scatter_(-1, place, blocks)
+    return total
