@@ -1,6 +1,7 @@
 """Activation checkpointing must give the gradients of the forward pass that ran."""
 
 import copy
+import pickle
 from functools import partial
 
 import pytest
@@ -30,11 +31,11 @@ def two_views_then_dropout(wrap, head, hidden, target):
     return wrap(region)(hidden)
 
 
-def same_inputs_twice(wrap, head, hidden, target):
-    return wrap(head)(hidden, target) + wrap(head)(hidden, target)
+def opposite_inputs(wrap, head, hidden, target):
+    return wrap(lambda x: head(x, target) + head(-x, target))(hidden)
 
 
-@pytest.mark.parametrize("model", [one_call, chunks, two_views_then_dropout, same_inputs_twice])
+@pytest.mark.parametrize("model", [one_call, chunks, two_views_then_dropout, opposite_inputs])
 @pytest.mark.parametrize("reentrant", [False, True], ids=["hooks", "reentrant"])
 @pytest.mark.parametrize("explicit", [False, True], ids=["global", "generator"])
 def test_gradients_and_sampler_match_a_plain_run(loss_class, model, reentrant, explicit, device):
@@ -63,10 +64,26 @@ def test_plain_and_no_grad_calls_keep_no_candidates():
     head(torch.randn(3, D), torch.arange(3)).backward()
 
 
-def test_backward_can_be_repeated_until_the_next_call():
+def test_a_retained_graph_keeps_its_candidates_across_later_calls():
     head, hidden = SampledSoftmaxLoss(D, V, K), torch.randn(3, D, requires_grad=True)
     loss = checkpoint(head, hidden, torch.arange(3), use_reentrant=False)
-    assert_close(*(torch.autograd.grad(loss, hidden, retain_graph=True) for _ in range(2)))
-    checkpoint(head, hidden, torch.arange(1, 4), use_reentrant=False)
-    with pytest.raises(RuntimeError, match="candidates are gone"):
+    expected = torch.autograd.grad(loss, head.weight, retain_graph=True)
+    later = checkpoint(head, hidden + 1e-3, torch.arange(3), use_reentrant=False)
+    assert_close(torch.autograd.grad(loss + 0 * later, head.weight), expected)
+    assert not pickle.loads(pickle.dumps(head))._replay_log._draws
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+@pytest.mark.parametrize(
+    ("region", "message"),
+    [
+        (lambda head, x: head(x) + 0.1 * head(x), "equal inputs"),
+        (lambda head, x: head(x + 10 * torch.randn_like(x)), "no call had its inputs"),
+    ],
+)
+def test_a_draw_that_cannot_be_matched_is_an_error(reentrant, region, message):
+    head = partial(SampledSoftmaxLoss(D, V, K), target=torch.arange(3))
+    hidden = torch.randn(3, D, requires_grad=True)
+    loss = checkpoint(region, head, hidden, use_reentrant=reentrant, preserve_rng_state=False)
+    with pytest.raises(RuntimeError, match=message):
         loss.backward()

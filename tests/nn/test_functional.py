@@ -71,7 +71,7 @@ def by_the_formula(name, hidden, weight, bias, target, candidates):
 @given(
     rows=st.integers(1, 6),
     num_true=st.sampled_from([None, 1, 3]),
-    k=st.integers(1, 9),
+    k=st.integers(1, 9) | st.just(128),
     per_example=st.booleans(),
     classes=st.integers(1, 8),
 )

@@ -258,6 +258,28 @@ def test_a_state_dict_in_the_first_format_loads(loss_class):
     assert_close(head.sampler.log_prob(torch.arange(2)).exp(), torch.tensor([8 / 9, 1 / 9]))
 
 
+def test_a_twin_updated_in_place_through_its_state_dict_agrees(loss_class):
+    head, hidden = loss_class(D, V, K), torch.randn(D)
+    twin = copy.deepcopy(head)
+    with torch.inference_mode():
+        twin(*batch(3))
+    twin.log_prob(hidden)
+    head(*batch(50))
+    for name, value in twin.state_dict().items():
+        value.copy_(head.state_dict()[name])
+    assert_close(twin.log_prob(hidden), head.log_prob(hidden))
+
+
+def test_a_sampler_or_weight_of_another_size_is_refused(loss_class):
+    head = loss_class(D, V, K, bias=False)
+    with pytest.raises(ValueError, match="sampler must have 40 classes, got 9"):
+        head.sampler = UniformSampler(9)
+    head.weight = nn.Embedding(64, D).weight
+    for call in (lambda: head(*batch(2)), lambda: head.topk(torch.ones(D), 1)):
+        with pytest.raises(ValueError, match=r"weight must have shape \(40, 6\)"):
+            call()
+
+
 def test_a_failed_call_teaches_the_sampler_nothing():
     head = SampledSoftmaxLoss(D, V, K, ignore_index=0)
     for hidden, target in [(torch.ones(2, D), [1, -100]), (torch.ones(3, D), [1, 2])]:

@@ -163,6 +163,18 @@ def test_table_is_built_once_until_refreshed():
     assert len(builds) == 2
 
 
+def test_loading_a_subclass_rebuilds_its_table():
+    class Stored(CandidateSampler):
+        def class_weights(self):
+            return self.weights
+
+    sampler = Stored(2)
+    sampler.register_buffer("weights", torch.ones(2))
+    sampler.sample(1)
+    sampler.load_state_dict({"weights": torch.tensor([3.0, 1.0])})
+    assert_close(sampler.log_prob(torch.arange(2)).exp(), torch.tensor([0.75, 0.25]))
+
+
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [

@@ -45,9 +45,11 @@ class AdaptiveUnigramSampler(CandidateSampler):
         self._power = check_real("power", power, 0)
         if self._power > 1:
             raise ValueError(f"power must be from 0 to 1, got {power}")
-        self.counts = torch.zeros(self.num_classes, dtype=torch.int64)
-        self.table_counts = torch.zeros_like(self.counts)
+        with torch.inference_mode(False):  # or they could not be updated afterwards
+            self.counts = torch.zeros(self.num_classes, dtype=torch.int64)
+            self.table_counts = torch.zeros_like(self.counts)
         self.steps = 0
+        self._table_version = 0
 
     def class_weights(self) -> Tensor:
         return (self.table_counts + 1).float().pow_(self._power)
@@ -56,11 +58,17 @@ class AdaptiveUnigramSampler(CandidateSampler):
         self.counts.index_add_(0, target, kept.long())
         self.steps += 1
         if self.steps.bit_count() == 1 or self.steps % _LONGEST_INTERVAL == 0:
-            self.table_counts = self.counts.clone()
-            self.refresh()
+            self.table_counts.copy_(self.counts)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, power={self._power}"
+
+    def _proposal(self) -> Proposal:
+        # Besides `observe`, weight averagers write into the state_dict's tensors in place.
+        if self._table_version != self.table_counts._version:
+            self._table_version = self.table_counts._version
+            self.refresh()
+        return super()._proposal()
 
     def _build_proposal(self) -> Proposal:
         if type(self).class_weights is not AdaptiveUnigramSampler.class_weights:
@@ -79,7 +87,6 @@ class AdaptiveUnigramSampler(CandidateSampler):
 
     def _place_counts(self, counts: Tensor, table_counts: Tensor) -> None:
         device = self._placement.device
-        # Counts made in inference mode could not be updated afterwards.
         with torch.inference_mode(False):
             self.counts, self.table_counts = (
                 torch.zeros_like(values, device=device)
@@ -87,6 +94,7 @@ class AdaptiveUnigramSampler(CandidateSampler):
                 else values.to(device, torch.int64, copy=True)
                 for values in (counts, table_counts)
             )
+        self.refresh()
 
     def _state(self) -> dict[str, Tensor]:
         steps = torch.tensor(self.steps, device=self.counts.device)
@@ -124,7 +132,6 @@ class AdaptiveUnigramSampler(CandidateSampler):
         self._place_counts(state["counts"], state["table_counts"])
         if not state["steps"].is_meta:
             self.steps = int(state["steps"])
-        self.refresh()
         super()._load_from_state_dict(
             others, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
         )

@@ -47,21 +47,25 @@ class SampledHead(nn.Module):
         self.reduction = check_choice("reduction", reduction, REDUCTIONS)
         if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
             raise TypeError(f"dtype must be a floating-point torch.dtype, got {dtype!r}")
-        if sampler is None:
-            sampler = AdaptiveUnigramSampler(num_classes)
-        elif not isinstance(sampler, CandidateSampler):
-            raise TypeError(f"sampler must be a CandidateSampler, got {type(sampler).__name__}")
-        elif sampler.num_classes != num_classes:
-            raise ValueError(f"sampler must have {num_classes} classes, got {sampler.num_classes}")
         self.weight = nn.Parameter(
             torch.empty(num_classes, in_features, device=device, dtype=dtype)
         )
         self.register_parameter(
             "bias", nn.Parameter(self.weight.new_empty(num_classes)) if bias else None
         )
-        self.sampler = sampler
+        self.sampler = AdaptiveUnigramSampler(num_classes) if sampler is None else sampler
         self._place_sampler()
         self._replay_log = ReplayLog()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "sampler":
+            if not isinstance(value, CandidateSampler):
+                raise TypeError(f"sampler must be a CandidateSampler, got {type(value).__name__}")
+            if value.num_classes != self.num_classes:
+                raise ValueError(
+                    f"sampler must have {self.num_classes} classes, got {value.num_classes}"
+                )
+        super().__setattr__(name, value)
 
     @property
     def num_samples(self) -> int:
@@ -137,6 +141,7 @@ class SampledHead(nn.Module):
             candidates: Negatives to use in place of a fresh draw.
             generator: The source of randomness, in place of the global one.
         """
+        self._check_weight()
         if not self.training:
             batch = make_batch(hidden, self.weight, target, self.ignore_index)
             losses = _exact.cross_entropy(batch, self.weight, self._softmax_bias())
@@ -156,7 +161,7 @@ class SampledHead(nn.Module):
     def topk(self, hidden: Tensor, k: int) -> torch.return_types.topk:
         """``log_prob(hidden).topk(k)`` in bounded memory, without gradients."""
         k = check_int("k", k, 1, self.num_classes)
-        rows = flatten_hidden(hidden, self.weight)
+        rows = self._rows(hidden)
         values, ids = _exact.topk(rows, self.weight, self._softmax_bias(), k)
         shape = (*hidden.shape[:-1], k)
         values = values.view(shape).to(result_dtype(hidden, self.weight))
@@ -174,7 +179,7 @@ class SampledHead(nn.Module):
         so raise k when it is in single digits. A draw cannot see a peak that it missed: average
         over rows.
         """
-        rows = flatten_hidden(hidden, self.weight)
+        rows = self._rows(hidden)
         self._place_sampler()
         ids, log_count, _ = self.sampler.sample(
             self.num_samples, replacement=self.replacement, generator=generator
@@ -198,6 +203,16 @@ class SampledHead(nn.Module):
     def _sampled_loss(self, hidden: Tensor, target: Tensor, candidates: Candidates) -> Tensor:
         raise NotImplementedError
 
+    def _check_weight(self) -> None:
+        # At use and not on assignment, because sharding wrappers swap in pieces between calls.
+        shape = (self.num_classes, self.in_features)
+        if self.weight.shape != shape:
+            raise ValueError(f"weight must have shape {shape}, got {tuple(self.weight.shape)}")
+
+    def _rows(self, hidden: Tensor) -> Tensor:
+        self._check_weight()
+        return flatten_hidden(hidden, self.weight)
+
     def _common_options(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("sparse", "ignore_index", "reduction")}
 
@@ -214,7 +229,7 @@ class SampledHead(nn.Module):
             self.sampler._follow(self.weight.device, self.weight.dtype)
 
     def _full_logits(self, hidden: Tensor) -> Tensor:
-        rows = flatten_hidden(hidden, self.weight)
+        rows = self._rows(hidden)
         bias = self._softmax_bias()
         with no_autocast(rows.device):
             logits = F.linear(rows, self.weight.to(rows), None if bias is None else bias.to(rows))
@@ -230,12 +245,12 @@ class SampledHead(nn.Module):
         options: dict[str, Any] = {"replacement": self.replacement}
         if self.per_example:
             options["sample_shape"] = batch.shape
+        marked = batch.target.where(batch.kept, NO_TARGET).view(target.shape)
         if is_recomputing():
-            candidates = self._replay_log.replay(hidden, target)
+            candidates = self._replay_log.replay(hidden, marked)
             if generator is None:  # later dropout expects the global stream to have moved on
                 self.sampler.sample(candidates.ids.shape[-1], **options)
             return candidates
-        marked = batch.target.where(batch.kept, NO_TARGET).view(target.shape)
         candidates = self.sampler.sample(self.num_samples, marked, generator=generator, **options)
-        self._replay_log.record(hidden, target, candidates)
+        self._replay_log.record(hidden, marked, candidates)
         return candidates

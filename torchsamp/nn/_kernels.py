@@ -34,6 +34,14 @@ def split_rows(rows: Tensor, target_shape: torch.Size) -> tuple[Tensor, Tensor]:
     return true_rows.unflatten(0, target_shape), sampled_rows
 
 
+def _scores(hidden: Tensor, rows: Tensor, offset: Tensor, scale: float) -> Tensor:
+    """``scale * (hidden @ rows.T + offset)``."""
+    # Rows a power of two apart compete for the same cache sets, which slows the CPU's products.
+    stride = len(rows) + (16 if hidden.is_cpu and len(rows) % 128 == 0 else 0)
+    scores = hidden.new_empty_strided((len(hidden), len(rows)), (stride, 1))
+    return scores.copy_(offset * scale).addmm_(hidden, rows.T, alpha=scale)
+
+
 def _reduce_sampled(
     hidden: Tensor,
     rows: Tensor,
@@ -47,11 +55,11 @@ def _reduce_sampled(
     Also returns its derivative in those scores, as an (N, k) slope and a scale for each row.
     """
     if not softmax:
-        scores = torch.addmm(offset, hidden, rows.T)
+        scores = _scores(hidden, rows, offset, 1)
         value = softplus(scores).sum(1)
         return value, scores.sigmoid_(), torch.ones_like(value)
     # In base 2, which the product scales to for free and whose exponential costs half.
-    scores = torch.addmm(offset / _LOG_2, hidden, rows.T, alpha=1 / _LOG_2)
+    scores = _scores(hidden, rows, offset, 1 / _LOG_2)
     if hit_columns is not None and hit_penalty is not None:
         scores.scatter_add_(1, hit_columns, hit_penalty)
     peak = scores.detach().amax(1).clamp(min=lowest(scores))
@@ -126,7 +134,6 @@ def _rows_gradient(hidden: Tensor, slope: Tensor, scale: Tensor, grad_true: Tens
     gradient = hidden.new_empty(grad_true.numel() + slope.shape[1], hidden.shape[1])
     true_part, sampled_part = split_rows(gradient, grad_true.shape)
     scaled_hidden = torch.mul(hidden, scale[:, None], out=gradient[: len(hidden)])  # as scratch
-    # This order, with its copy, is faster than transposing the larger slope.
-    sampled_part.copy_((scaled_hidden.T @ slope).T)
+    torch.mm(slope.T, scaled_hidden, out=sampled_part)
     torch.mul(hidden[:, None], grad_true[..., None], out=true_part)
     return gradient

@@ -4,37 +4,34 @@ Checkpointing rewinds the global random state, but not an explicit generator or 
 learned in the meantime. Drawing again would return the gradient of a loss nobody computed.
 """
 
+import math
+import weakref
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
+from types import FunctionType
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchsamp.nn._batch import NO_TARGET
 from torchsamp.nn._candidates import Candidates
 
 _MAX_PENDING = 1024
-
-
-def _backward_pass() -> int:
-    """Id of the running backward pass, or -1. torch's FSDP and ModuleTracker use this test too."""
-    return torch._C._current_graph_task_id()
+_TOLERANCE = 0.05  # a recomputation need not be bit for bit, least of all in half precision
+_ADVICE = "Draw outside the checkpointed function and pass candidates=."
 
 
 def is_recomputing() -> bool:
-    return _backward_pass() != -1
-
-
-def _may_be_recomputed() -> bool:
-    """Re-entrant checkpointing first runs without gradients; the other kind under hooks."""
-    if not torch.is_grad_enabled():
-        # Forward-mode gradients are off too inside an autograd.Function, but not under no_grad.
-        return not torch._C._is_fwd_grad_enabled() and not torch.is_inference_mode_enabled()
-    return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
+    """Whether a backward pass is running. torch's FSDP and ModuleTracker use this test too."""
+    return torch._C._current_graph_task_id() != -1
 
 
 def _fingerprint(hidden: Tensor) -> Tensor:
     """One number for each row, enough to tell calls with the same targets apart."""
-    return hidden.detach().abs().sum(-1, dtype=torch.float32).nan_to_num()
+    probe = torch.linspace(1, 2, hidden.shape[-1], dtype=torch.float32, device=hidden.device)
+    return (hidden.detach().float() * probe).sum(-1).nan_to_num(0, 0, 0)
 
 
 @dataclass
@@ -42,50 +39,64 @@ class _Draw:
     target: Tensor
     fingerprint: Tensor
     candidates: Candidates
-    replayed_in: int | None = None
+    hook: Callable[[], Any] | None  # a weak reference that lives as long as the call's graph
+    replayed: bool = False
+
+    def is_pending(self) -> bool:
+        return not self.replayed if self.hook is None else self.hook() is not None
 
 
 class ReplayLog:
-    """The draws of checkpointed calls, kept until they have been replayed."""
+    """The draws of checkpointed calls, kept for as long as they may be needed."""
 
     def __init__(self) -> None:
         self._draws: deque[_Draw] = deque(maxlen=_MAX_PENDING)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ReplayLog, ()  # a copy of a module has no graphs pending
+
     def record(self, hidden: Tensor, target: Tensor, candidates: Candidates) -> None:
         if self._draws:
-            pending = (draw for draw in self._draws if draw.replayed_in is None)
-            self._draws = deque(pending, maxlen=_MAX_PENDING)
-        if _may_be_recomputed():
-            self._draws.append(_Draw(target.clone(), _fingerprint(hidden), candidates))
+            self._draws = deque(filter(_Draw.is_pending, self._draws), maxlen=_MAX_PENDING)
+        hook = None
+        if torch.is_grad_enabled():
+            # Non-reentrant checkpointing first runs under saved-tensor hooks.
+            hooks = torch._C._autograd._top_saved_tensors_default_hooks(False)
+            if hooks is None or not isinstance(hooks[1], FunctionType):
+                return
+            hook = weakref.ref(hooks[1])
+        elif torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled():
+            # The reentrant kind runs in an autograd.Function, which unlike no_grad turns off both.
+            return
+        self._draws.append(_Draw(target.clone(), _fingerprint(hidden), candidates, hook))
 
     def replay(self, hidden: Tensor, target: Tensor) -> Candidates:
         fingerprint = _fingerprint(hidden)
-        matches = [
+        allowed = _TOLERANCE * fingerprint.norm()
+        draws = [
             draw
-            for draw in reversed(self._draws)
+            for draw in self._draws
             if draw.fingerprint.shape == fingerprint.shape and draw.target.shape == target.shape
         ]
-        message = (
-            "a sampled loss is being recomputed in backward, but its candidates are gone: they "
-            f"are kept for {_MAX_PENDING} calls, and dropped at the first call after their "
-            "backward. Draw outside the checkpointed function and pass candidates=."
-        )
-        if len(matches) == 1 and target.device.type != "cpu":  # the usual case needs no host sync
-            torch._assert_async((matches[0].target == target).all(), message)
+        gaps = [
+            draw.fingerprint.dist(fingerprint).where((draw.target == target).all(), math.inf)
+            for draw in draws
+        ]
+        lost = f"a sampled loss is recomputed in backward, but no call had its inputs. {_ADVICE}"
+        best = 0
+        if len(draws) == 1 and not target.is_cpu:  # the usual case needs no host sync
+            torch._assert_async(gaps[0] <= allowed, lost)
         else:
-            matches = [draw for draw in matches if torch.equal(draw.target, target)]
-        if not matches:
-            raise RuntimeError(message)
-        backward_pass = _backward_pass()
-        chosen = matches[0]
-        if len(matches) > 1:
-            # Nearest rather than equal, because a recomputation need not be bit for bit.
-            chosen = min(
-                matches,
-                key=lambda draw: (
-                    float(draw.fingerprint.dist(fingerprint)),
-                    draw.replayed_in == backward_pass,
-                ),
-            )
-        chosen.replayed_in = backward_pass
-        return chosen.candidates
+            *values, limit = torch.stack([*gaps, allowed]).tolist()
+            nearest = min(values, default=math.inf)
+            if nearest > limit:
+                raise RuntimeError(lost)
+            # Calls that have no target at all have no gradient either, whichever draw they get.
+            if values.count(nearest) > 1 and (target != NO_TARGET).any():
+                raise RuntimeError(
+                    f"checkpointed calls of a sampled loss have equal inputs, so backward cannot "
+                    f"tell their candidates apart. {_ADVICE}"
+                )
+            best = values.index(nearest)
+        draws[best].replayed = True
+        return draws[best].candidates

@@ -172,6 +172,10 @@ class CandidateSampler(nn.Module):
         if dtype is not None:
             self._placement = self._placement.to(dtype)
 
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self.refresh()  # a subclass's weights may be among what was loaded
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         before = self._placement.device
         self._placement = fn(self._placement)
