@@ -96,7 +96,7 @@ def test_inside_torchs_wrappers(case):
     assert reflected.sample((2,)).shape == draws.shape
     assert_close(reflected.log_prob(-draws), law.log_prob(draws))
 
-    count = law.batch_shape[-1]
-    mixture = distributions.MixtureSameFamily(distributions.Categorical(torch.ones(count)), law)
+    choice = distributions.Categorical(torch.ones(law.batch_shape))
+    mixture = distributions.MixtureSameFamily(choice, law)
     mixed = mixture.sample((2,))
     assert mixed.shape == (2, *law.batch_shape[:-1], *case.event_shape)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.distributions.utils import lazy_property
 
-from torchsamp._core.checks import Shape, broadcast_batch, check_shape
+from torchsamp._core.checks import Shape, broadcast_batch, check_probability, check_shape
 from torchsamp._core.chunks import CHUNK_ELEMENTS, draw_in_chunks
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import Placement, TensorLike, as_tensor, place
@@ -83,7 +83,13 @@ class Law(Distribution):
 
     def icdf(self, value: TensorLike) -> Tensor:
         """The smallest x whose `cdf` reaches the probability ``value``."""
-        return self._evaluate(self._icdf, value)
+
+        def checked(levels: Tensor) -> Tensor:
+            if self._validate_args:
+                check_probability("value", levels)
+            return self._icdf(levels)
+
+        return self._evaluate(checked, value)
 
     def entropy(self) -> Tensor:
         """The entropy in nats."""
@@ -166,7 +172,14 @@ class Law(Distribution):
 
     def _check_value(self, value: Tensor, rounded: bool) -> None:
         """Require a point of the support. Half precision is too ``rounded`` to lie on a surface."""
-        if not rounded:
+        split = value.dim() - len(self.event_shape)
+        if split < 0 or value.shape[split:] != self.event_shape:
+            raise ValueError(
+                f"value must end with the event shape {tuple(self.event_shape)}, "
+                f"got shape {tuple(value.shape)}"
+            )
+        broadcast_batch(value=value.shape[:split], law=self.batch_shape)
+        if not rounded and value.numel():  # torch's constraints fail on empty tensors
             self._validate_sample(value)
 
     def _summary(self, function: Callable[[], Tensor], shape: torch.Size) -> Tensor:

@@ -1,3 +1,28 @@
-"""distributions."""
+"""Scalar and vector laws, and laws on spheres, balls and simplices."""
 
-__all__: list[str] = []
+from torchsamp.distributions import _spheres
+from torchsamp.distributions._beta import Beta
+from torchsamp.distributions._box_muller import box_muller
+from torchsamp.distributions._dirichlet import Dirichlet
+from torchsamp.distributions._empirical import Empirical
+from torchsamp.distributions._gamma import Gamma
+from torchsamp.distributions._mixture import Mixture
+from torchsamp.distributions._multinomial import Multinomial
+from torchsamp.distributions._multivariate_normal import MultivariateNormal
+from torchsamp.distributions._multivariate_student_t import MultivariateStudentT
+from torchsamp.distributions._spheres import *  # noqa: F403
+from torchsamp.distributions._student_t import StudentT
+
+__all__ = [
+    "Beta",
+    "Dirichlet",
+    "Empirical",
+    "Gamma",
+    "Mixture",
+    "Multinomial",
+    "MultivariateNormal",
+    "MultivariateStudentT",
+    "StudentT",
+    "box_muller",
+]
+__all__ += _spheres.__all__

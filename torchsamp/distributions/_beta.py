@@ -1,0 +1,87 @@
+"""The beta distribution."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.checks import broadcast_batch, check_positive
+from torchsamp._core.gamma import gamma_factors
+from torchsamp._core.law import Law, should_validate
+from torchsamp._core.noise import Generator
+from torchsamp._core.parameters import TensorLike, as_parameters, compact
+from torchsamp.distributions._dirichlet import Dirichlet
+from torchsamp.distributions._rounding import cast_positive, widened
+from torchsamp.special import betainc, betaincinv
+
+
+class Beta(Law, torch.distributions.Beta):
+    """The law with density ``x^(a - 1) (1 - x)^(b - 1) / B(a, b)`` on (0, 1).
+
+    Adds ``cdf`` and ``icdf`` to torch's class. A draw is ``G_a / (G_a + G_b)`` for gamma draws G,
+    taken in log space for concentrations below 1, where torch's underflow and give 1/2.
+
+    Args:
+        concentration1: The positive a.
+        concentration0: The positive b.
+        validate_args: Whether to check parameters and values; torch's default if ``None``.
+
+    Example:
+        >>> ts.distributions.Beta(2.0, 3.0).cdf(0.5)
+        tensor(0.6875)
+    """
+
+    _batched = {"_dirichlet": 0}  # noqa: RUF012
+
+    def __init__(
+        self,
+        concentration1: TensorLike,
+        concentration0: TensorLike,
+        validate_args: bool | None = None,
+    ) -> None:
+        (a, b), placement = as_parameters(
+            concentration1=concentration1, concentration0=concentration0
+        )
+        batch = broadcast_batch(concentration1=a.shape, concentration0=b.shape)
+        if should_validate(validate_args):
+            check_positive("concentration1", a)
+            check_positive("concentration0", b)
+        # torch's class reads its concentrations, mode and entropy from here.
+        self._dirichlet = Dirichlet(torch.stack([a.expand(batch), b.expand(batch)], -1), False)
+        Law.__init__(self, batch, (), placement, validate_args)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(batch_shape: {self.batch_shape})"
+
+    def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
+        heads, heads_boost = gamma_factors(self.concentration1, shape, generator)
+        tails, tails_boost = gamma_factors(self.concentration0, shape, generator)
+        if heads_boost is None and tails_boost is None:
+            return heads / (heads + tails)
+        logit = (heads / tails).log()
+        if heads_boost is not None:
+            logit = logit + heads_boost
+        if tails_boost is not None:
+            logit = logit - tails_boost
+        return logit.sigmoid()
+
+    def _cast_draws(self, draws: Tensor) -> Tensor:
+        return cast_positive(draws, self._placement.dtype, upper=1)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        a, b, value = widened(self.concentration1), widened(self.concentration0), widened(value)
+        log_beta = a.lgamma() + b.lgamma() - (a + b).lgamma()
+        return torch.xlogy(a - 1, value) + torch.special.xlog1py(b - 1, -value) - log_beta
+
+    def _cdf(self, value: Tensor) -> Tensor:
+        return self._apply(betainc, value.clamp(0, 1))
+
+    def _icdf(self, value: Tensor) -> Tensor:
+        return self._apply(betaincinv, value)
+
+    def _variance(self) -> Tensor:
+        return self._dirichlet.variance[..., 0]
+
+    def _apply(self, function: Callable[[Tensor, Tensor, Tensor], Tensor], value: Tensor) -> Tensor:
+        value = value.expand(broadcast_batch(value=value.shape, parameters=self.batch_shape))
+        return function(compact(self.concentration1), compact(self.concentration0), value)

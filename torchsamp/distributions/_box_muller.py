@@ -1,0 +1,36 @@
+"""The Box-Muller transform."""
+
+import math
+
+from torch import Tensor
+
+from torchsamp._core.checks import broadcast_batch, check_probability
+from torchsamp._core.parameters import TensorLike, as_parameters
+from torchsamp._core.precision import no_autocast
+
+
+def box_muller(u1: TensorLike, u2: TensorLike) -> tuple[Tensor, Tensor]:
+    """Turn two independent uniforms into two independent standard normals.
+
+    Returns ``r cos(2 pi u2)`` and ``r sin(2 pi u2)`` with ``r = sqrt(-2 log u1)``, after Box and
+    Muller (1958), "A note on the generation of random normal deviates". It draws nothing itself,
+    so it suits quasi-random points, and it is differentiable.
+
+    Args:
+        u1: Sets the radius; from 0 to 1. ``torch.rand`` and Sobol points cover [0, 1), so 0 is
+            read as 1, which keeps them uniform and the result finite.
+        u2: Sets the angle; from 0 to 1. It broadcasts with ``u1``.
+
+    Example:
+        >>> ts.distributions.box_muller(0.5, 0.125)
+        (tensor(0.8326), tensor(0.8326))
+    """
+    (first, second), placement = as_parameters(u1=u1, u2=u2)
+    broadcast_batch(u1=first.shape, u2=second.shape)
+    check_probability("u1", first)
+    check_probability("u2", second)
+    with no_autocast(placement.device):
+        radius = (-2 * first.where(first > 0, 1).log()).sqrt()
+        angle = 2 * math.pi * second
+        z1, z2 = radius * angle.cos(), radius * angle.sin()
+    return z1.to(placement.dtype), z2.to(placement.dtype)

@@ -1,0 +1,70 @@
+"""A component of a mixture, extended to the points outside its support."""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Normal
+
+from torchsamp._core.foreign import draw_from
+from torchsamp._core.law import Law
+from torchsamp._core.parameters import Placement
+from torchsamp.special import normal_cdf
+
+
+class Component:
+    """Outside its support a distribution raises or returns nonsense, so it is never asked there."""
+
+    def __init__(self, law: Distribution, placement: Placement) -> None:
+        if law.support is None:
+            raise TypeError(f"components must each have a support, got {type(law).__name__}")
+        self.law, self.support, self._placement = law, law.support, placement
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """The log density or mass; -inf outside the support."""
+        inside = self.support.check(value)
+        result = self.law.log_prob(self._moved_inside(value, inside))
+        if result.requires_grad and not (is_finite := result.isfinite()).all():
+            # An infinity on the support's edge would put NaN in the gradient of the whole batch.
+            tame = self.law.log_prob(self._moved_inside(value, inside & is_finite))
+            result = tame.where(is_finite, result.detach())
+        return result.where(inside, -math.inf)
+
+    def cdf(self, value: Tensor) -> Tensor:
+        """The CDF on the whole line."""
+        law = self.law
+        if isinstance(law, Normal):  # torch's loses the lower tail
+            return normal_cdf((value - law.loc) / law.scale)
+        if not isinstance(law, Law) and type(law).cdf is Distribution.cdf:
+            raise NotImplementedError(
+                f"cdf and icdf need a cdf in every component, and torch's {type(law).__name__} "
+                "has none"
+            )
+        inside = self.support.check(value)
+        if not self.support.is_discrete:  # on the edge the answer is known, and gradients are NaN
+            inside = inside & (value != getattr(self.support, "lower_bound", -math.inf))
+            inside = inside & (value != getattr(self.support, "upper_bound", math.inf))
+        if inside.all():
+            return law.cdf(value)
+        outside = (value > self._point).to(value.dtype).masked_fill(value.isnan(), math.nan)
+        return law.cdf(self._moved_inside(value, inside)).where(inside, outside)
+
+    def end(self, is_upper: Tensor) -> Tensor:
+        """The lower or the upper end of a scalar support."""
+        if isinstance(self.law, Law):
+            return self.law.icdf(is_upper.to(self._placement.working))
+        lower = self._placement.tensor("support", getattr(self.support, "lower_bound", -math.inf))
+        upper = self._placement.tensor("support", getattr(self.support, "upper_bound", math.inf))
+        return upper.where(is_upper, lower)
+
+    def _moved_inside(self, value: Tensor, inside: Tensor) -> Tensor:
+        if inside.all():
+            return value
+        return value.where(inside[(..., *[None] * len(self.law.event_shape))], self._point)
+
+    @functools.cached_property
+    def _point(self) -> Tensor:
+        """Any point of the support. It stands in for others, and never reaches a result."""
+        generator = torch.Generator(self._placement.device).manual_seed(0)
+        return draw_from(self.law, (), generator).to(self._placement.working)

@@ -1,0 +1,90 @@
+"""The Dirichlet distribution."""
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.checks import Shape, check_positive, check_vector
+from torchsamp._core.gamma import gamma_factors
+from torchsamp._core.law import Law, should_validate
+from torchsamp._core.noise import Generator
+from torchsamp._core.parameters import TensorLike, as_parameters, compact
+from torchsamp.distributions._rounding import cast_finite, cast_positive, widened
+
+
+class Dirichlet(Law, torch.distributions.Dirichlet):
+    """The law on the simplex with density proportional to ``prod_i x_i^(a_i - 1)``.
+
+    A draw is a vector of Gamma(a_i) draws over their sum. torch's gamma draws underflow for small
+    a, which puts its Dirichlet draws in the centre instead of the corners. Here the factor that
+    underflows is normalised in log space.
+
+    Args:
+        concentration: The positive a, of shape (..., d).
+        validate_args: Whether to check parameters and values; torch's default if ``None``.
+
+    Example:
+        >>> law = ts.distributions.Dirichlet([1e-6, 1e-6, 1e-6])
+        >>> law.sample().max()
+        tensor(1.)
+        >>> law.sample_log((1000,)).isfinite().all()
+        tensor(True)
+    """
+
+    _batched = {"concentration": 1}  # noqa: RUF012
+
+    def __init__(self, concentration: TensorLike, validate_args: bool | None = None) -> None:
+        (self.concentration,), placement = as_parameters(concentration=concentration)
+        size = check_vector("concentration", self.concentration)
+        if should_validate(validate_args):
+            check_positive("concentration", self.concentration)
+        Law.__init__(self, self.concentration.shape[:-1], size, placement, validate_args)
+
+    def sample_log(self, sample_shape: Shape = (), *, generator: Generator = None) -> Tensor:
+        """The logarithms of draws, accurate also where the draws themselves underflow."""
+        with torch.no_grad():
+            return self.rsample_log(sample_shape, generator=generator)
+
+    def rsample_log(self, sample_shape: Shape = (), *, generator: Generator = None) -> Tensor:
+        """Like `sample_log`, with pathwise gradients in the concentration."""
+        return self._draw_all(sample_shape, generator, self._draw_log)
+
+    def _draw_factors(
+        self, shape: torch.Size, generator: Generator
+    ) -> tuple[Tensor, Tensor | None]:
+        """`gamma_factors`, with each row rescaled so that its largest boost is 1."""
+        draws, log_boost = gamma_factors(self.concentration, shape + self.event_shape, generator)
+        if log_boost is not None:
+            log_boost = log_boost - log_boost.detach().amax(-1, keepdim=True)
+        return draws, log_boost
+
+    def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
+        draws, log_boost = self._draw_factors(shape, generator)
+        if log_boost is not None:
+            draws = draws * log_boost.exp_()
+        return draws / draws.sum(-1, keepdim=True)
+
+    def _draw_log(self, shape: torch.Size, generator: Generator) -> Tensor:
+        draws, log_boost = self._draw_factors(shape, generator)
+        logs = draws.log() if log_boost is None else draws.log() + log_boost
+        return cast_finite(logs.log_softmax(-1), self._placement.dtype)
+
+    def _cast_draws(self, draws: Tensor) -> Tensor:
+        return cast_positive(draws, self._placement.dtype)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        a = widened(self.concentration)
+        return torch.xlogy(a - 1, widened(value)).sum(-1) - _log_beta(compact(a, 1))
+
+    def _variance(self) -> Tensor:
+        a = widened(self.concentration)
+        total = a.sum(-1, keepdim=True)
+        return (a / total) * ((total - a) / total) / (total + 1)
+
+    def _entropy(self) -> Tensor:
+        a = widened(self.concentration)
+        mean_log = a.digamma() - a.sum(-1, keepdim=True).digamma()
+        return _log_beta(a) - ((a - 1) * mean_log).sum(-1)
+
+
+def _log_beta(concentration: Tensor) -> Tensor:
+    return concentration.lgamma().sum(-1) - concentration.sum(-1).lgamma()

@@ -1,0 +1,114 @@
+"""The empirical distribution of a data set."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+from torch.distributions.utils import lazy_property
+
+from torchsamp._core.checks import broadcast_batch, check_finite
+from torchsamp._core.discrete import uniform_below
+from torchsamp._core.law import Law, should_validate
+from torchsamp._core.noise import Generator
+from torchsamp._core.parameters import TensorLike, as_parameters
+from torchsamp.distributions._supports import Atoms
+
+
+class Empirical(Law):
+    """The discrete law with mass 1/n on each of n observations; its draws are a bootstrap.
+
+    For scalar data, ``cdf(x)`` is the fraction of observations at most x, and ``icdf(p)`` is the
+    smallest observation whose ``cdf`` reaches p, without interpolation.
+
+    Args:
+        data: Finite observations along axis 0, of shape ``(n, *event_shape)``.
+        validate_args: Whether to check parameters and values; torch's default if ``None``.
+
+    Example:
+        >>> law = ts.distributions.Empirical([3.0, 1.0, 3.0, 7.0])
+        >>> law.cdf(3.0), law.icdf([0.25, 0.26, 1.0])
+        (tensor(0.7500), tensor([1., 3., 7.]))
+    """
+
+    arg_constraints = {"data": constraints.real}  # noqa: RUF012
+
+    def __init__(self, data: TensorLike, validate_args: bool | None = None) -> None:
+        (self.data,), placement = as_parameters(data=data)
+        if not self.data.dim() or not self.data.numel():
+            raise ValueError(
+                f"data must have shape (n, ...) and not be empty, got {tuple(self.data.shape)}"
+            )
+        if should_validate(validate_args):
+            check_finite("data", self.data)
+        Law.__init__(self, torch.Size(), self.data.shape[1:], placement, validate_args)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        """Discrete, and open to any real point: those not observed have mass 0."""
+        return constraints.independent(Atoms(), len(self.event_shape))
+
+    @lazy_property
+    def _order(self) -> Tensor:
+        if self.event_shape:
+            raise ValueError(
+                f"cdf and icdf need data of shape (n,), got {tuple(self.data.shape)}; "
+                "make one Empirical for each column"
+            )
+        return self.data.argsort()
+
+    @lazy_property
+    def _sorted(self) -> Tensor:
+        return self.data.detach()[self._order]
+
+    def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
+        size = torch.full((), len(self.data), device=self.data.device)
+        rows = uniform_below(size, (shape.numel(),), generator)
+        return self.data.index_select(0, rows).view(shape + self.event_shape)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        if self.event_shape:
+            matches = self._count_equal_rows(value.detach())
+        else:
+            matches = self._rank(value, right=True) - self._rank(value, right=False)
+        return self._broadcast((matches.to(value.dtype) / len(self.data)).log())
+
+    def _cdf(self, value: Tensor) -> Tensor:
+        levels = self._rank(value, right=True).to(value.dtype) / len(self.data)
+        return self._broadcast(levels.masked_fill(value.isnan(), math.nan))
+
+    def _icdf(self, value: Tensor) -> Tensor:
+        size = len(self.data)
+        # Not ceil(p n), whose rounding would break icdf(cdf(x)) == x.
+        nearest = (value.detach() * size).round()
+        rank = nearest.long() + (nearest / size < value)
+        return self._broadcast(self.data.take(self._order.take((rank - 1).clamp(0, size - 1))))
+
+    def _mean(self) -> Tensor:
+        return self.data.mean(0)
+
+    def _variance(self) -> Tensor:
+        return self.data.var(0, correction=0)
+
+    def _mode(self) -> Tensor:
+        points, counts = self.data.detach().unique(dim=0, return_counts=True)
+        return points[counts.argmax()]
+
+    def _entropy(self) -> Tensor:
+        counts = self.data.detach().unique(dim=0, return_counts=True)[1]
+        return torch.special.entr(counts.to(self.data.dtype) / len(self.data)).sum()
+
+    def _rank(self, value: Tensor, *, right: bool) -> Tensor:
+        """The number of observations below ``value`` or, if ``right``, at most ``value``."""
+        return torch.searchsorted(self._sorted, value.detach().contiguous(), right=right)
+
+    def _count_equal_rows(self, value: Tensor) -> Tensor:
+        """By sorting, since comparing every pair would take quadratic memory."""
+        size, width = len(self.data), self.event_shape.numel()
+        rows = torch.cat([self.data.detach().reshape(size, width), value.reshape(-1, width)])
+        labels = rows.unique(dim=0, return_inverse=True)[1]
+        counts = labels[:size].bincount(minlength=len(rows))
+        return counts[labels[size:]].view(value.shape[: -len(self.event_shape)])
+
+    def _broadcast(self, result: Tensor) -> Tensor:
+        return result.expand(broadcast_batch(value=result.shape, law=self.batch_shape))

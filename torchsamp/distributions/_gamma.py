@@ -1,0 +1,67 @@
+"""The gamma distribution."""
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.checks import broadcast_batch, check_positive
+from torchsamp._core.gamma import gamma_factors
+from torchsamp._core.law import Law, should_validate
+from torchsamp._core.noise import Generator
+from torchsamp._core.parameters import TensorLike, as_parameters, compact
+from torchsamp.distributions._rounding import cast_positive, widened
+from torchsamp.special import gammainc, gammaincinv
+
+
+class Gamma(Law, torch.distributions.Gamma):
+    """The law with density ``b^a x^(a - 1) exp(-b x) / Gamma(a)`` on x > 0.
+
+    Adds to torch's class an ``icdf``, a ``cdf`` that is differentiable in a, and faster large
+    draws, by Marsaglia and Tsang (2000), "A simple method for generating gamma variables".
+
+    Args:
+        concentration: The shape a, positive.
+        rate: The inverse scale b, positive.
+        validate_args: Whether to check parameters and values; torch's default if ``None``.
+
+    Example:
+        >>> ts.distributions.Gamma(4.0, 4.0).icdf([0.05, 0.5, 0.95])
+        tensor([0.3416, 0.9180, 1.9384])
+    """
+
+    _batched = {"concentration": 0, "rate": 0}  # noqa: RUF012
+
+    def __init__(
+        self, concentration: TensorLike, rate: TensorLike = 1.0, validate_args: bool | None = None
+    ) -> None:
+        (self.concentration, self.rate), placement = as_parameters(
+            concentration=concentration, rate=rate
+        )
+        batch = broadcast_batch(concentration=self.concentration.shape, rate=self.rate.shape)
+        if should_validate(validate_args):
+            check_positive("concentration", self.concentration)
+            check_positive("rate", self.rate)
+        Law.__init__(self, batch, (), placement, validate_args)
+
+    def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
+        draws, log_boost = gamma_factors(self.concentration, shape, generator)
+        if log_boost is None:
+            return draws / self.rate
+        # A small rate can bring back into range a boost that would underflow alone.
+        return draws * (log_boost - compact(self.rate).log()).exp()
+
+    def _cast_draws(self, draws: Tensor) -> Tensor:
+        return cast_positive(draws, self._placement.dtype)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        a, rate, value = widened(compact(self.concentration)), widened(self.rate), widened(value)
+        return torch.xlogy(a - 1, value) - rate * value + (a * rate.log() - a.lgamma())
+
+    def _cdf(self, value: Tensor) -> Tensor:
+        return gammainc(compact(self.concentration), value.clamp(min=0) * self.rate)
+
+    def _icdf(self, value: Tensor) -> Tensor:
+        return gammaincinv(compact(self.concentration), value) / self.rate
+
+    def _entropy(self) -> Tensor:
+        a = widened(self.concentration)
+        return a + a.lgamma() + (1 - a) * a.digamma() - self.rate.log()

@@ -1,0 +1,135 @@
+"""What the multivariate normal and t share: both are ``loc + root @ noise``.
+
+Marginals and conditionals are computed from the root. Subtracting covariances, as the textbook
+formula does, squares the condition number and often leaves an indefinite matrix in float32.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchsamp._core.checks import broadcast_batch, check_finite, check_values, check_vector
+from torchsamp._core.law import Law
+from torchsamp._core.noise import Generator, normal
+from torchsamp._core.parameters import TensorLike, as_tensor
+from torchsamp._core.precision import no_autocast
+from torchsamp._core.roots import Root, apply_matrix, matrix_root, solve_tril
+
+Indices = Sequence[int] | Tensor | int
+
+
+class Conditional(NamedTuple):
+    """The normal law of the unobserved coordinates, and how surprising the observed ones were."""
+
+    loc: Tensor
+    root: Root
+    squared_distance: Tensor  # Mahalanobis, of the observed values from their centre
+    rank: Tensor | int  # of the observed coordinates' matrix
+
+
+class Located(Law):
+    """A law on vectors with a centre and a matrix root, which batch members may share."""
+
+    support = constraints.real_vector
+    has_rsample = True
+    loc: Tensor
+    _root: Root
+
+    def _mode(self) -> Tensor:
+        return self.loc
+
+    def _draw_centred_normal(self, shape: torch.Size, generator: Generator) -> Tensor:
+        noise = normal(shape + self.event_shape, self.loc, generator)
+        return apply_matrix(self._root.factor, noise)
+
+    def _matrix(self) -> Tensor:
+        factor = self._root.factor
+        with no_autocast(factor.device):
+            return (factor @ factor.mT).expand(self.batch_shape + factor.shape[-2:])
+
+    def _marginal(self, indices: Indices) -> tuple[Tensor, Root]:
+        kept = self._coordinates(indices)
+        with no_autocast(self.loc.device):
+            rows = self._root.factor[..., kept, :]
+            root = Root(_triangular(rows), True) if self._root.definite else _square(rows)
+        return self.loc[..., kept], root
+
+    def _condition(self, indices: Indices, values: TensorLike) -> Conditional:
+        given, size = self._coordinates(indices), self.event_shape[0]
+        free = sorted(set(range(size)) - set(given))
+        if not free:
+            raise ValueError(f"indices must leave one of the {size} coordinates free, got {given}")
+        values = self._placement.tensor("values", values)
+        if isinstance(indices, int) and not values.dim():
+            values = values[None]
+        check_vector("values", values, len(given))
+        broadcast_batch(values=values.shape[:-1], law=self.batch_shape)
+        if self._validate_args:
+            check_finite("values", values)
+        with no_autocast(self.loc.device):
+            solve = self._condition_definite if self._root.definite else self._condition_singular
+            return solve(given, free, values)
+
+    def _condition_definite(self, given: list[int], free: list[int], values: Tensor) -> Conditional:
+        """With the given coordinates first, the Cholesky factor's last block is the answer."""
+        tril, k = _triangular(self._root.factor[..., given + free, :]), len(given)
+        noise = solve_tril(tril[..., :k, :k], values - self.loc[..., given])
+        loc = self.loc[..., free] + apply_matrix(tril[..., k:, :k], noise)
+        return Conditional(loc, Root(tril[..., k:, k:], True), noise.square().sum(-1), k)
+
+    def _condition_singular(self, given: list[int], free: list[int], values: Tensor) -> Conditional:
+        """The values fix the noise within the span of their rows, and leave the rest of it free."""
+        factor, centre = self._root.factor, self.loc[..., given]
+        deviation = torch.linalg.vector_norm(factor.detach(), dim=-1)
+        unit = deviation.where(deviation > 0, 1)[..., given]
+        rows, offsets = factor[..., given, :] / unit[..., None], (values - centre) / unit
+        # The root of the level at which eigenvalues are rounding, as in `eigen_root`.
+        cutoff = math.sqrt(2 * math.sqrt(factor.shape[-1]) * torch.finfo(factor.dtype).eps)
+        inverse = torch.linalg.pinv(rows, rtol=cutoff)
+        noise = apply_matrix(inverse, offsets)
+        if self._validate_args:
+            # Wide enough for the directions that the cutoff dropped, and for the values' rounding.
+            dropped = 10 * cutoff * (1 + offsets.abs().amax(-1, keepdim=True))
+            rounding = torch.finfo(self._placement.dtype).eps * (values.abs() + centre.abs()) / unit
+            allowed = math.sqrt(len(given)) * (dropped + 4 * rounding.amax(-1, keepdim=True))
+            possible = (offsets - apply_matrix(rows, noise)).abs() <= allowed
+            check_values("values", values, possible, "on the subspace that carries this law")
+        others = factor[..., free, :]
+        residual = others - others @ inverse @ rows
+        is_random = torch.linalg.vector_norm(residual, dim=-1) > cutoff * deviation[..., free]
+        return Conditional(
+            self.loc[..., free] + apply_matrix(others, noise),
+            _square(residual * is_random[..., None]),
+            noise.square().sum(-1),
+            (inverse.mT * rows).detach().sum((-2, -1)).round(),
+        )
+
+    def _coordinates(self, indices: Indices) -> list[int]:
+        size = self.event_shape[0]
+        index = torch.atleast_1d(as_tensor("indices", indices, None, "cpu"))
+        listed = index.tolist()
+        if index.dim() > 1 or not listed:
+            raise ValueError(f"indices must be a non-empty list of coordinates, got {listed}")
+        if index.is_floating_point() or index.dtype == torch.bool:
+            raise TypeError(f"indices must be integers, got {listed}")
+        if not -size <= min(listed) <= max(listed) < size:
+            raise ValueError(f"indices must be from {-size} to {size - 1}, got {listed}")
+        coordinates = [each % size for each in listed]
+        if len(set(coordinates)) < len(coordinates):
+            raise ValueError(f"indices must be distinct, got {listed}")
+        return coordinates
+
+
+def _triangular(rows: Tensor) -> Tensor:
+    """The Cholesky factor of ``rows @ rows.mT``, for independent rows, without that product."""
+    tril = torch.linalg.qr(rows.mT).R.mT
+    return tril * tril.diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
+
+
+def _square(rows: Tensor) -> Root:
+    """A square root of ``rows @ rows.mT``, for any rows."""
+    return matrix_root("the reduced matrix", rows @ rows.mT, validate=False)

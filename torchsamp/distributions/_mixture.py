@@ -1,0 +1,179 @@
+"""Finite mixtures of unlike distributions."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from torchsamp._core.checks import broadcast_batch, check_vector, check_weights
+from torchsamp._core.discrete import categorical
+from torchsamp._core.foreign import draw_from
+from torchsamp._core.law import Law, should_validate
+from torchsamp._core.noise import Generator
+from torchsamp._core.parameters import TensorLike, compact, place
+from torchsamp.distributions._bisection import smallest_reaching
+from torchsamp.distributions._component import Component
+from torchsamp.distributions._supports import Union
+
+
+class Mixture(Law):
+    """The law that draws from component k with probability ``w_k``.
+
+    Unlike in torch's ``MixtureSameFamily``, components may differ in family and support. The
+    density is ``sum_k w_k p_k(x)``, with ``p_k`` 0 outside its support. Where discrete and
+    continuous components meet, as in a zero-inflated law, ``log_prob`` is the log mass at an atom
+    and the log density elsewhere. ``cdf`` and ``icdf`` need a ``cdf`` in every component.
+
+    Args:
+        weights: Non-negative, of shape (..., k); they are normalised.
+        components: k distributions, ours or torch's, with one event shape. Their batch shapes
+            broadcast with that of the weights.
+        validate_args: Whether to check parameters and values; torch's default if ``None``.
+
+    Example:
+        >>> parts = [ts.distributions.Empirical([0.0]), ts.distributions.Gamma(1.0, 1.0)]
+        >>> rain = ts.distributions.Mixture([0.7, 0.3], parts)
+        >>> rain.icdf([0.5, 0.85]), rain.log_prob(0.0).exp()
+        (tensor([0.0000, 0.6931]), tensor(0.7000))
+    """
+
+    arg_constraints = {"weights": constraints.simplex}  # noqa: RUF012
+    _batched = {"weights": 1}  # noqa: RUF012
+
+    def __init__(
+        self,
+        weights: TensorLike,
+        components: Sequence[Distribution],
+        validate_args: bool | None = None,
+    ) -> None:
+        self.components = _check_components(components)
+        placement = place(weights, *(each for law in components for each in _tensors_of(law)))
+        weights = placement.tensor("weights", weights)
+        check_vector("weights", weights, len(components))
+        shapes = {f"components[{k}]": law.batch_shape for k, law in enumerate(components)}
+        batch = broadcast_batch(weights=weights.shape[:-1], **shapes)
+        if should_validate(validate_args):
+            check_weights("weights", weights)
+        weights = weights / weights.detach().amax(-1, keepdim=True)  # the sum must not overflow
+        self.weights = weights / weights.sum(-1, keepdim=True)
+        Law.__init__(self, batch, components[0].event_shape, placement, validate_args)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        """The union of the components' supports."""
+        return Union([part.support for _, part in self._parts()])
+
+    def _parts(self) -> Iterator[tuple[Tensor, Component]]:
+        """Each component with its weight. Inner mixtures are opened, to show their atoms."""
+        for weight, part in zip(self.weights.unbind(-1), self._wrapped, strict=True):
+            if isinstance(part.law, Mixture):
+                yield from ((weight * share, inner) for share, inner in part.law._parts())
+            else:
+                yield weight, part
+
+    @functools.cached_property
+    def _wrapped(self) -> list[Component]:
+        return [Component(law, self._placement) for law in self.components]
+
+    def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
+        sample_shape, weights = shape[: len(shape) - len(self.batch_shape)], self.weights
+        if compact(weights, 1).numel() == len(self.components):
+            choices = categorical(compact(weights, 1).flatten(), shape, generator)
+        else:
+            choices = categorical(weights, sample_shape, generator)
+        result = weights.new_empty(shape.numel(), *self.event_shape)
+        for k, law in enumerate(self.components):
+            slots = (choices == k).flatten().nonzero()[:, 0]
+            if not len(slots):
+                continue
+            if law.batch_shape.numel() == 1:
+                draws = draw_from(law, slots.shape, generator).reshape(-1, *self.event_shape)
+            else:  # members differ, and a distribution cannot be asked for only some of them
+                wide = law if law.batch_shape == self.batch_shape else law.expand(self.batch_shape)
+                draws = draw_from(wide, sample_shape, generator).reshape(result.shape)[slots]
+            result.index_copy_(0, slots, draws.to(result))
+        return result.view(shape + self.event_shape)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        log_mass, log_density = self._log_mass_and_density(value)
+        return log_mass.where(log_mass > -math.inf, log_density)
+
+    def _log_mass_and_density(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        events = value.shape[: value.dim() - len(self.event_shape)]
+        nothing = value.new_full(broadcast_batch(value=events, law=self.batch_shape), -math.inf)
+        masses, densities = [nothing], [nothing]
+        for weight, part in self._parts():
+            term = part.log_prob(value) + weight.where(weight > 0, 1).log()
+            # Selecting, not adding -inf, keeps the gradient finite where no term has any mass.
+            term = term.where((weight > 0) & (term != -math.inf), nothing)
+            (masses if part.support.is_discrete else densities).append(term)
+        return torch.stack(masses).logsumexp(0), torch.stack(densities).logsumexp(0)
+
+    def _cdf(self, value: Tensor) -> Tensor:
+        level = total = value.new_zeros(())
+        for weight, part in self._parts():
+            weight = weight.to(value.dtype)
+            level, total = level + weight * part.cdf(value), total + weight
+        return level / total  # so that it reaches 1 exactly
+
+    def _icdf(self, value: Tensor) -> Tensor:
+        levels = value.expand(broadcast_batch(value=value.shape, law=self.batch_shape))
+        is_inner = (levels > 0) & (levels < 1)
+        points = smallest_reaching(self._cdf, levels.where(is_inner, 0.5))
+        if torch.is_grad_enabled() and (gap := levels - self._cdf(points)).requires_grad:
+            # The implicit function theorem, on cdf(x) = p. A quantile at an atom does not move.
+            with torch.no_grad():
+                log_mass, log_density = self._log_mass_and_density(points)
+                slope = (-log_density).exp().nan_to_num(0, 0).where(log_mass == -math.inf, 0)
+            points = points + slope * (gap - gap.detach())
+        return points if is_inner.all() else points.where(is_inner, self._end(levels == 1))
+
+    def _end(self, is_upper: Tensor) -> Tensor:
+        """An end of the support, which bisection would miss where a tail underflows."""
+        signs = is_upper * 2.0 - 1
+        ends = [(signs * part.end(is_upper)).where(w > 0, -math.inf) for w, part in self._parts()]
+        return signs * functools.reduce(torch.maximum, ends).detach()
+
+    def _mean(self) -> Tensor:
+        return self._average([law.mean for law in self.components])
+
+    def _variance(self) -> Tensor:
+        mean = self._mean()
+        return self._average([law.variance + (law.mean - mean) ** 2 for law in self.components])
+
+    def _average(self, moments: list[Tensor]) -> Tensor:
+        """The weighted mean. A moment that does not exist is harmless under a weight of 0."""
+        weights = self.weights.movedim(-1, 0)[(..., *[None] * len(self.event_shape))]
+        terms = [
+            weight * moment.where((weight > 0) | moment.isfinite(), 0)
+            for weight, moment in zip(weights, moments, strict=True)
+        ]
+        return functools.reduce(torch.add, terms)
+
+
+def _check_components(components: Sequence[Distribution]) -> tuple[Distribution, ...]:
+    if not isinstance(components, Sequence) or not all(
+        isinstance(law, Distribution) for law in components
+    ):
+        raise TypeError(f"components must be a list of distributions, got {components!r:.80}")
+    shapes = [tuple(law.event_shape) for law in components]
+    if len(set(shapes)) != 1:
+        raise ValueError(
+            f"components must be one or more laws with the same event shape, got shapes {shapes}"
+        )
+    return tuple(components)
+
+
+def _tensors_of(law: Distribution) -> Iterator[Tensor]:
+    """Tensors that show the dtype and device of a law, which torch's classes do not state."""
+    if isinstance(law, Law):
+        yield torch.empty(0, dtype=law._placement.dtype, device=law._placement.device)
+        return
+    for value in vars(law).values():
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, Distribution):
+            yield from _tensors_of(value)

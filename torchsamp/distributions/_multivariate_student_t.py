@@ -1,0 +1,133 @@
+"""The multivariate Student's t distribution."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+from torch.distributions.utils import lazy_property
+
+from torchsamp._core.checks import broadcast_batch, check_finite, check_square, check_vector
+from torchsamp._core.law import Law, should_validate
+from torchsamp._core.noise import Generator
+from torchsamp._core.parameters import Placement, TensorLike, as_parameters
+from torchsamp._core.precision import no_autocast
+from torchsamp._core.roots import Root, half_log_det, matrix_root, solve_tril
+from torchsamp.distributions import _student
+from torchsamp.distributions._located import Indices, Located
+from torchsamp.distributions._rounding import cast_finite
+
+
+class MultivariateStudentT(Located):
+    """The law of ``loc + y / sqrt(V / df)``, for y ~ N(0, S) and one chi-squared V.
+
+    Its density is proportional to ``(1 + q / df)^(-(df + d) / 2)``, where
+    ``q = (x - loc)^T S^-1 (x - loc)``. If S is singular there is none, and ``log_prob`` and
+    ``entropy`` raise ``ValueError``.
+
+    Args:
+        df: The positive degrees of freedom; infinity gives the normal law.
+        loc: The centre, of shape (..., d).
+        scale_matrix: The positive semidefinite S, of shape (..., d, d). The covariance is
+            ``S df / (df - 2)``.
+        validate_args: Whether to check parameters and values; torch's default if ``None``.
+
+    Example:
+        >>> law = ts.distributions.MultivariateStudentT(4.0, [0.0, 0.0], [[1.0, 0.6], [0.6, 1.0]])
+        >>> given = law.condition([0], [2.0])
+        >>> given.df, given.scale_matrix
+        (tensor(5.), tensor([[1.0240]]))
+    """
+
+    arg_constraints = {  # noqa: RUF012
+        "df": constraints.positive,
+        "loc": constraints.real_vector,
+        "scale_matrix": constraints.positive_semidefinite,
+    }
+    _batched = {"df": 0, "loc": 1, "scale_matrix": 2}  # noqa: RUF012
+
+    def __init__(
+        self,
+        df: TensorLike,
+        loc: TensorLike,
+        scale_matrix: TensorLike,
+        validate_args: bool | None = None,
+    ) -> None:
+        (df, loc, matrix), placement = as_parameters(df=df, loc=loc, scale_matrix=scale_matrix)
+        check_square("scale_matrix", matrix, check_vector("loc", loc))
+        validate = should_validate(validate_args)
+        if validate:
+            _student.check_df(df)
+            check_finite("loc", loc)
+        with no_autocast(placement.device):
+            root = matrix_root("scale_matrix", matrix, validate=validate)
+        vars(self)["scale_matrix"] = matrix
+        self._assemble(df, loc, root, placement, validate)
+
+    def marginal(self, indices: Indices) -> "MultivariateStudentT":
+        """The law of the coordinates ``indices``, in that order."""
+        return self._with(self.df, *self._marginal(indices))
+
+    def condition(self, indices: Indices, values: TensorLike) -> "MultivariateStudentT":
+        """The law of the other coordinates, in their order, given ``x[..., indices] == values``.
+
+        It has ``df + k`` degrees of freedom, and the normal's conditional matrix times
+        ``(df + q) / (df + k)``. Here q is the values' squared Mahalanobis distance, and k counts
+        the linearly independent coordinates among them.
+
+        Args:
+            indices: The observed coordinates.
+            values: Their values, along the last axis. The leading axes broadcast with the batch.
+        """
+        loc, root, squared_distance, rank = self._condition(indices, values)
+        df = _student.finite_df(self.df)
+        stretch = ((df + squared_distance) / (df + rank)).sqrt()
+        stretched = Root(root.factor * stretch[..., None, None], root.definite)
+        return self._with(self.df + rank, loc, stretched)
+
+    @lazy_property
+    def scale_matrix(self) -> Tensor:
+        """The matrix S, of shape ``batch_shape + (d, d)``."""
+        return self._matrix()
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        """``S df / (df - 2)``; not finite for df of 2 or less."""
+        return self.scale_matrix * _student.standard_variance(self.df)[..., None, None]
+
+    def _assemble(
+        self, df: Tensor, loc: Tensor, root: Root, placement: Placement, validate: bool
+    ) -> None:
+        self.df, self.loc, self._root = df, loc, root
+        batch = broadcast_batch(
+            df=df.shape, loc=loc.shape[:-1], scale_matrix=root.factor.shape[:-2]
+        )
+        Law.__init__(self, batch, loc.shape[-1], placement, validate)
+
+    def _with(self, df: Tensor, loc: Tensor, root: Root) -> "MultivariateStudentT":
+        new = MultivariateStudentT.__new__(MultivariateStudentT)
+        new._assemble(df, loc, root, self._placement, self._validate_args)
+        return new
+
+    def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
+        stretch = _student.draw_stretch(self.df, shape, generator)[..., None]
+        return torch.addcmul(self.loc, self._draw_centred_normal(shape, generator), stretch)
+
+    def _cast_draws(self, draws: Tensor) -> Tensor:
+        return cast_finite(draws, self._placement.dtype)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        tril = self._root.tril("scale_matrix").to(value.dtype)
+        standard = solve_tril(tril, value - self.loc)
+        return _student.standard_log_prob(self.df, standard) - half_log_det(tril)
+
+    def _mean(self) -> Tensor:
+        return self.loc.where(self.df[..., None] > 1, math.nan)
+
+    def _variance(self) -> Tensor:
+        diagonal = self._root.factor.square().sum(-1)
+        return (diagonal * _student.standard_variance(self.df)[..., None]).where(diagonal > 0, 0)
+
+    def _entropy(self) -> Tensor:
+        log_volume = half_log_det(self._root.tril("scale_matrix"))
+        return _student.standard_entropy(self.df, self.event_shape[0]) + log_volume

@@ -1,0 +1,82 @@
+"""What Student's t laws share in any dimension, accurate from tiny to infinite df."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.checks import check_values
+from torchsamp._core.gamma import gamma_factors
+from torchsamp._core.noise import Generator
+from torchsamp._core.parameters import compact
+
+_NORMAL_DF = 1e18  # the law is normal to rounding from here on, and its square fits in float32
+_SERIES_FROM = 20.0  # where the asymptotic series below reach float64's precision
+_RESCALE_FROM = 1e9
+
+
+def check_df(df: Tensor) -> None:
+    check_values("df", df, df > 0, "positive")
+
+
+def finite_df(df: Tensor) -> Tensor:
+    return compact(df).clamp(max=_NORMAL_DF)
+
+
+def draw_stretch(df: Tensor, shape: torch.Size, generator: Generator) -> Tensor:
+    """Finite draws of ``sqrt(df / chi2(df))``, which turn normal draws into t draws."""
+    half = finite_df(df) / 2
+    draws, log_boost = gamma_factors(half, shape, generator)
+    if log_boost is None:
+        return (half / draws).sqrt()
+    log_stretch = ((half / draws).log() - log_boost) / 2
+    return log_stretch.clamp(max=math.log(torch.finfo(draws.dtype).max) - 1e-3).exp()
+
+
+def standard_log_prob(df: Tensor, points: Tensor) -> Tensor:
+    """The log density at (..., d) points, for zero location and the identity as scale."""
+    df, size = finite_df(df), points.shape[-1]
+    # Heavy tails reach points whose squares overflow, so those are measured in a larger unit.
+    largest = points.detach().abs().amax(-1).clamp(max=torch.finfo(points.dtype).max)
+    is_far = largest > _RESCALE_FROM
+    unit = largest.where(is_far, 1)
+    ratio = (points / unit[..., None]).square().sum(-1) / df
+    log_kernel = torch.where(is_far, (ratio + unit**-2).log() + 2 * unit.log(), ratio.log1p())
+    return _log_peak(df, size) - (df + size) / 2 * log_kernel
+
+
+def standard_entropy(df: Tensor, size: int) -> Tensor:
+    df = finite_df(df)
+    a, h = df / 2, size / 2
+    large = a.clamp(min=_SERIES_FROM)
+    series = (h / large).log1p() + _digamma_tail(large + h) - _digamma_tail(large)
+    digamma_gap = torch.where(a < _SERIES_FROM, (a + h).digamma() - a.digamma(), series)
+    return (a + h) * digamma_gap - _log_peak(df, size)
+
+
+def standard_variance(df: Tensor) -> Tensor:
+    """``df / (df - 2)``; infinite for df in (1, 2], and NaN where there is no mean either."""
+    variance = 1 + 2 / (df.where(df > 2, 3) - 2)
+    return variance.where(df > 2, math.inf).where(df > 1, math.nan)
+
+
+def _log_peak(df: Tensor, size: int) -> Tensor:
+    """The log density at 0. Its log-gamma terms cancel for large df, where a series takes over."""
+    a, h = df / 2, size / 2
+    small, large = a.clamp(max=_SERIES_FROM), a.clamp(min=_SERIES_FROM)
+    direct = (small + h).lgamma() - small.lgamma() - h * small.log()
+    series = (large + (h - 0.5)) * (h / large).log1p() - h
+    series = series + _lgamma_tail(large + h) - _lgamma_tail(large)
+    return torch.where(a < _SERIES_FROM, direct, series) - h * math.log(2 * math.pi)
+
+
+def _lgamma_tail(x: Tensor) -> Tensor:
+    """``lgamma(x)`` less Stirling's formula."""
+    t = x**-2
+    return (1 / 12 - t * (1 / 360 - t * (1 / 1260 - t / 1680))) / x
+
+
+def _digamma_tail(x: Tensor) -> Tensor:
+    """``digamma(x) - log(x)``."""
+    t = x**-2
+    return -0.5 / x - t * (1 / 12 - t * (1 / 120 - t * (1 / 252 - t / 240)))

@@ -1,0 +1,74 @@
+"""Student's t distribution."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.checks import broadcast_batch, check_finite, check_positive
+from torchsamp._core.law import Law, should_validate
+from torchsamp._core.noise import Generator, normal
+from torchsamp._core.parameters import TensorLike, as_parameters, compact
+from torchsamp.distributions import _student
+from torchsamp.distributions._rounding import cast_finite
+from torchsamp.special import student_t_cdf, student_t_icdf
+
+
+class StudentT(Law, torch.distributions.StudentT):
+    """The law of ``loc + scale * Z / sqrt(V / df)`` for normal Z and chi-squared V.
+
+    Adds to torch's class ``cdf``, ``icdf``, and a density that stays accurate for large df.
+
+    Args:
+        df: The positive degrees of freedom; infinity gives the normal law.
+        loc: The centre.
+        scale: The positive scale.
+        validate_args: Whether to check parameters and values; torch's default if ``None``.
+
+    Example:
+        >>> ts.distributions.StudentT([3.0, float("inf")]).icdf(0.975)
+        tensor([3.1824, 1.9600])
+    """
+
+    _batched = {"df": 0, "loc": 0, "scale": 0}  # noqa: RUF012
+
+    def __init__(
+        self,
+        df: TensorLike,
+        loc: TensorLike = 0.0,
+        scale: TensorLike = 1.0,
+        validate_args: bool | None = None,
+    ) -> None:
+        (self.df, self.loc, self.scale), placement = as_parameters(df=df, loc=loc, scale=scale)
+        batch = broadcast_batch(df=self.df.shape, loc=self.loc.shape, scale=self.scale.shape)
+        if should_validate(validate_args):
+            _student.check_df(self.df)
+            check_finite("loc", self.loc)
+            check_positive("scale", self.scale)
+        Law.__init__(self, batch, (), placement, validate_args)
+
+    def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
+        stretch = _student.draw_stretch(self.df, shape, generator)
+        return torch.addcmul(self.loc, self.scale * normal(shape, stretch, generator), stretch)
+
+    def _cast_draws(self, draws: Tensor) -> Tensor:
+        return cast_finite(draws, self._placement.dtype)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        standard = (value - self.loc) / self.scale
+        return _student.standard_log_prob(self.df, standard[..., None]) - self.scale.log()
+
+    def _cdf(self, value: Tensor) -> Tensor:
+        return student_t_cdf(compact(self.df), (value - self.loc) / self.scale)
+
+    def _icdf(self, value: Tensor) -> Tensor:
+        return torch.addcmul(self.loc, self.scale, student_t_icdf(compact(self.df), value))
+
+    def _mean(self) -> Tensor:
+        return self.loc.where(self.df > 1, math.nan)
+
+    def _variance(self) -> Tensor:
+        return self.scale.square() * _student.standard_variance(self.df)
+
+    def _entropy(self) -> Tensor:
+        return _student.standard_entropy(self.df, 1) + self.scale.log()
