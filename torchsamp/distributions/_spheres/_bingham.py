@@ -1,0 +1,83 @@
+"""The Bingham distribution."""
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchsamp._core.checks import check_square
+from torchsamp._core.law import Law, should_validate
+from torchsamp._core.noise import Generator
+from torchsamp._core.parameters import TensorLike, as_parameters
+from torchsamp._core.precision import no_autocast
+from torchsamp._core.roots import apply_matrix, check_symmetric, symmetrize
+from torchsamp.distributions._spheres._bingham_draw import decompose, draw_from_spectrum
+from torchsamp.distributions._spheres._bingham_normalizer import log_normalizer, second_moment
+from torchsamp.distributions._spheres._geometry import unit_sphere
+
+
+class Bingham(Law):
+    """The law of unit vectors in R^d with density proportional to exp(x'Ax).
+
+    It models axes, since x and -x are equally likely, and adding a multiple of the identity to A
+    changes nothing. Draws are exact, by rejection from an angular Gaussian (Kent, Ganeiber and
+    Mardia, 2018), and have no pathwise gradient. `log_prob` is normalised with respect to surface
+    area and twice differentiable in A, also where eigenvalues repeat.
+
+    Args:
+        matrix: The symmetric A, of shape (..., d, d), with eigenvalues of any sign. Draws gather
+            around the eigenvector of the largest.
+        validate_args: Whether to check the matrix and the arguments of `log_prob`.
+
+    Example:
+        >>> law = Bingham(torch.diag(torch.tensor([5.0, 0.0, 0.0])))
+        >>> law.sample((4,)).shape
+        torch.Size([4, 3])
+        >>> law.variance
+        tensor([0.7643, 0.1179, 0.1179])
+    """
+
+    arg_constraints = {"matrix": constraints.symmetric}  # noqa: RUF012
+    support = unit_sphere
+    _batched: ClassVar[dict[str, int]] = {"matrix": 2}
+
+    def __init__(self, matrix: TensorLike, validate_args: bool | None = None) -> None:
+        (matrix,), placement = as_parameters(matrix=matrix)
+        dim = check_square("matrix", matrix)
+        if should_validate(validate_args):
+            check_symmetric("matrix", matrix)
+        self.matrix = symmetrize(matrix)
+        with no_autocast(placement.device):
+            self._spectrum = decompose(self.matrix)
+        # With largest eigenvalue 0, the exponent is small wherever the density is not.
+        self._shifted = self.matrix - self._spectrum.largest.expand(matrix.shape[:-1]).diag_embed()
+        super().__init__(matrix.shape[:-2], dim, placement, validate_args)
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        """The second moments E[x x'], which are the covariance because the mean is 0."""
+        return self._summary(self._second_moment, self.matrix.shape)
+
+    def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
+        return draw_from_spectrum(self._spectrum, shape, generator)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        exponent = (value * apply_matrix(self._shifted.to(value.dtype), value)).sum(-1)
+        return exponent - log_normalizer(self._shifted, self._spectrum).expand(self.batch_shape)
+
+    def _entropy(self) -> Tensor:
+        mean_exponent = (self._shifted * self._second_moment()).sum((-2, -1))
+        return log_normalizer(self._shifted, self._spectrum) - mean_exponent
+
+    def _mean(self) -> Tensor:
+        return self.matrix.new_zeros(())
+
+    def _variance(self) -> Tensor:
+        return self._second_moment().diagonal(dim1=-2, dim2=-1)
+
+    def _mode(self) -> Tensor:
+        return self._spectrum.vectors[..., -1]
+
+    def _second_moment(self) -> Tensor:
+        return second_moment(self._shifted, self._spectrum)
