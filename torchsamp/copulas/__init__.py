@@ -1,3 +1,21 @@
-"""copulas."""
+"""Copulas, and joint distributions built from a copula and margins."""
 
-__all__: list[str] = []
+from torchsamp.copulas._clayton import ClaytonCopula
+from torchsamp.copulas._fitting import pseudo_observations
+from torchsamp.copulas._frank import FrankCopula
+from torchsamp.copulas._gaussian import GaussianCopula
+from torchsamp.copulas._gumbel import GumbelCopula
+from torchsamp.copulas._joint import JointDistribution
+from torchsamp.copulas._student import StudentTCopula
+from torchsamp.copulas._survival import SurvivalCopula
+
+__all__ = [
+    "ClaytonCopula",
+    "FrankCopula",
+    "GaussianCopula",
+    "GumbelCopula",
+    "JointDistribution",
+    "StudentTCopula",
+    "SurvivalCopula",
+    "pseudo_observations",
+]

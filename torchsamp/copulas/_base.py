@@ -1,0 +1,123 @@
+"""What all copulas share."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchsamp._core.checks import broadcast_batch, check_probability, check_vector
+from torchsamp._core.law import Law
+from torchsamp._core.noise import Generator
+from torchsamp._core.parameters import TensorLike, place
+from torchsamp._core.precision import clamp_inside, no_autocast
+from torchsamp.copulas._level import Level
+
+
+class TailDependence(NamedTuple):
+    """The limits of P(V <= q | U <= q) as q falls to 0, and of P(V > q | U > q) as it nears 1."""
+
+    lower: Tensor
+    upper: Tensor
+
+
+class Copula(Law):
+    """A law on the unit cube with uniform margins. Subclasses compute on `Level` values."""
+
+    support = constraints.independent(constraints.unit_interval, 1)
+    has_rsample = True
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates."""
+        return self.event_shape[0]
+
+    @property
+    def kendall_tau(self) -> Tensor:
+        """Kendall's tau: a matrix for elliptical copulas, one number for Archimedean ones."""
+        return self._kendall_tau().to(self._placement.dtype)
+
+    @property
+    def tail_dependence(self) -> TailDependence:
+        """The ``lower`` and ``upper`` tail-dependence coefficients, shaped like `kendall_tau`."""
+        return TailDependence(*(side.to(self._placement.dtype) for side in self._tails()))
+
+    def conditional_cdf(self, value: TensorLike, given: TensorLike) -> Tensor:
+        """P(V <= value | U = given) for a bivariate copula. Either coordinate may be U."""
+        return self._condition(self._conditional_cdf, value, given)
+
+    def conditional_icdf(self, value: TensorLike, given: TensorLike) -> Tensor:
+        """The v at which ``conditional_cdf(v, given)`` equals the probability ``value``."""
+        return self._condition(self._conditional_icdf, value, given)
+
+    def _log_density(self, u: Level) -> Tensor:
+        raise NotImplementedError
+
+    def _distribution(self, u: Level) -> Tensor:
+        raise NotImplementedError(
+            f"{type(self).__name__} has no closed-form cdf; estimate it from draws"
+        )
+
+    def _conditional_cdf(self, v: Level, u: Level) -> Level:
+        raise NotImplementedError
+
+    def _conditional_icdf(self, p: Level, u: Level) -> Level:
+        raise NotImplementedError
+
+    def _kendall_tau(self) -> Tensor:
+        raise NotImplementedError
+
+    def _tails(self) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def _draw_reflected(self, shape: torch.Size, generator: Generator) -> Tensor:
+        """Draws of 1 - U. Override where those near 0 can be had without cancellation."""
+        return 1 - self._draw(shape, generator)
+
+    def _cast_draws(self, draws: Tensor) -> Tensor:
+        return clamp_inside(draws.to(self._placement.dtype), 1.0)
+
+    def _check_value(self, value: Tensor, rounded: bool) -> None:
+        check_probability("value", value)
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        shape = self._batch_with(value)
+        return self._log_density(Level.of(value)).expand(shape)
+
+    def _cdf(self, value: Tensor) -> Tensor:
+        shape = self._batch_with(value)
+        result = self._distribution(Level.of(value.clamp(0, 1)))
+        return result.masked_fill((value <= 0).any(-1), 0).expand(shape)
+
+    def _mean(self) -> Tensor:
+        return self._placement.tensor("mean", 1 / 2)
+
+    def _variance(self) -> Tensor:
+        return self._placement.tensor("variance", 1 / 12)
+
+    def _batch_with(self, value: Tensor) -> torch.Size:
+        check_vector("value", value, self.dim)
+        return broadcast_batch(copula=self.batch_shape, value=value.shape[:-1])
+
+    def _condition(
+        self, function: Callable[[Level, Level], Level], value: TensorLike, given: TensorLike
+    ) -> Tensor:
+        if self.dim != 2:
+            raise ValueError(f"conditioning needs a copula with dim 2, got dim {self.dim}")
+        dtype, device = self._placement
+        wider = place(value, given, torch.empty(0, dtype=dtype, device=device))
+        first, second = wider.tensor("value", value), wider.tensor("given", given)
+        shape = broadcast_batch(copula=self.batch_shape, value=first.shape, given=second.shape)
+        if self._validate_args:
+            check_probability("value", first)
+            check_probability("given", second)
+        with no_autocast(device):
+            result = function(Level.of(first.expand(shape)), Level.of(second.expand(shape))).lower
+        is_end = (first == 0) | (first == 1)
+        return first.where(is_end, result.clamp(max=1)).to(wider.dtype)
+
+
+def check_copula(name: str, value: object) -> None:
+    if not isinstance(value, Copula):
+        raise TypeError(f"{name} must be a copula from torchsamp.copulas, got {value!r:.80}")

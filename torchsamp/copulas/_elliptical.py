@@ -1,0 +1,58 @@
+"""What the Gaussian and t copulas share."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.checks import broadcast_batch
+from torchsamp._core.law import should_validate
+from torchsamp._core.noise import Generator
+from torchsamp._core.parameters import Placement, TensorLike
+from torchsamp._core.precision import no_autocast
+from torchsamp._core.roots import half_log_det, matrix_root, solve_tril
+from torchsamp.copulas._base import Copula
+from torchsamp.copulas._correlation import as_correlation, implied_by_ranks
+
+
+class EllipticalCopula(Copula):
+    """A copula with a ``correlation`` matrix, which may be singular until a density is needed."""
+
+    def __init__(
+        self,
+        correlation: TensorLike,
+        placement: Placement,
+        validate_args: bool | None,
+        **batch_shapes: torch.Size,
+    ) -> None:
+        validate = should_validate(validate_args)
+        with no_autocast(placement.device):
+            self.correlation = as_correlation("correlation", correlation, placement, validate)
+            self._root = matrix_root("correlation", self.correlation, validate=False)
+        batch_shape = broadcast_batch(correlation=self.correlation.shape[:-2], **batch_shapes)
+        super().__init__(batch_shape, self.correlation.shape[-1], placement, validate_args)
+
+    def _draw_reflected(self, shape: torch.Size, generator: Generator) -> Tensor:
+        return self._draw(shape, generator)
+
+    def _kendall_tau(self) -> Tensor:
+        is_end = self.correlation.abs() == 1  # where asin has no slope
+        tau = self.correlation.masked_fill(is_end, 0).asin() * (2 / math.pi)
+        return self.correlation.where(is_end, tau)
+
+    def _whiten(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """The squared Mahalanobis length of ``scores``, and half the log determinant."""
+        tril = self._root.tril("correlation").to(scores.dtype)
+        return solve_tril(tril, scores).square().sum(-1), half_log_det(tril)
+
+    def _regression(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The slope of one score on the other, and the scale of what remains."""
+        self._root.tril("correlation")
+        rho = self.correlation[..., 1, 0].to(like.dtype)
+        return rho, ((1 - rho) * (1 + rho)).sqrt()
+
+
+def correlation_from_tau(tau: TensorLike, placement: Placement, repair: bool) -> Tensor:
+    """sin(pi tau / 2), in the working dtype."""
+    matrix = as_correlation("tau", tau, placement, validate=True)
+    return implied_by_ranks("tau", (matrix * (math.pi / 2)).sin(), repair)

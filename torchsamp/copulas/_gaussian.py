@@ -1,0 +1,116 @@
+"""The Gaussian copula."""
+
+import math
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchsamp._core.noise import Generator, normal
+from torchsamp._core.parameters import TensorLike, place
+from torchsamp._core.roots import apply_matrix, half_log_det
+from torchsamp.copulas._correlation import as_correlation, implied_by_ranks, made_definite
+from torchsamp.copulas._elliptical import EllipticalCopula, correlation_from_tau
+from torchsamp.copulas._fitting import as_observations
+from torchsamp.copulas._level import Level
+from torchsamp.special import normal_cdf
+from torchsamp.stats import pearson
+
+
+class GaussianCopula(EllipticalCopula):
+    """The law of Phi(Z) for Z ~ N(0, R): any pattern of correlations, and no tail dependence.
+
+    With z = Phi^-1(u), the density is det(R)^(-1/2) exp(-z^T (R^-1 - I) z / 2) (Song, 2000).
+
+    Args:
+        correlation: R, of shape (..., d, d), or one number for two coordinates. A singular matrix
+            has draws but no density.
+        validate_args: Whether to check arguments; torch's setting by default.
+
+    Example:
+        >>> copula = GaussianCopula(0.5)
+        >>> copula.sample((5,)).shape
+        torch.Size([5, 2])
+        >>> copula.kendall_tau[0, 1], copula.spearman_rho[0, 1]
+        (tensor(0.3333), tensor(0.4826))
+    """
+
+    arg_constraints = {"correlation": constraints.positive_semidefinite}  # noqa: RUF012
+    _batched: ClassVar = {"correlation": 2}
+
+    def __init__(self, correlation: TensorLike, validate_args: bool | None = None) -> None:
+        super().__init__(correlation, place(correlation), validate_args)
+
+    @classmethod
+    def from_kendall_tau(cls, tau: TensorLike, *, repair: bool = False) -> Self:
+        """The copula with R = sin(pi tau / 2).
+
+        Args:
+            tau: A (..., d, d) matrix, or one number for two coordinates.
+            repair: Replace an indefinite R by a valid one nearby and warn, instead of raising.
+        """
+        placement = place(tau)
+        return cls(correlation_from_tau(tau, placement, repair).to(placement.dtype))
+
+    @classmethod
+    def from_spearman_rho(cls, rho: TensorLike, *, repair: bool = False) -> Self:
+        """The copula with R = 2 sin(pi rho / 6). The arguments are as in `from_kendall_tau`."""
+        placement = place(rho)
+        matrix = as_correlation("rho", rho, placement, validate=True)
+        correlation = matrix.where(matrix.abs() == 1, 2 * (matrix * (math.pi / 6)).sin())
+        return cls(implied_by_ranks("rho", correlation, repair).to(placement.dtype))
+
+    @classmethod
+    def fit(cls, u: TensorLike) -> Self:
+        """Estimate R as the correlation of the normal scores Phi^-1(u).
+
+        That is as efficient as maximum likelihood in large samples. A nearly singular estimate is
+        repaired, with a warning, so that it has a density.
+
+        Args:
+            u: Pseudo-observations of shape (..., n, d); leading axes become the batch.
+        """
+        data, placement = as_observations(u)
+        return cls(made_definite(pearson(torch.special.ndtri(data))).to(placement.dtype))
+
+    @property
+    def spearman_rho(self) -> Tensor:
+        """The matrix of Spearman correlations, (6 / pi) asin(R / 2)."""
+        rho = (self.correlation / 2).asin() * (6 / math.pi)
+        return self.correlation.where(self.correlation.abs() == 1, rho).to(self._placement.dtype)
+
+    def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
+        # Phi(z) = erfc(-z / sqrt 2) / 2, with the scaling done once, on the root.
+        factor = self._root.factor * -math.sqrt(0.5)
+        noise = normal(shape + self.event_shape, factor, generator)
+        return apply_matrix(factor, noise).erfc_().mul_(0.5)
+
+    def _log_density(self, u: Level) -> Tensor:
+        scores = _scores(u)
+        distance, log_scale = self._whiten(scores)
+        return (scores.square().sum(-1) - distance) / 2 - log_scale
+
+    def _conditional_cdf(self, v: Level, u: Level) -> Level:
+        slope, scale = self._regression(v.lower)
+        return normal_level((_scores(v) - slope * _scores(u)) / scale)
+
+    def _conditional_icdf(self, p: Level, u: Level) -> Level:
+        slope, scale = self._regression(p.lower)
+        return normal_level(slope * _scores(u) + scale * _scores(p))
+
+    def _tails(self) -> tuple[Tensor, Tensor]:
+        return self.correlation == 1, self.correlation == 1
+
+    def _entropy(self) -> Tensor:
+        return half_log_det(self._root.tril("correlation"))
+
+
+def normal_level(scores: Tensor) -> Level:
+    return Level(normal_cdf(scores), normal_cdf(-scores))
+
+
+def _scores(u: Level) -> Tensor:
+    is_high = u.lower > 0.5
+    scores = torch.special.ndtri(u.upper.where(is_high, u.lower))
+    return (-scores).where(is_high, scores)

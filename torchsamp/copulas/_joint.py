@@ -1,0 +1,126 @@
+"""A joint distribution from a copula and margins."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchsamp._core.checks import broadcast_batch, check_values, check_vector
+from torchsamp._core.law import Law
+from torchsamp._core.noise import Generator
+from torchsamp._core.parameters import place
+from torchsamp._core.precision import clamp_inside
+from torchsamp.copulas._base import Copula, check_copula
+from torchsamp.copulas._level import Level
+from torchsamp.copulas._margins import has_atoms, has_quantile, level, quantile, tensors_of
+
+
+class JointDistribution(Law):
+    """The law with the given margins whose dependence is the copula's (Sklar, 1959).
+
+    A draw is X_i = F_i^-1(U_i), and the density is c(F_1(x_1), ..., F_d(x_d)) prod f_i(x_i). With
+    a discrete or empirical margin there is ``sample``, but neither ``rsample`` nor ``log_prob``.
+
+    Args:
+        copula: The law of U, with d coordinates.
+        marginals: d scalar distributions, each with an ``icdf`` or one of torch's Gamma, Beta,
+            StudentT, Bernoulli, Categorical, Poisson, Binomial, NegativeBinomial and Geometric.
+            Their batch shapes broadcast with the copula's.
+        validate_args: Whether to check arguments; torch's setting by default.
+
+    Example:
+        >>> margins = [torch.distributions.Exponential(1.0), torch.distributions.Gamma(4.0, 4.0)]
+        >>> joint = JointDistribution(ts.copulas.GaussianCopula(0.5), margins)
+        >>> joint.log_prob(joint.sample((3,))).shape
+        torch.Size([3])
+    """
+
+    arg_constraints = {}  # noqa: RUF012
+    _batched: ClassVar = {"copula": 1}
+    _chunk_elements = 1 << 19  # each quantile function sees only one column
+
+    def __init__(
+        self, copula: Copula, marginals: Iterable[Any], validate_args: bool | None = None
+    ) -> None:
+        check_copula("copula", copula)
+        if not isinstance(marginals, Iterable):
+            raise TypeError(f"marginals must be a list of distributions, got {marginals!r:.80}")
+        self.copula, self.marginals = copula, tuple(marginals)
+        if len(self.marginals) != copula.dim:
+            raise ValueError(
+                f"marginals must have the copula's {copula.dim} entries, got {len(self.marginals)}"
+            )
+        shapes = {}
+        for index, margin in enumerate(self.marginals):
+            name = f"marginals[{index}]"
+            if getattr(margin, "event_shape", ()):
+                raise ValueError(f"{name} must be scalar, got events {tuple(margin.event_shape)}")
+            if not has_quantile(margin):
+                raise TypeError(f"{name} must be a distribution with an icdf, got {margin!r:.80}")
+            shapes[name] = getattr(margin, "batch_shape", ())
+        parts = [tensor for part in (copula, *self.marginals) for tensor in tensors_of(part)]
+        batch_shape = broadcast_batch(copula=copula.batch_shape, **shapes)
+        super().__init__(batch_shape, copula.event_shape, place(*parts), validate_args)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.copula!r}, {list(self.marginals)!r})"
+
+    @property
+    def has_rsample(self) -> bool:  # type: ignore[override]
+        return self.copula.has_rsample and not any(map(has_atoms, self.marginals))
+
+    @property
+    def support(self) -> constraints.Constraint:
+        """The product of the margins' supports."""
+        supports = [getattr(margin, "support", None) for margin in self.marginals]
+        stacked = constraints.stack([each or constraints.real for each in supports], dim=-1)
+        return constraints.independent(stacked, 1)
+
+    def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
+        u = clamp_inside(self.copula._draw(shape, generator).to(self._placement.working), 1.0)
+        columns = u.movedim(-1, 0).contiguous()
+        pairs = zip(self.marginals, columns, strict=True)
+        return torch.stack([quantile(margin, column).to(u.dtype) for margin, column in pairs], -1)
+
+    def _check_value(self, value: Tensor, rounded: bool) -> None:
+        check_values("value", value, ~value.isnan(), "free of NaN")  # margins check their supports
+
+    def _log_prob(self, value: Tensor) -> Tensor:
+        self._require_continuous("log_prob")
+        columns = self._columns(value)
+        margins = functools.reduce(torch.add, (margin.log_prob(x) for margin, x in columns))
+        total = margins + self.copula._log_density(self._levels(value))
+        return margins.where(margins.isneginf(), total)
+
+    def _cdf(self, value: Tensor) -> Tensor:
+        self._require_continuous("cdf")
+        return self.copula._distribution(self._levels(value))
+
+    def _mean(self) -> Tensor:
+        return self._stack(margin.mean for margin in self.marginals)
+
+    def _variance(self) -> Tensor:
+        return self._stack(margin.variance for margin in self.marginals)
+
+    def _stack(self, moments: Iterable[Tensor]) -> Tensor:
+        return torch.stack([moment.expand(self.batch_shape) for moment in moments], -1)
+
+    def _columns(self, value: Tensor) -> list[tuple[Any, Tensor]]:
+        check_vector("value", value, self.copula.dim)
+        shape = broadcast_batch(joint=self.batch_shape, value=value.shape[:-1])
+        return list(zip(self.marginals, value.expand(*shape, -1).unbind(-1), strict=True))
+
+    def _levels(self, value: Tensor) -> Level:
+        lower, upper = zip(*(level(margin, x) for margin, x in self._columns(value)), strict=True)
+        return Level.of(torch.stack(lower, -1), torch.stack(upper, -1))
+
+    def _require_continuous(self, method: str) -> None:
+        for index, margin in enumerate(self.marginals):
+            if has_atoms(margin):
+                raise NotImplementedError(
+                    f"{method} needs continuous margins, but marginals[{index}] is discrete: "
+                    f"{margin!r:.80}"
+                )

@@ -1,0 +1,44 @@
+"""Probabilities that keep their precision near 1 as well as near 0."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Level(NamedTuple):
+    """A probability and its complement, so that reflecting a copula rounds nothing."""
+
+    lower: Tensor
+    upper: Tensor
+
+    @staticmethod
+    def of(lower: Tensor, upper: Tensor | None = None) -> "Level":
+        """Keeps both sides positive, so that their logarithms are finite."""
+        tiny = torch.finfo(lower.dtype).tiny
+        upper = 1 - lower if upper is None else upper
+        return Level(lower.clamp(min=tiny), upper.clamp(min=tiny))
+
+    @staticmethod
+    def from_log(log_lower: Tensor) -> "Level":
+        return Level(log_lower.exp(), -log_lower.expm1())
+
+    def log(self) -> Tensor:
+        is_low = self.lower < 0.5
+        return self.lower.log().where(is_low, (-self.upper.where(~is_low, 0)).log1p())
+
+    def flip(self, where: Tensor | None = None) -> "Level":
+        """The complement, everywhere or only ``where``."""
+        if where is None:
+            return Level(self.upper, self.lower)
+        return Level(self.upper.where(where, self.lower), self.lower.where(where, self.upper))
+
+
+def softplus(x: Tensor) -> Tensor:
+    """log(1 + e^x). torch's default threshold of 20 is too low for float64."""
+    return torch.nn.functional.softplus(x, threshold=40)
+
+
+def log_one_minus_exp(x: Tensor) -> Tensor:
+    """log(1 - e^-x) for positive x, to a small absolute error."""
+    return (-(-x).expm1()).log()

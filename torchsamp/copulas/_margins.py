@@ -1,0 +1,120 @@
+"""Quantiles and CDFs of margins, also where torch's are missing, reversed or lose a tail."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch import distributions as dist
+
+from torchsamp._core.law import Law
+from torchsamp._core.precision import clamp_inside
+from torchsamp.copulas._counts import Counting, count_quantile
+from torchsamp.copulas._gaussian import normal_level
+from torchsamp.copulas._level import Level
+from torchsamp.copulas._student import t_level
+from torchsamp.special import betainc, betaincinv, gammainc, gammaincinv, student_t_icdf
+
+_LACK_ICDF = dist.Gamma | dist.Beta | dist.StudentT | Counting
+
+
+def has_quantile(margin: Any) -> bool:
+    if _is_plain(margin, dist.TransformedDistribution):
+        return has_quantile(margin.base_dist)
+    if not callable(getattr(margin, "icdf", None)):
+        return False
+    return not _lacks_icdf(margin) or isinstance(margin, _LACK_ICDF)
+
+
+def has_atoms(margin: Any) -> bool:
+    """Whether some point has positive probability, so that the quantile function has steps."""
+    if isinstance(margin, dist.TransformedDistribution):
+        return has_atoms(margin.base_dist)
+    if any(map(has_atoms, getattr(margin, "components", ()))):
+        return True
+    try:
+        return bool(margin.support.is_discrete)
+    except (AttributeError, NotImplementedError):
+        return False
+
+
+def tensors_of(margin: Any) -> Iterator[Tensor]:
+    """Tensors that show the margin's dtype and device."""
+    if isinstance(margin, Law):
+        yield torch.empty(0, dtype=margin._placement.dtype, device=margin._placement.device)
+        return
+    for value in getattr(margin, "__dict__", {}).values():
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, dist.Distribution):
+            yield from tensors_of(value)
+
+
+def quantile(margin: Any, u: Tensor) -> Tensor:
+    """The margin's quantile at ``u``, which is strictly inside (0, 1)."""
+    if isinstance(margin, Law):
+        return margin.icdf(u)
+    if _is_plain(margin, dist.TransformedDistribution):
+        # torch's icdf is reversed under a decreasing transform, which would negate dependence.
+        x = quantile(margin.base_dist, clamp_inside((1 - u).where(_decreases(margin, u), u), 1.0))
+        for transform in margin.transforms:
+            x = transform(x)
+        return x
+    if _is_plain(margin, dist.Normal):
+        return margin.loc + margin.scale * torch.special.ndtri(u)
+    if _is_plain(margin, dist.StudentT):
+        return margin.loc + margin.scale * student_t_icdf(margin.df, u)
+    if _is_plain(margin, dist.Gamma):
+        return clamp_inside(gammaincinv(margin.concentration, u) / margin.rate)
+    if _is_plain(margin, dist.Beta):
+        return clamp_inside(betaincinv(margin.concentration1, margin.concentration0, u), 1.0)
+    if _is_plain(margin, dist.Exponential) or _is_plain(margin, dist.Uniform):
+        return margin.icdf(u)
+    if _lacks_icdf(margin):
+        return count_quantile(margin, u)
+    # Others form u - 1/2 or (u + 1) / 2, which would round to an end and give an infinity.
+    eps = torch.finfo(u.dtype).eps
+    return margin.icdf(u.clamp(eps, 1 - eps))
+
+
+def level(margin: Any, x: Tensor) -> Level:
+    """The margin's CDF at ``x``, with an accurate complement for the families known here."""
+    if _is_plain(margin, dist.TransformedDistribution):
+        for transform in reversed(margin.transforms):
+            x = transform.inv(x)
+        return level(margin.base_dist, x).flip(_decreases(margin, x))
+    if _is_plain(margin, dist.Normal):
+        return normal_level((x - margin.loc) / margin.scale)
+    if _is_plain(margin, dist.StudentT):
+        return t_level(margin.df, (x - margin.loc) / margin.scale)
+    if _is_plain(margin, dist.Exponential):
+        return Level.from_log(-margin.rate * x.clamp(min=0)).flip()
+    if _is_plain(margin, dist.Beta):
+        a, b, x = margin.concentration1, margin.concentration0, x.clamp(0, 1)
+        return Level(betainc(a, b, x), betainc(b, a, 1 - x))
+    if _is_plain(margin, dist.Gamma):
+        shape, scaled = margin.concentration.to(x.dtype), margin.rate * x.clamp(min=0)
+        lower = gammainc(shape, scaled)
+        # torch's complement has no gradient in the shape, so it borrows ours.
+        upper = torch.special.gammaincc(shape.detach(), scaled.detach())
+        return Level(lower, upper + (lower.detach() - lower))
+    lower = margin.cdf(x)
+    # Where a foreign CDF has rounded to an end, half a rounding step is the best guess.
+    step = torch.finfo(lower.dtype).eps / 4
+    return Level(lower.masked_fill(lower <= 0, step), (1 - lower).clamp(min=step))
+
+
+def _is_plain(margin: Any, family: type[dist.Distribution]) -> bool:
+    """Whether ``margin`` is of ``family``, and not a subclass with a quantile of its own."""
+    return isinstance(margin, family) and type(margin).icdf in (family.icdf, Law.icdf)
+
+
+def _lacks_icdf(margin: Any) -> bool:
+    return getattr(type(margin), "icdf", None) is dist.Distribution.icdf
+
+
+def _decreases(margin: dist.TransformedDistribution, like: Tensor) -> Tensor:
+    sign = like.new_ones(())
+    for transform in margin.transforms:
+        sign = sign * transform.sign
+    return sign < 0

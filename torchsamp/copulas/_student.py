@@ -1,0 +1,190 @@
+"""Student's t copula.
+
+At df = 0.01 a typical t variate is 1e30, so scores are held as ``bounded * exp(excess)``. The
+excess is 0 until the tail is a pure power, where it multiplies the tail by exp(-df excess).
+"""
+
+import math
+import warnings
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchsamp._core.checks import check_values
+from torchsamp._core.gamma import gamma_factors
+from torchsamp._core.law import should_validate
+from torchsamp._core.noise import Generator, normal
+from torchsamp._core.parameters import TensorLike, compact, place
+from torchsamp._core.roots import apply_matrix
+from torchsamp.copulas._correlation import made_definite
+from torchsamp.copulas._elliptical import EllipticalCopula, correlation_from_tau
+from torchsamp.copulas._fitting import as_observations, maximise
+from torchsamp.copulas._level import Level
+from torchsamp.special import student_t_cdf, student_t_icdf
+from torchsamp.stats import kendall
+
+_NORMAL_DF = 1e18  # stands in for infinity, from which it differs by rounding
+_POWER_TAIL_FROM = 1e9
+_LARGEST_LOG_SCALE = 32.0
+_FITTED_DF = (0.05, 1000.0)
+
+
+class StudentTCopula(EllipticalCopula):
+    """The copula of a multivariate t: correlated like the Gaussian, with dependent tails.
+
+    It is the law of T(Z sqrt(df / W)), for Z ~ N(0, R), one W ~ Chi2(df) shared by all coordinates,
+    and T the t CDF (Demarta and McNeil, 2005).
+
+    Args:
+        df: Any positive degrees of freedom; infinity gives the Gaussian copula.
+        correlation: R, of shape (..., d, d), or one number for two coordinates. A singular matrix
+            has draws but no density.
+        validate_args: Whether to check arguments; torch's setting by default.
+
+    Example:
+        >>> StudentTCopula(4.0, 0.5).tail_dependence.lower[0, 1]
+        tensor(0.2532)
+    """
+
+    arg_constraints = {  # noqa: RUF012
+        "df": constraints.positive,
+        "correlation": constraints.positive_semidefinite,
+    }
+    _batched: ClassVar = {"df": 0, "correlation": 2}
+
+    def __init__(
+        self, df: TensorLike, correlation: TensorLike, validate_args: bool | None = None
+    ) -> None:
+        placement = place(df, correlation)
+        self.df = placement.tensor("df", df)
+        if should_validate(validate_args):
+            check_values("df", self.df, self.df > 0, "positive")
+        super().__init__(correlation, placement, validate_args, df=self.df.shape)
+
+    @classmethod
+    def from_kendall_tau(cls, tau: TensorLike, df: TensorLike, *, repair: bool = False) -> Self:
+        """The copula with R = sin(pi tau / 2), which holds for every ``df``.
+
+        Args:
+            tau: A (..., d, d) matrix, or one number for two coordinates.
+            df: The degrees of freedom.
+            repair: Replace an indefinite R by a valid one nearby and warn, instead of raising.
+        """
+        placement = place(tau, df)
+        return cls(df, correlation_from_tau(tau, placement, repair).to(placement.dtype))
+
+    @classmethod
+    def fit(cls, u: TensorLike) -> Self:
+        """Estimate R from Kendall's tau-b, then df by maximum likelihood (Mashal and Zeevi, 2002).
+
+        An R that is not positive definite is repaired, with a warning. df is sought from 0.05 to
+        1000, and is infinite if the likelihood still rises there.
+
+        Args:
+            u: Pseudo-observations of shape (..., n, d); leading axes become the batch.
+        """
+        data, placement = as_observations(u)
+        correlation = made_definite((kendall(data) * (math.pi / 2)).sin())
+        rows = data.movedim(-2, 0)
+
+        def likelihood(log_df: Tensor) -> Tensor:
+            return cls(log_df.exp(), correlation, validate_args=False).log_prob(rows).sum(0)
+
+        low, high = _FITTED_DF
+        log_df, at_end = maximise(likelihood, math.log(low), math.log(high), data)
+        if (at_end & (log_df < 0)).any():
+            message = f"the likelihood of u still rises at df={low}, where the search ends"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        df = log_df.exp().masked_fill(at_end & (log_df > 0), math.inf)
+        return cls(df.to(placement.dtype), correlation.to(placement.dtype))
+
+    def _finite_df(self, like: Tensor) -> Tensor:
+        return compact(self.df).to(like.dtype).clamp(max=_NORMAL_DF)
+
+    def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
+        df = self._finite_df(self.df)[..., None]
+        factor, log_boost = gamma_factors(df / 2, (*shape, 1), generator)
+        log_ratio = (factor / (df / 2)).log()
+        log_scale = (log_ratio if log_boost is None else log_ratio + log_boost) / -2
+        noise = normal(shape + self.event_shape, df, generator)
+        scores = apply_matrix(self._root.factor, noise)
+        scores = scores.mul_(log_scale.clamp(max=_LARGEST_LOG_SCALE).exp())
+        excess = (log_scale - _LARGEST_LOG_SCALE).clamp(min=0)
+        # Only on the CPU is it free to look.
+        if excess.is_cpu and not excess.any():
+            return student_t_cdf(df, scores)
+        return t_level(df, scores, excess).lower
+
+    def _log_density(self, u: Level) -> Tensor:
+        df, dim = self._finite_df(u.lower), self.dim
+        bounded, excess = _scores(df[..., None], u)
+        largest = excess.amax(-1)
+        distance, log_scale = self._whiten(bounded * (excess - largest[..., None]).exp())
+        joint = (distance / df).log1p() + 2 * largest
+        margins = ((bounded.square() / df[..., None]).log1p() + 2 * excess).sum(-1)
+        constant = _log_gamma_ratio(df / 2, dim / 2) - dim * _log_gamma_ratio(df / 2, 0.5)
+        return constant - log_scale + ((df + 1) * margins - (df + dim) * joint) / 2
+
+    def _conditional_cdf(self, v: Level, u: Level) -> Level:
+        df = self._finite_df(v.lower)
+        centre, scale, unit = self._given(df, u)
+        bounded, excess = _scores(df, v)
+        ratio = (excess - unit).clamp(max=_LARGEST_LOG_SCALE).exp()
+        return t_level(df + 1, (bounded * ratio - centre) / scale)
+
+    def _conditional_icdf(self, p: Level, u: Level) -> Level:
+        df = self._finite_df(p.lower)
+        centre, scale, unit = self._given(df, u)
+        bounded, excess = _scores(df + 1, p)
+        return t_level(df, centre + scale * bounded, unit + excess)
+
+    def _given(self, df: Tensor, u: Level) -> tuple[Tensor, Tensor, Tensor]:
+        """The other score is t with df + 1: its centre and scale, and the log of their unit."""
+        slope, scale = self._regression(df)
+        bounded, excess = _scores(df, u)
+        return slope * bounded, scale * ((df + bounded.square()) / (df + 1)).sqrt(), excess
+
+    def _tails(self) -> tuple[Tensor, Tensor]:
+        df = self._finite_df(self.df)[..., None, None] + 1
+        is_end = self.correlation.abs() == 1
+        rho = self.correlation.masked_fill(is_end, 0)
+        tail = 2 * student_t_cdf(df, -(df * (1 - rho) / (1 + rho)).sqrt())
+        tail = self.correlation.clamp(min=0).where(is_end, tail)
+        return tail, tail
+
+
+def t_level(df: Tensor, bounded: Tensor, excess: Tensor | None = None) -> Level:
+    """The t CDF at ``bounded * exp(excess)``."""
+    is_high = bounded > 0
+    tail = student_t_cdf(df, (-bounded).where(is_high, bounded))
+    if excess is not None:
+        tail = tail * (-df * excess).exp()
+    return Level(tail, 1 - tail).flip(is_high)
+
+
+def _scores(df: Tensor, u: Level) -> tuple[Tensor, Tensor]:
+    """The t quantile of ``u``, as ``bounded`` and ``excess``."""
+    is_high = u.lower > 0.5
+    tail = u.upper.where(is_high, u.lower)
+    heavy_df = df.clamp(max=100)  # with more, no probability is small enough to be far
+    edge = student_t_cdf(heavy_df, torch.full_like(df, -_POWER_TAIL_FROM))
+    is_far = tail < edge
+    bounded = student_t_icdf(df, tail.masked_fill(is_far, 0.5)).where(~is_far, -_POWER_TAIL_FROM)
+    excess = (edge.where(is_far, 1).log() - tail.where(is_far, 1).log()) / heavy_df
+    return (-bounded).where(is_high, bounded), excess
+
+
+def _log_gamma_ratio(a: Tensor, step: float) -> Tensor:
+    """log(Gamma(a + step) / (Gamma(a) a^step)), by Stirling's series where lgamma would cancel."""
+
+    def remainder(x: Tensor) -> Tensor:
+        r = x.reciprocal().square()
+        return (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / x
+
+    is_small = a < 10
+    small, large = a.where(is_small, 1), a.where(~is_small, 10)
+    direct = (small + step).lgamma() - small.lgamma() - step * small.log()
+    series = (large + step - 0.5) * (step / large).log1p() - step
+    return direct.where(is_small, series + remainder(large + step) - remainder(large))

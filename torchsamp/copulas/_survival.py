@@ -1,0 +1,92 @@
+"""The reflection of a copula."""
+
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.noise import Generator
+from torchsamp._core.parameters import TensorLike
+from torchsamp._core.precision import clamp_inside
+from torchsamp.copulas._base import Copula, check_copula
+from torchsamp.copulas._clayton import ClaytonCopula
+from torchsamp.copulas._fitting import as_observations
+from torchsamp.copulas._level import Level
+
+
+class SurvivalCopula(Copula):
+    """The law of 1 - U for U from ``base``: the same Kendall's tau, with the tails swapped.
+
+    Its density at u is the base's at 1 - u (Nelsen, 2006), computed without rounding 1 - u.
+
+    Args:
+        base: The copula to reflect.
+        validate_args: Whether to check arguments; torch's setting by default.
+
+    Example:
+        >>> SurvivalCopula(ClaytonCopula(1.0)).tail_dependence
+        TailDependence(lower=tensor(0.), upper=tensor(0.5000))
+    """
+
+    arg_constraints = {}  # noqa: RUF012
+    _batched: ClassVar = {"base": 1}
+
+    def __init__(self, base: Copula, validate_args: bool | None = None) -> None:
+        check_copula("base", base)
+        self.base = base
+        super().__init__(base.batch_shape, base.event_shape, base._placement, validate_args)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.base!r})"
+
+    @property
+    def has_rsample(self) -> bool:  # type: ignore[override]
+        return self.base.has_rsample
+
+    @classmethod
+    def from_kendall_tau(cls, tau: TensorLike, family: Any = ClaytonCopula, **options: Any) -> Self:
+        """The reflection of ``family.from_kendall_tau(tau, **options)``."""
+        _check_family(family)
+        return cls(family.from_kendall_tau(tau, **options))
+
+    @classmethod
+    def fit(cls, u: TensorLike, family: Any = ClaytonCopula) -> Self:
+        """The reflection of ``family.fit(1 - u)``, for (..., n, d) pseudo-observations ``u``."""
+        _check_family(family)
+        data, placement = as_observations(u)
+        return cls(family.fit(clamp_inside((1 - data).to(placement.dtype), 1.0)))
+
+    def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
+        return self.base._draw_reflected(shape, generator)
+
+    def _draw_reflected(self, shape: torch.Size, generator: Generator) -> Tensor:
+        return self.base._draw(shape, generator)
+
+    def _log_density(self, u: Level) -> Tensor:
+        return self.base._log_density(u.flip())
+
+    def _distribution(self, u: Level) -> Tensor:
+        if self.dim != 2:
+            raise NotImplementedError(f"SurvivalCopula has a cdf only for dim 2, got {self.dim}")
+        result = u.lower[..., 0] - u.upper[..., 1] + self.base._distribution(u.flip())
+        return result.clamp(min=0).minimum(u.lower.amin(-1))
+
+    def _conditional_cdf(self, v: Level, u: Level) -> Level:
+        return self.base._conditional_cdf(v.flip(), u.flip()).flip()
+
+    def _conditional_icdf(self, p: Level, u: Level) -> Level:
+        return self.base._conditional_icdf(p.flip(), u.flip()).flip()
+
+    def _kendall_tau(self) -> Tensor:
+        return self.base._kendall_tau()
+
+    def _tails(self) -> tuple[Tensor, Tensor]:
+        return self.base._tails()[::-1]
+
+    def _entropy(self) -> Tensor:
+        return self.base._entropy()
+
+
+def _check_family(family: Any) -> None:
+    if not (isinstance(family, type) and issubclass(family, Copula)):
+        raise TypeError(f"family must be a copula class such as GumbelCopula, got {family!r}")
