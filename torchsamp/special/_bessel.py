@@ -53,7 +53,7 @@ def bessel_i_ratio(order: TensorLike, x: TensorLike) -> Tensor:
 
 
 def _apply(function: Callable[..., Tensor], order: TensorLike, x: TensorLike) -> Tensor:
-    (order, x), _, dtype = prepare(order=order, x=x)
+    (order, x), dtype = prepare(order=order, x=x)
     allowed = f"above -1 and at most {_MAX_ORDER:g}"
     check_range("order", order, math.nextafter(-1, 0), _MAX_ORDER, allowed)
     check_range("x", x, 0, math.inf, "from 0 to inf")

@@ -145,19 +145,23 @@ def normal_cdf(x: TensorLike) -> Tensor:
 
 def _apply(function: Callable[..., Tensor], point_range: str, **arguments: TensorLike) -> Tensor:
     """Check the shapes and the point that follows them, and evaluate ``function`` on them."""
-    tensors, shape, dtype = prepare(**arguments)
+    tensors, dtype = prepare(**arguments)
     *shape_names, point_name = arguments
     for name, values in zip(shape_names, tensors, strict=False):
         high = math.inf if name == "df" else _MAX_SHAPE
         check_range(name, values, _MIN_SHAPE, high, f"positive, from {_MIN_SHAPE:g} to {high:g}")
     check_range(point_name, tensors[-1], *_POINT_RANGES[point_range])
     shape_count = torch.broadcast_tensors(*tensors[:-1])[0].numel()
-    method = Method(dtype == torch.float64, _tables.are_worthwhile(shape.numel(), shape_count))
+    tabulated = _tables.are_worthwhile(tensors[-1].numel(), shape_count)
+    method = Method(precise=dtype == torch.float64, tabulated=tabulated)
     return map_chunks(functools.partial(function, method=method), dtype, *tensors)
 
 
-def _hold_ends(values: Tensor, low: float, high: float, *parameters: Tensor) -> Tensor | None:
-    """Where ``values`` is at an end of its range, if a gradient must be kept from going there."""
+def _tracked_ends(values: Tensor, low: float, high: float, *parameters: Tensor) -> Tensor | None:
+    """Where ``values`` is at an end of its range, or None if no gradient is being recorded.
+
+    Infinities carry the ends through to the right values, but would make their gradients NaN.
+    """
     return (values == low) | (values == high) if is_tracked(values, *parameters) else None
 
 
@@ -178,21 +182,21 @@ def _exp(values: Tensor) -> Tensor:
 
 
 def _beta_cdf(a: Tensor, b: Tensor, x: Tensor, method: Method) -> Tensor:
-    ends = _hold_ends(x, 0, 1, a, b)
+    ends = _tracked_ends(x, 0, 1, a, b)
     inner = x if ends is None else x.masked_fill(ends, 0.5)
     p = probability(log_odds(a, b, _log_ratio(inner, (1 - inner) * (a / b)), method))
     return p if ends is None else x.detach().where(ends, p)
 
 
 def _beta_icdf(a: Tensor, b: Tensor, p: Tensor, method: Method) -> Tensor:
-    ends = _hold_ends(p, 0, 1, a, b)
+    ends = _tracked_ends(p, 0, 1, a, b)
     inner = p if ends is None else p.masked_fill(ends, 0.5)
     x = probability(quantile(a, b, inner.logit(), method) + (a / b).log())
     return x if ends is None else p.detach().where(ends, x)
 
 
 def _gamma_cdf(a: Tensor, x: Tensor, method: Method) -> Tensor:
-    ends = _hold_ends(x, 0, math.inf, a)
+    ends = _tracked_ends(x, 0, math.inf, a)
     inner = x if ends is None else x.masked_fill(ends, 1)
     b = a.new_tensor(_log_f.INFINITE_SHAPE)
     p = probability(log_odds(a, b, _log_ratio(inner, a), method))
@@ -200,7 +204,7 @@ def _gamma_cdf(a: Tensor, x: Tensor, method: Method) -> Tensor:
 
 
 def _gamma_icdf(a: Tensor, p: Tensor, method: Method) -> Tensor:
-    ends = _hold_ends(p, 0, 1, a)
+    ends = _tracked_ends(p, 0, 1, a)
     inner = p if ends is None else p.masked_fill(ends, 0.5)
     x = a * quantile(a, a.new_tensor(_log_f.INFINITE_SHAPE), inner.logit(), method).exp()
     return x if ends is None else p.detach().logit().exp().where(ends, x)
@@ -239,7 +243,7 @@ def _student_t_icdf(df: Tensor, p: Tensor, method: Method) -> Tensor:
         odds = (-tails).log1p() - tails.log()
         return _exp(quantile(a, b, odds, method) / 2) * (p.detach() - 0.5).sign()
 
-    ends = _hold_ends(p, 0, 1, df)
+    ends = _tracked_ends(p, 0, 1, df)
     if ends is None:
         return invert(p)
     is_central = p == 0.5

@@ -1,8 +1,8 @@
 """Argument handling and chunked evaluation, shared by the special functions."""
 
-import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,22 +14,22 @@ _CPU_CHUNK = 1 << 16  # the smallest that torch splits between two threads
 _ACCELERATOR_CHUNK = 1 << 22
 
 
-def prepare(**arguments: TensorLike) -> tuple[list[Tensor], torch.Size, torch.dtype]:
-    """The arguments as tensors, with the shape and dtype of the result.
+def prepare(**arguments: TensorLike) -> tuple[list[Tensor], torch.dtype]:
+    """The arguments as tensors, and the dtype of the result.
 
-    The last argument, the point, keeps its precision so that no large copy is made. The parameters
-    before it become float64 and lose their expanded axes.
+    The last argument, the point, is expanded to the result's shape, and the parameters before it
+    lose their expanded axes. Tensors keep their dtype, so that no large copy is made.
     """
     placement = place(*arguments.values())
-    *parameters, (name, point) = arguments.items()
-    tensors = [as_tensor(key, value, torch.float64, placement.device) for key, value in parameters]
-    is_float = isinstance(point, Tensor) and point.is_floating_point()
-    tensors.append(as_tensor(name, point, None if is_float else torch.float64, placement.device))
-    shape = broadcast_batch(**{key: t.shape for key, t in zip(arguments, tensors, strict=True)})
-    for index, (_, value) in enumerate(parameters):
-        if isinstance(value, Tensor):
-            tensors[index] = compact(value).to(placement.device, torch.float64)
-    return [*tensors[:-1], tensors[-1].expand(shape)], shape, placement.dtype
+    tensors = {}
+    for name, value in arguments.items():
+        is_float = isinstance(value, Tensor) and value.is_floating_point()
+        tensors[name] = as_tensor(
+            name, value, None if is_float else torch.float64, placement.device
+        )
+    shape = broadcast_batch(**{name: tensor.shape for name, tensor in tensors.items()})
+    *parameters, point = tensors.values()
+    return [*map(compact, parameters), point.expand(shape)], placement.dtype
 
 
 def check_range(name: str, values: Tensor, low: float, high: float, allowed: str) -> None:
@@ -55,28 +55,69 @@ def map_chunks(function: Callable[..., Tensor], dtype: torch.dtype, *tensors: Te
 
     The last tensor has the result's shape. The others broadcast to it and are never expanded.
     """
+    if tensors[-1].numel() < 2 * _chunk_size(tensors[-1]):
+        return _call(function, dtype, tensors)
+    return _Chunked.apply(function, dtype, *tensors)
+
+
+def _call(function: Callable[..., Tensor], dtype: torch.dtype, tensors: Sequence[Tensor]) -> Tensor:
+    return function(*(tensor.double() for tensor in tensors)).to(dtype)
+
+
+class _Chunked(torch.autograd.Function):
+    """Keeps only its inputs. The backward pass evaluates each piece again."""
+
+    @staticmethod
+    def forward(function: Callable[..., Tensor], dtype: torch.dtype, *tensors: Tensor) -> Tensor:
+        result = tensors[-1].new_empty(tensors[-1].shape, dtype=dtype)
+        for *inputs, output in _split([*tensors, result]):
+            output.copy_(_call(function, torch.float64, inputs))
+        return result
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.function, _, *tensors = inputs
+        ctx.save_for_backward(*tensors)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        tensors, create_graph = ctx.saved_tensors, torch.is_grad_enabled()
+        needed = [index for index, needs in enumerate(ctx.needs_input_grad[2:]) if needs]
+        totals = {index: torch.zeros_like(tensors[index]) for index in needed}
+        for *piece, piece_grad in _split([*tensors, *totals.values(), grad]):
+            inputs, outputs = piece[: len(tensors)], piece[len(tensors) :]
+            with torch.enable_grad():
+                for index in needed:  # a node of its own, in case one tensor is passed twice
+                    tensor = inputs[index]
+                    is_linked = create_graph and tensor.requires_grad
+                    inputs[index] = (
+                        tensor.clone() if is_linked else tensor.detach().requires_grad_()
+                    )
+                value = _call(ctx.function, grad.dtype, inputs)
+            sources = [inputs[index] for index in needed]
+            parts = torch.autograd.grad(value, sources, piece_grad, create_graph=create_graph)
+            for output, part in zip(outputs, parts, strict=True):
+                output.add_(part)
+        return None, None, *(totals.get(index) for index in range(len(tensors)))
+
+
+def _chunk_size(tensor: Tensor) -> int:
+    return _CPU_CHUNK if tensor.is_cpu else _ACCELERATOR_CHUNK
+
+
+def _split(tensors: list[Tensor]) -> Iterator[list[Tensor]]:
+    """Matching views of tensors that broadcast to the last, of one to two chunks each."""
     last = tensors[-1]
-    limit = _CPU_CHUNK if last.is_cpu else _ACCELERATOR_CHUNK
-    if last.numel() <= limit or is_tracked(*tensors):
-        return function(*(tensor.double() for tensor in tensors)).to(dtype)
-    result = torch.empty(last.shape, dtype=dtype, device=last.device)
-    _fill(result, function, tensors, limit)
-    return result
-
-
-def _fill(
-    result: Tensor, function: Callable[..., Tensor], tensors: tuple[Tensor, ...], limit: int
-) -> None:
-    if result.numel() < 2 * limit:
-        result.copy_(function(*(tensor.double() for tensor in tensors)))
+    chunks = last.numel() // _chunk_size(last)
+    if chunks < 2:
+        yield tensors
         return
-    axis = next(axis for axis in range(-result.dim(), 0) if result.shape[axis] > 1)
-    size = result.shape[axis]
-    count = min(size, result.numel() // limit)
+    axis = next(axis for axis in range(-last.dim(), 0) if last.shape[axis] > 1)
+    size = last.shape[axis]
+    count = min(size, chunks)
     for piece in range(count):
         start, stop = size * piece // count, size * (piece + 1) // count
-        cut = functools.partial(_narrow, axis=axis, start=start, length=stop - start)
-        _fill(cut(result), function, tuple(map(cut, tensors)), limit)
+        yield from _split([_narrow(tensor, axis, start, stop - start) for tensor in tensors])
 
 
 def _narrow(tensor: Tensor, axis: int, start: int, length: int) -> Tensor:

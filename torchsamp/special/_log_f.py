@@ -18,7 +18,7 @@ from torch.nn.functional import logsigmoid
 
 INFINITE_SHAPE = 1e100
 _MAX_LOG_ODDS = 1000.0  # beyond it, the smaller tail is 0 in float64
-_MAX_EXPONENT = 600.0
+_MAX_EXPONENT = 550.0  # its exponential may be divided by the least shape
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 # Near the mode, the continued fraction needs more terms as both shapes grow. Quadrature does not.
@@ -26,6 +26,10 @@ _QUADRATURE_FROM_SHAPE = 50.0
 _QUADRATURE_WITHIN_DROP = 8.0
 _QUADRATURE_SPAN = 36.0  # the fall in log density over the range of integration
 _QUADRATURE_NODES = 22
+
+# Below this shape, a tail is so near 1 that only a series for its logarithm keeps the other one.
+_SERIES_BELOW_SHAPE = 1e-3
+_SERIES_TERMS = 48
 
 _TERMS_PER_ROUND = 4
 _MAX_FRACTION_ROUNDS = 50
@@ -55,7 +59,7 @@ def quantile(a: Tensor, b: Tensor, odds: Tensor, precise: bool) -> Tensor:
     is_upper = odds > 0
     a, b = b.where(is_upper, a), a.where(is_upper, b)
     target = logsigmoid(-odds.abs().clamp_(max=_MAX_LOG_ODDS))
-    tolerance = 1e-4 if precise else 3e-3  # the error after a step is about its cube
+    tolerance = 1e-4 if precise else 5e-3  # the error after a step is about its cube
 
     def advance(state: State, _: int) -> tuple[State, Tensor]:
         v, floor, a, b, peak, target = state
@@ -70,9 +74,9 @@ def quantile(a: Tensor, b: Tensor, odds: Tensor, precise: bool) -> Tensor:
         v = floor.maximum(v + newton / (1 + bend / 2).clamp_(min=0.5))
         return [v, floor, a, b, peak, target], size > tolerance
 
-    start = _chernoff_quantile(a, b, -target)
-    floor = 2 * start
-    v = _iterate(advance, [start, floor, a, b, peak, target], _MAX_SOLVER_ROUNDS)
+    bound = _chernoff_quantile(a, b, -target)
+    start = bound.fmax(_paulson_quantile(a, b, torch.special.ndtri(target.exp())))
+    v = _iterate(advance, [start, 2 * bound, a, b, peak, target], _MAX_SOLVER_ROUNDS)
     return odds.where(odds.isinf(), v.where(~is_upper, -v)).view(shape)
 
 
@@ -117,7 +121,8 @@ def _drop(a: Tensor, b: Tensor, v: Tensor) -> Tensor:
     is_ordered, total = a <= b, a + b
     least, v = a.where(is_ordered, b), v.where(is_ordered, -v)
     share, capped = least / total, v.clamp(max=_MAX_EXPONENT)
-    drop = total * ((share * capped.expm1()).log1p() + (v - capped)) - least * v
+    excess = (v - _MAX_EXPONENT).clamp(min=0)
+    drop = total * ((share * capped.expm1()).log1p() + excess) - least * v
     # The two terms cancel at the mode, where the law of huge shapes has all its mass.
     near = v.clamp(-1e-4, 1e-4)
     series = 0.5 + near * ((1 - 2 * share) / 6 + near * ((1 - 6 * share * (1 - share)) / 24))
@@ -127,9 +132,7 @@ def _drop(a: Tensor, b: Tensor, v: Tensor) -> Tensor:
 def _score(a: Tensor, b: Tensor, v: Tensor) -> Tensor:
     """The derivative of the log density."""
     v = v.clamp(-_MAX_EXPONENT, _MAX_EXPONENT)
-    decay = (-v.abs()).exp_()
-    weight = (1 / a + decay / b).where(v < 0, decay / a + 1 / b)
-    return (-v.abs()).expm1_().mul_(v.sign()).div_(weight)
+    return v.expm1().div_(v.exp().div_(b).add_(1 / a)).neg_()
 
 
 def _log_complement(log_probability: Tensor) -> Tensor:
@@ -141,7 +144,7 @@ def _log_tail(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The log of the tail that is quicker to find, whether it is the upper, and the log density."""
     drop, logit = _drop(a, b, v), v + (a / b).log_()
-    x, y, score = logit.sigmoid(), logit.neg_().sigmoid_(), _score(a, b, v)
+    x, y, score = logit.sigmoid(), (-logit).sigmoid_(), _score(a, b, v)
     is_upper = score + (y - x) < 0  # x > (a + 1) / (a + b + 2)
     mirrored = [
         b.where(is_upper, a),
@@ -159,7 +162,25 @@ def _log_tail(
     else:
         ratio = _ratio_by_fraction(mirrored, precise)
     density = peak - drop
-    return ratio.log_().add_(density).clamp_(max=-1e-300), is_upper, density
+    tail = ratio.log_().add_(density)
+    tiny = (mirrored[0] < _SERIES_BELOW_SHAPE).nonzero()[:, 0]
+    if len(tiny):
+        log_x = logsigmoid(logit.where(~is_upper, -logit)[tiny])
+        tail[tiny] = _log_cdf_by_series(mirrored[0][tiny], mirrored[1][tiny], log_x)
+    return tail.clamp_(max=-1e-300), is_upper, density
+
+
+def _log_cdf_by_series(a: Tensor, b: Tensor, log_x: Tensor) -> Tensor:
+    """log I_x(a, b) for tiny a, from the power series in x (DLMF 8.17.7)."""
+    # The logarithm of 1 / (a B(a, b)), by the Taylor series of lgamma about 1 + b and about 1.
+    log_front = a * ((1 + b).digamma() + np.euler_gamma) - (a / b).log1p()
+    one = a.new_ones(())
+    for k in (2, 3, 4):
+        log_front += (-a) ** k / k * (torch.special.zeta(k, 1 + b) - torch.special.zeta(k, one))
+    x, term, total = log_x.exp(), torch.ones_like(a), torch.zeros_like(a)
+    for n in range(1, _SERIES_TERMS + 1):
+        total.addcdiv_(term.mul_(x).mul_(1 - b / n), a + n)
+    return log_front + a * log_x + (a * total).log1p()
 
 
 def _ratio_by_fraction(arguments: State, precise: bool) -> Tensor:
@@ -167,7 +188,7 @@ def _ratio_by_fraction(arguments: State, precise: bool) -> Tensor:
 
     It takes the score, a (1 - x) - b x, as given, and so survives one shape dwarfing the other.
     """
-    tolerance = 1e-15 if precise else 1e-11
+    tolerance = 1e-15 if precise else 1e-10
 
     def terms(m: int, a: Tensor, b: Tensor, x: Tensor, score: Tensor) -> tuple[Tensor, Tensor]:
         scaled = x / (a + (2 * m - 1))
@@ -208,6 +229,14 @@ def _legendre_rule() -> list[tuple[float, float]]:
     """Nodes and weights on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(_QUADRATURE_NODES)
     return list(zip(((nodes + 1) / 2).tolist(), (weights / 2).tolist(), strict=True))
+
+
+def _paulson_quantile(a: Tensor, b: Tensor, z: Tensor) -> Tensor:
+    """The v at normal score z <= 0 by Paulson's cube-root approximation, or NaN where it fails."""
+    c, d = 1 / (9 * a), 1 / (9 * b)
+    spread = ((1 - c).square() * d + (1 - d).square() * c - c * d * z.square()).sqrt()
+    root = ((1 - c).square() - c * z.square()) / ((1 - c) * (1 - d) - z * spread)
+    return (3 * root.log()).masked_fill_(a.minimum(b) < 0.25, math.nan)
 
 
 def _chernoff_quantile(a: Tensor, b: Tensor, drop: Tensor) -> Tensor:

@@ -19,7 +19,8 @@ Kernel = Callable[[Tensor, Tensor, Tensor, bool], Tensor]
 _PIECES = 2048
 _REACH = 36.0  # in log odds, or in widths of the density's peak
 _MIN_POINTS_PER_TABLE = 1 << 14
-_MAX_TABLES = 64
+_MAX_TABLES = 32
+_CACHED_TABLES = 9 * _MAX_TABLES  # a gradient needs four more for each of the two shapes
 
 
 def are_worthwhile(points: int, shapes: int) -> bool:
@@ -51,7 +52,7 @@ def interpolate(kernel: Kernel, a: Tensor, b: Tensor, points: Tensor, precise: b
     return values.view(points.shape)
 
 
-@functools.lru_cache(maxsize=2 * _MAX_TABLES)
+@functools.lru_cache(maxsize=_CACHED_TABLES)
 def _fit(kernel: Kernel, a: float, b: float, precise: bool) -> tuple[float, Tensor]:
     """The width of a piece, and coefficients of shape (degree + 1, pieces + 2)."""
     width = min(1.0, math.sqrt(1 / a + 1 / b))
