@@ -10,6 +10,11 @@ CHUNK_ELEMENTS = 1 << 18
 _ACCELERATOR_FACTOR = 64  # an accelerator needs large launches and gains nothing from a CPU cache
 
 
+def chunk_limit(device: torch.device, chunk_elements: int = CHUNK_ELEMENTS) -> int:
+    """How many numbers to work on at once on ``device``."""
+    return chunk_elements if device.type == "cpu" else chunk_elements * _ACCELERATOR_FACTOR
+
+
 def draw_in_chunks(
     draw: Callable[[torch.Size], Tensor],
     sample_shape: Sequence[int],
@@ -18,8 +23,7 @@ def draw_in_chunks(
     chunk_elements: int = CHUNK_ELEMENTS,
 ) -> Tensor:
     """``draw(sample_shape)``, assembled from calls of about ``chunk_elements`` numbers each."""
-    if device.type != "cpu":
-        chunk_elements *= _ACCELERATOR_FACTOR
+    chunk_elements = chunk_limit(device, chunk_elements)
     total, step = math.prod(sample_shape), max(1, chunk_elements // max(1, elements_per_draw))
     if total <= step:
         return draw(torch.Size(sample_shape))

@@ -38,37 +38,48 @@ def gamma_factors(
     concentration = compact(concentration)
     is_small = concentration < 1
     # Only on the CPU is it free to look.
-    if concentration.is_cpu and not is_small.any():
-        return _draw(concentration, shape, generator), None
-    draws = _draw(concentration + is_small, shape, generator)
-    log_boost = uniform(shape, draws, generator).log_() / concentration.where(is_small, math.inf)
-    return draws, log_boost.clamp(min=torch.finfo(draws.dtype).min)
+    boosted = not concentration.is_cpu or bool(is_small.any())
+    raised = concentration + is_small if boosted else concentration
+    if concentration.is_cpu and math.prod(shape) >= _VECTORISE_FROM:
+        draws, log_uniform = _marsaglia_tsang(raised.detach(), shape, generator)
+        if raised.requires_grad and torch.is_grad_enabled():
+            slope = torch._standard_gamma_grad(raised.detach().expand(draws.shape), draws)
+            draws = draws + slope * (raised - raised.detach())
+    else:
+        # ``torch._standard_gamma`` is what torch's Gamma calls.
+        draws = torch._standard_gamma(raised.expand(tuple(shape)), generator=generator)
+        if boosted:
+            log_uniform = _log_uniform(draws, generator)
+    if not boosted:
+        return draws, None
+    log_boost = log_uniform / concentration.where(is_small, math.inf)
+    return draws, log_boost.clamp_(min=torch.finfo(draws.dtype).min)
 
 
-def _draw(concentration: Tensor, shape: Sequence[int], generator: Generator) -> Tensor:
-    """For concentrations of at least 1. ``torch._standard_gamma`` is what torch's Gamma calls."""
-    expanded = concentration.expand(tuple(shape))
-    if not concentration.is_cpu or expanded.numel() < _VECTORISE_FROM:
-        return torch._standard_gamma(expanded, generator=generator)
-    draws = _marsaglia_tsang(concentration.detach(), shape, generator)
-    if not (concentration.requires_grad and torch.is_grad_enabled()):
-        return draws
-    slope = torch._standard_gamma_grad(expanded.detach(), draws)
-    return draws + slope * (concentration - concentration.detach())
+def _log_uniform(like: Tensor, generator: Generator) -> Tensor:
+    """In few operations, which suits few draws."""
+    return torch.empty_like(like).exponential_(generator=generator).neg_()
 
 
-def _marsaglia_tsang(concentration: Tensor, shape: Sequence[int], generator: Generator) -> Tensor:
-    """One vectorised round of Marsaglia and Tsang (2000), which accepts over 95%.
+def _marsaglia_tsang(
+    concentration: Tensor, shape: Sequence[int], generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """Draws for concentrations of at least 1, and logs of uniforms independent of them.
 
-    torch's serial sampler, several times slower, fills in the rest.
+    One vectorised round of Marsaglia and Tsang (2000) accepts over 95%, and torch's serial sampler,
+    several times slower, fills in the rest. The uniforms come free: one that was accepted, divided
+    by its chance of that, is uniform again.
     """
     d = concentration - 1 / 3
     y = normal(shape, concentration, generator).mul_(d.rsqrt() / 3)
+    margin = uniform(shape, y, generator).log_()
     # log acceptance = d (3 log(1 + y) - 3 y + 1.5 y^2 - y^3), for the proposal d (1 + y)^3
-    cubic = (1.5 - y).mul_(y).sub_(3).mul_(y)
-    log_acceptance = cubic.add_(y.clamp(min=-1).log1p_(), alpha=3).mul_(d)
-    rejected = uniform(shape, y, generator).log_() >= log_acceptance
+    scratch = y.clamp(min=-1).log1p_().sub_(y)
+    margin.addcmul_(scratch, d, value=-3)
+    margin.addcmul_(torch.sub(y, 1.5, out=scratch).mul_(y).mul_(y), d)
+    index = (margin >= 0).view(-1).nonzero()[:, 0]
     draws = y.add_(1).pow_(3).mul_(d)
-    index = rejected.view(-1).nonzero()[:, 0]
-    retry = concentration.expand(draws.shape).take(index)
-    return draws.put_(index, torch._standard_gamma(retry, generator=generator))
+    retry = torch._standard_gamma(
+        concentration.expand(draws.shape).take(index), generator=generator
+    )
+    return draws.put_(index, retry), margin.put_(index, _log_uniform(retry, generator))

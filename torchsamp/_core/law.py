@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 from torch.distributions.utils import lazy_property
 
 from torchsamp._core.checks import Shape, broadcast_batch, check_probability, check_shape
-from torchsamp._core.chunks import CHUNK_ELEMENTS, draw_in_chunks
+from torchsamp._core.chunks import CHUNK_ELEMENTS, chunk_limit, draw_in_chunks
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import Placement, TensorLike, as_tensor, place
 from torchsamp._core.precision import no_autocast
@@ -34,6 +34,8 @@ class Law(Distribution):
     # or distributions, and are expanded here. Keep matrix roots out, so that they stay shared.
     _batched: ClassVar[dict[str, int]] = {}
     _chunk_elements = CHUNK_ELEMENTS
+    # Whether `_draw` reads no batched state beyond `_batched`, so a large batch can be split too.
+    _splits_batch = False
 
     def __init__(
         self,
@@ -150,13 +152,39 @@ class Law(Distribution):
         def chunk(shape: torch.Size) -> Tensor:
             if draw is not None:
                 return draw(shape + self.batch_shape, generator)
+            if self._splits_batch and self.batch_shape and size > limit:
+                return self._draw_in_pieces(shape, generator, -(-size // limit))
             return self._cast_draws(self._draw(shape + self.batch_shape, generator))
 
-        size, device = self._extended_shape().numel(), self._placement.device
+        size, device = (self.batch_shape + self.event_shape).numel(), self._placement.device
+        limit = chunk_limit(device, self._chunk_elements)
         with no_autocast(device):
             return draw_in_chunks(
                 chunk, check_shape(sample_shape), size, device, self._chunk_elements
             )
+
+    def _draw_in_pieces(self, sample_shape: torch.Size, generator: Generator, count: int) -> Tensor:
+        axis = self.batch_shape.index(max(self.batch_shape))
+        draws = [
+            self._cast_draws(piece._draw(sample_shape + piece.batch_shape, generator))
+            for piece in self._split(axis, -(-self.batch_shape[axis] // count))
+        ]
+        return torch.cat(draws, len(sample_shape) + axis)
+
+    def _split(self, axis: int, step: int) -> list[Self]:
+        """Laws over consecutive slices of a batch axis, fit only for drawing."""
+        pieces, length = [], self.batch_shape[axis]
+        for start in range(0, length, step):
+            shape = list(self.batch_shape)
+            shape[axis] = min(step, length - start)
+            pieces.append(copy.copy(self))
+            pieces[-1]._batch_shape = torch.Size(shape)
+        for name in self._batched:
+            value = vars(self)[name]
+            parts = value._split(axis, step) if isinstance(value, Law) else value.split(step, axis)
+            for piece, part in zip(pieces, parts, strict=True):
+                vars(piece)[name] = part
+        return pieces
 
     def _evaluate(
         self, function: Callable[[Tensor], Tensor], value: TensorLike, validate: bool = False
@@ -190,7 +218,8 @@ class Law(Distribution):
         for name, event_dims in self._batched.items():
             value = vars(self).get(name)
             if isinstance(value, Tensor):
-                event = value.shape[value.dim() - event_dims :]
-                vars(self)[name] = value.expand(self.batch_shape + event)
+                shape = self.batch_shape + value.shape[value.dim() - event_dims :]
+                if value.shape != shape:
+                    vars(self)[name] = value.expand(shape)
             elif value is not None:
                 vars(self)[name] = value.expand(self.batch_shape)

@@ -32,6 +32,7 @@ class Beta(Law, torch.distributions.Beta):
     """
 
     _batched = {"_dirichlet": 0}  # noqa: RUF012
+    _splits_batch = True
 
     def __init__(
         self,

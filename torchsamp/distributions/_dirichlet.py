@@ -31,6 +31,7 @@ class Dirichlet(Law, torch.distributions.Dirichlet):
     """
 
     _batched = {"concentration": 1}  # noqa: RUF012
+    _splits_batch = True
 
     def __init__(self, concentration: TensorLike, validate_args: bool | None = None) -> None:
         (self.concentration,), placement = as_parameters(concentration=concentration)

@@ -29,6 +29,7 @@ class Gamma(Law, torch.distributions.Gamma):
     """
 
     _batched = {"concentration": 0, "rate": 0}  # noqa: RUF012
+    _splits_batch = True
 
     def __init__(
         self, concentration: TensorLike, rate: TensorLike = 1.0, validate_args: bool | None = None

@@ -50,6 +50,7 @@ class Multinomial(Law):
         "logits": constraints.real_vector,
     }
     _batched = {"total_count": 0, "_probs": 1, "_logits": 1}  # noqa: RUF012
+    _splits_batch = True
 
     def __init__(
         self,

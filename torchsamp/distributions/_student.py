@@ -36,19 +36,13 @@ def draw_stretch(df: Tensor, shape: torch.Size, generator: Generator) -> Tensor:
 def standard_log_prob(df: Tensor, points: Tensor) -> Tensor:
     """The log density at (..., d) points, for zero location and the identity as scale."""
     df, size = finite_df(df), points.shape[-1]
-    # Heavy tails reach points whose squares overflow, so those are measured in a larger unit.
-    largest = points.detach().abs().amax(-1).clamp(max=torch.finfo(points.dtype).max)
-    is_far = largest > _RESCALE_FROM
-    unit = largest.where(is_far, 1)
-    ratio = (points / unit[..., None]).square().sum(-1) / df
-    log_kernel = torch.where(is_far, (ratio + unit**-2).log() + 2 * unit.log(), ratio.log1p())
-    return _log_peak(df, size) - (df + size) / 2 * log_kernel
+    return _log_peak(df, size) - (df + size) / 2 * _log_kernel(df, points)
 
 
 def standard_entropy(df: Tensor, size: int) -> Tensor:
     df = finite_df(df)
     a, h = df / 2, size / 2
-    large = a.clamp(min=_SERIES_FROM)
+    large = a.where(a >= _SERIES_FROM, _SERIES_FROM)
     series = (h / large).log1p() + _digamma_tail(large + h) - _digamma_tail(large)
     digamma_gap = torch.where(a < _SERIES_FROM, (a + h).digamma() - a.digamma(), series)
     return (a + h) * digamma_gap - _log_peak(df, size)
@@ -60,14 +54,28 @@ def standard_variance(df: Tensor) -> Tensor:
     return variance.where(df > 2, math.inf).where(df > 1, math.nan)
 
 
+def _log_kernel(df: Tensor, points: Tensor) -> Tensor:
+    """``log(1 + |x|^2 / df)``. Heavy tails reach points whose squares overflow."""
+    largest = points.detach().abs().amax(-1)
+    is_far = largest > _RESCALE_FROM
+    if is_far.is_cpu and not is_far.any():  # only on the CPU is it free to look
+        return (points.square().sum(-1) / df).log1p()
+    unit = largest.clamp(max=torch.finfo(points.dtype).max).where(is_far, 1)
+    ratio = (points / unit[..., None]).square().sum(-1) / df
+    return torch.where(is_far, (ratio + unit**-2).log() + 2 * unit.log(), ratio.log1p())
+
+
 def _log_peak(df: Tensor, size: int) -> Tensor:
     """The log density at 0. Its log-gamma terms cancel for large df, where a series takes over."""
     a, h = df / 2, size / 2
-    small, large = a.clamp(max=_SERIES_FROM), a.clamp(min=_SERIES_FROM)
-    direct = (small + h).lgamma() - small.lgamma() - h * small.log()
-    series = (large + (h - 0.5)) * (h / large).log1p() - h
-    series = series + _lgamma_tail(large + h) - _lgamma_tail(large)
-    return torch.where(a < _SERIES_FROM, direct, series) - h * math.log(2 * math.pi)
+    is_small = a < _SERIES_FROM
+    log_ratio = (a + h).lgamma() - a.lgamma() - h * a.log()
+    if not (is_small.is_cpu and is_small.all()):
+        large = a.where(~is_small, _SERIES_FROM)
+        series = (large + (h - 0.5)) * (h / large).log1p() - h
+        series = series + _lgamma_tail(large + h) - _lgamma_tail(large)
+        log_ratio = log_ratio.where(is_small, series)
+    return log_ratio - h * math.log(2 * math.pi)
 
 
 def _lgamma_tail(x: Tensor) -> Tensor:

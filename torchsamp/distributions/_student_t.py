@@ -31,6 +31,7 @@ class StudentT(Law, torch.distributions.StudentT):
     """
 
     _batched = {"df": 0, "loc": 0, "scale": 0}  # noqa: RUF012
+    _splits_batch = True
 
     def __init__(
         self,
