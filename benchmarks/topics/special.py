@@ -53,6 +53,18 @@ def versus(
     return Speed(name, ours(function, *arguments), peers, at_least=at_least)
 
 
+def gamma_gradient(dtype: torch.dtype, device: torch.device) -> Call:
+    a = torch.tensor(4.0, dtype=dtype, device=device, requires_grad=True)
+    p = torch.tensor(uniform(0, 1, 10 * POINTS), dtype=dtype, device=device)
+
+    def call() -> torch.Tensor:
+        x = special.gammaincinv(a, p)
+        x.sum().backward()
+        return x.detach()
+
+    return call
+
+
 P = uniform(0, 1)
 SHAPES = uniform(0.5, 20, FEW_POINTS, seed=1)
 
@@ -95,4 +107,5 @@ ROWS: list[Row] = [
         lambda dtype, device: ours(special.gammaincinv, 4.0, np.tile(P, 10))(dtype, device),
         at_most_outputs=4,
     ),
+    Memory("The same, with the gradient in the shape", gamma_gradient, at_most_outputs=4),
 ]

@@ -67,7 +67,8 @@ def gammainc(a: TensorLike, x: TensorLike) -> Tensor:
 
     .. math:: P(a, x) = \frac{1}{\Gamma(a)} \int_0^x t^{a - 1} e^{-t} \, dt
 
-    Unlike ``torch.special.gammainc``, it has a gradient in ``a``.
+    Unlike ``torch.special.gammainc``, it has a gradient in ``a``, and keeps float32 accuracy for
+    large ``a``.
 
     Args:
         a: The shape, positive.
