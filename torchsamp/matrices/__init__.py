@@ -1,0 +1,3 @@
+"""matrices."""
+
+__all__: list[str] = []

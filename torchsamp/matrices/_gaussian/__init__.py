@@ -1,0 +1,3 @@
+"""matrices/_gaussian."""
+
+__all__: list[str] = []
