@@ -41,6 +41,10 @@ def test_draws_lie_on_the_simplex(exponent, size):
     assert_close(law.sample_log((5,), generator=torch.Generator().manual_seed(1)).exp(), draws)
 
 
+def test_mode():
+    assert Dirichlet([[0.2, 0.5, 0.3], [2, 4, 0.5]]).mode.tolist() == [[0, 1, 0], [0.25, 0.75, 0]]
+
+
 def test_pathwise_gradients():
     a = torch.tensor([0.05, 0.95, 3.0]).repeat(DRAWS, 1).requires_grad_()
     law = Dirichlet(a)

@@ -78,6 +78,15 @@ def test_atoms_take_precedence_over_densities_also_when_nested():
     assert_rates(law.sample((DRAWS,)) == 0, 0.4)
 
 
+def test_transformed_components_have_their_true_supports():
+    shifts = [td.AffineTransform(2.0, 1.0), td.AffineTransform(-1.0, -2.0)]
+    law = Mixture([1, 1], [td.TransformedDistribution(td.Exponential(1.0), t) for t in shifts])
+    densities = [math.exp(-1) / 4, math.exp(-1) / 2]
+    assert law.log_prob([-3, 3]).exp().tolist() == pytest.approx(densities)
+    assert law.cdf(0.0) == 0.5
+    assert law.icdf([0.25, 0.75]).tolist() == pytest.approx([-1 - math.log(4), 2 + math.log(2)])
+
+
 def test_discrete_components():
     law = Mixture([0.3, 0.7], [td.Categorical(torch.ones(2)), td.Binomial(3, torch.tensor(0.5))])
     expected = 0.3 * np.array([0.5, 0.5, 0, 0]) + 0.7 * stats.binom(3, 0.5).pmf(range(4))

@@ -94,6 +94,13 @@ def test_pathwise_gradients_of_moments(family, parameters, power, slopes):
     assert_mean(copies.grad, slopes)
 
 
+@pytest.mark.parametrize("family", [Gamma, Beta, lambda df, scale: StudentT(df, 0, scale)])
+def test_the_ends_of_a_censored_interval_have_no_gradient(family):
+    parameters = torch.tensor([0.5, 2.0], requires_grad=True)
+    family(*parameters).cdf([-math.inf, 0, math.inf]).sum().backward()
+    assert parameters.grad.tolist() == pytest.approx([0, 0], abs=1e-7)
+
+
 def test_beta_with_tiny_concentrations_stays_at_the_ends(dtype):
     law = Beta(torch.tensor(1e-3, dtype=dtype), 1e-3)
     draws, oracle = law.sample((4 * DRAWS,)), stats.beta(1e-3, 1e-3)

@@ -10,6 +10,7 @@ from torch.distributions import Distribution, Normal
 from torchsamp._core.foreign import draw_from
 from torchsamp._core.law import Law
 from torchsamp._core.parameters import Placement
+from torchsamp.distributions._supports import bounds, true_support
 from torchsamp.special import normal_cdf
 
 
@@ -17,9 +18,7 @@ class Component:
     """Outside its support a distribution raises or returns nonsense, so it is never asked there."""
 
     def __init__(self, law: Distribution, placement: Placement) -> None:
-        if law.support is None:
-            raise TypeError(f"components must each have a support, got {type(law).__name__}")
-        self.law, self.support, self._placement = law, law.support, placement
+        self.law, self.support, self._placement = law, true_support(law, placement), placement
 
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density or mass; -inf outside the support."""
@@ -43,8 +42,8 @@ class Component:
             )
         inside = self.support.check(value)
         if not self.support.is_discrete:  # on the edge the answer is known, and gradients are NaN
-            inside = inside & (value != getattr(self.support, "lower_bound", -math.inf))
-            inside = inside & (value != getattr(self.support, "upper_bound", math.inf))
+            lower, upper = bounds(self.support, self._placement)
+            inside = inside & (value != lower) & (value != upper)
         if inside.all():
             return law.cdf(value)
         outside = (value > self._point).to(value.dtype).masked_fill(value.isnan(), math.nan)
@@ -54,8 +53,7 @@ class Component:
         """The lower or the upper end of a scalar support."""
         if isinstance(self.law, Law):
             return self.law.icdf(is_upper.to(self._placement.working))
-        lower = self._placement.tensor("support", getattr(self.support, "lower_bound", -math.inf))
-        upper = self._placement.tensor("support", getattr(self.support, "upper_bound", math.inf))
+        lower, upper = bounds(self.support, self._placement)
         return upper.where(is_upper, lower)
 
     def _moved_inside(self, value: Tensor, inside: Tensor) -> Tensor:

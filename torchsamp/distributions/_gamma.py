@@ -58,7 +58,12 @@ class Gamma(Law, torch.distributions.Gamma):
         return torch.xlogy(a - 1, value) - rate * value + (a * rate.log() - a.lgamma())
 
     def _cdf(self, value: Tensor) -> Tensor:
-        return gammainc(compact(self.concentration), value.clamp(min=0) * self.rate)
+        # Scaling 0 or infinity would change nothing, and would make the rate's gradient NaN.
+        is_end = (value <= 0) | value.isinf()
+        scaled = torch.where(
+            is_end, value.detach().clamp(min=0), value.where(~is_end, 1) * self.rate
+        )
+        return gammainc(compact(self.concentration), scaled)
 
     def _icdf(self, value: Tensor) -> Tensor:
         return gammaincinv(compact(self.concentration), value) / self.rate

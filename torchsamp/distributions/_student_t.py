@@ -60,7 +60,9 @@ class StudentT(Law, torch.distributions.StudentT):
         return _student.standard_log_prob(self.df, standard[..., None]) - self.scale.log()
 
     def _cdf(self, value: Tensor) -> Tensor:
-        return student_t_cdf(compact(self.df), (value - self.loc) / self.scale)
+        is_end = value.isinf()  # scaling it would make the scale's gradient NaN
+        standard = (value.where(~is_end, 0) - self.loc) / self.scale
+        return student_t_cdf(compact(self.df), value.where(is_end, standard))
 
     def _icdf(self, value: Tensor) -> Tensor:
         return torch.addcmul(self.loc, self.scale, student_t_icdf(compact(self.df), value))

@@ -1,11 +1,15 @@
 """Supports that torch's constraints do not describe."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution, TransformedDistribution
 from torch.distributions.constraints import Constraint
+
+from torchsamp._core.parameters import Placement
 
 
 class Atoms(Constraint):
@@ -31,6 +35,23 @@ class Counts(Constraint):
         return whole & (value.long().sum(-1) == self.total)
 
 
+class Image(Constraint):
+    """The interval that monotone transforms make of a scalar law's support.
+
+    torch reports the range of the last transform instead: the whole line for a shifted exponential.
+    """
+
+    def __init__(self, law: TransformedDistribution, placement: Placement) -> None:
+        self.outer = law.support
+        first, last = bounds(true_support(law.base_dist, placement), placement)
+        for transform in law.transforms:
+            first, last = transform(first).detach(), transform(last).detach()
+        self.lower_bound, self.upper_bound = first.minimum(last), first.maximum(last)
+
+    def check(self, value: Tensor) -> Tensor:
+        return self.outer.check(value) & (value >= self.lower_bound) & (value <= self.upper_bound)
+
+
 class Union(Constraint):
     """The points in any of several supports."""
 
@@ -41,3 +62,25 @@ class Union(Constraint):
 
     def check(self, value: Tensor) -> Tensor:
         return functools.reduce(torch.logical_or, (each.check(value) for each in self.supports))
+
+
+def bounds(support: Constraint, placement: Placement) -> tuple[Tensor, Tensor]:
+    """The ends of a scalar support."""
+    return (
+        placement.tensor("support", getattr(support, "lower_bound", -math.inf)),
+        placement.tensor("support", getattr(support, "upper_bound", math.inf)),
+    )
+
+
+def true_support(law: Distribution, placement: Placement) -> Constraint:
+    """``law.support``, narrowed where torch's is known to be too wide."""
+    if law.support is None:
+        raise TypeError(f"components must each have a support, got {type(law).__name__}")
+    if (
+        type(law) is TransformedDistribution
+        and not law.event_shape
+        and all(transform.bijective for transform in law.transforms)
+        and not true_support(law.base_dist, placement).is_discrete
+    ):
+        return Image(law, placement)
+    return law.support
