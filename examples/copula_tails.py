@@ -21,14 +21,14 @@ def fraction(text: str) -> float:
 
 
 def plot(returns: dict[str, Tensor], chances: dict[str, float], crash: float, path: Path) -> None:
-    figure, axes = new_figure(9, 3.3, ncols=len(returns), sharex=True, sharey=True)
+    figure, axes = new_figure(9, 3.2, ncols=len(returns), sharex=True, sharey=True)
     for axis, (name, draws) in zip(axes, returns.items(), strict=True):
         points = draws[:PLOTTED_DRAWS]
         both = (points < crash).all(-1)
         axis.plot(*points[~both].T.numpy(), ".", markersize=2, color="steelblue")
         axis.plot(*points[both].T.numpy(), ".", markersize=4, color="crimson")
         axis.plot([-5, crash, crash], [crash, crash, -5], color="crimson", linewidth=0.8)
-        axis.set(xlim=(-4.5, 4.5), ylim=(-4.5, 4.5), aspect="equal", xlabel="first return")
+        axis.set(xlim=(-4.5, 4.5), ylim=(-4.5, 4.5), xlabel="first return")
         axis.set_title(f"{name}: both crash {chances[name]:.2%}", fontsize=11)
     axes[0].set_ylabel("second return")
     save_figure(figure, path)

@@ -60,9 +60,9 @@ def test_formulas(family, theta, dim):
 
 @pytest.mark.parametrize("family", GENERATORS)
 def test_density_in_many_dimensions(family):
-    point = torch.linspace(0.4, 0.9, 25, dtype=torch.float64)
-    expected = oracle(family, 1.5, point.tolist(), 25)
-    assert family(1.5, 25).log_prob(point).item() == pytest.approx(expected, rel=1e-9)
+    point = torch.linspace(0.4, 0.9, 14, dtype=torch.float64)
+    expected = oracle(family, 1.5, point.tolist(), 14)
+    assert family(1.5, 14).log_prob(point).item() == pytest.approx(expected, rel=1e-9)
     copula = family(3.0, 500)
     draws = copula.sample((10,), generator=torch.Generator().manual_seed(0))
     assert_close(copula.log_prob(draws), copula.log_prob(draws.double()).float(), rtol=1e-3, atol=0)

@@ -73,6 +73,18 @@ def test_density_whose_t_variates_would_overflow(df, dtype):
     assert found.item() == pytest.approx(expected, rel=1e-4 if dtype == torch.float32 else 1e-9)
 
 
+@pytest.mark.parametrize("draws", [5000, 5001])
+def test_many_draws_and_their_gradients_equal_those_of_a_batch_of_one(draws):
+    matrix = torch.tensor(R, requires_grad=True)
+    results = []
+    for correlation in (matrix, matrix[None]):
+        u = GaussianCopula(correlation).rsample(draws, generator=torch.Generator().manual_seed(0))
+        results.append((u.view(-1, 3), torch.autograd.grad(u.prod(-1).sum(), matrix)))
+    assert_close(*results)
+    u = GaussianCopula(R).sample(draws, generator=torch.Generator().manual_seed(0))
+    assert_close(u, results[1][0])
+
+
 def test_singular_correlation_has_draws_but_no_density():
     for copula in (GaussianCopula(torch.ones(3, 3)), StudentTCopula(3, torch.ones(3, 3))):
         draws = copula.sample((100,))

@@ -32,6 +32,7 @@ class ClaytonCopula(ArchimedeanCopula):
     """
 
     arg_constraints = {"theta": constraints.positive}  # noqa: RUF012
+    _chunk_elements = 1 << 21  # draws work in place, so smaller chunks would only add a copy
 
     @staticmethod
     def _check_theta(theta: Tensor, dim: int) -> None:

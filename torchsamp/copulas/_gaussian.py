@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchsamp._core.noise import Generator, normal
+from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, place
-from torchsamp._core.roots import apply_matrix, half_log_det
+from torchsamp._core.roots import half_log_det
 from torchsamp.copulas._correlation import as_correlation, implied_by_ranks, made_definite
 from torchsamp.copulas._elliptical import EllipticalCopula, correlation_from_tau
 from torchsamp.copulas._fitting import as_observations
@@ -38,6 +38,7 @@ class GaussianCopula(EllipticalCopula):
 
     arg_constraints = {"correlation": constraints.positive_semidefinite}  # noqa: RUF012
     _batched: ClassVar = {"correlation": 2}
+    _chunk_elements = 1 << 21  # draws work in place, so smaller chunks would only add a copy
 
     def __init__(self, correlation: TensorLike, validate_args: bool | None = None) -> None:
         super().__init__(correlation, place(correlation), validate_args)
@@ -82,14 +83,12 @@ class GaussianCopula(EllipticalCopula):
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         # Phi(z) = erfc(-z / sqrt 2) / 2, with the scaling done once, on the root.
-        factor = self._root.factor * -math.sqrt(0.5)
-        noise = normal(shape + self.event_shape, factor, generator)
-        return apply_matrix(factor, noise).erfc_().mul_(0.5)
+        return self._draw_normal(shape, generator, -math.sqrt(0.5)).erfc_().mul_(0.5)
 
     def _log_density(self, u: Level) -> Tensor:
         scores = _scores(u)
-        distance, log_scale = self._whiten(scores)
-        return (scores.square().sum(-1) - distance) / 2 - log_scale
+        white, log_scale = self._whiten(scores)
+        return (scores.square() - white.square()).sum(-1) / 2 - log_scale
 
     def _conditional_cdf(self, v: Level, u: Level) -> Level:
         slope, scale = self._regression(v.lower)

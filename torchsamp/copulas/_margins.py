@@ -1,4 +1,4 @@
-"""Quantiles and CDFs of margins, also where torch's are missing, reversed or lose a tail."""
+"""Quantiles and CDFs of margins, also where torch's are missing or lose a tail."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -55,7 +55,7 @@ def quantile(margin: Any, u: Tensor) -> Tensor:
     if isinstance(margin, Law):
         return margin.icdf(u)
     if _is_plain(margin, dist.TransformedDistribution):
-        # torch's icdf is reversed under a decreasing transform, which would negate dependence.
+        # Through the base, which may need the help below.
         x = quantile(margin.base_dist, clamp_inside((1 - u).where(_decreases(margin, u), u), 1.0))
         for transform in margin.transforms:
             x = transform(x)

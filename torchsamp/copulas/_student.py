@@ -12,20 +12,18 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchsamp._core.checks import check_values
 from torchsamp._core.gamma import gamma_factors
 from torchsamp._core.law import should_validate
-from torchsamp._core.noise import Generator, normal
-from torchsamp._core.parameters import TensorLike, compact, place
-from torchsamp._core.roots import apply_matrix
+from torchsamp._core.noise import Generator
+from torchsamp._core.parameters import TensorLike, place
 from torchsamp.copulas._correlation import made_definite
 from torchsamp.copulas._elliptical import EllipticalCopula, correlation_from_tau
 from torchsamp.copulas._fitting import as_observations, maximise
 from torchsamp.copulas._level import Level
+from torchsamp.distributions._student import check_df, finite_df, standard_log_prob
 from torchsamp.special import student_t_cdf, student_t_icdf
 from torchsamp.stats import kendall
 
-_NORMAL_DF = 1e18  # stands in for infinity, from which it differs by rounding
 _POWER_TAIL_FROM = 1e9
 _LARGEST_LOG_SCALE = 32.0
 _FITTED_DF = (0.05, 1000.0)
@@ -60,7 +58,7 @@ class StudentTCopula(EllipticalCopula):
         placement = place(df, correlation)
         self.df = placement.tensor("df", df)
         if should_validate(validate_args):
-            check_values("df", self.df, self.df > 0, "positive")
+            check_df(self.df)
         super().__init__(correlation, placement, validate_args, df=self.df.shape)
 
     @classmethod
@@ -101,15 +99,14 @@ class StudentTCopula(EllipticalCopula):
         return cls(df.to(placement.dtype), correlation.to(placement.dtype))
 
     def _finite_df(self, like: Tensor) -> Tensor:
-        return compact(self.df).to(like.dtype).clamp(max=_NORMAL_DF)
+        return finite_df(self.df).to(like.dtype)
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         df = self._finite_df(self.df)[..., None]
         factor, log_boost = gamma_factors(df / 2, (*shape, 1), generator)
         log_ratio = (factor / (df / 2)).log()
         log_scale = (log_ratio if log_boost is None else log_ratio + log_boost) / -2
-        noise = normal(shape + self.event_shape, df, generator)
-        scores = apply_matrix(self._root.factor, noise)
+        scores = self._draw_normal(shape, generator)
         scores = scores.mul_(log_scale.clamp(max=_LARGEST_LOG_SCALE).exp())
         excess = (log_scale - _LARGEST_LOG_SCALE).clamp(min=0)
         # Only on the CPU is it free to look.
@@ -118,14 +115,13 @@ class StudentTCopula(EllipticalCopula):
         return t_level(df, scores, excess).lower
 
     def _log_density(self, u: Level) -> Tensor:
-        df, dim = self._finite_df(u.lower), self.dim
+        df = self._finite_df(u.lower)
         bounded, excess = _scores(df[..., None], u)
         largest = excess.amax(-1)
-        distance, log_scale = self._whiten(bounded * (excess - largest[..., None]).exp())
-        joint = (distance / df).log1p() + 2 * largest
-        margins = ((bounded.square() / df[..., None]).log1p() + 2 * excess).sum(-1)
-        constant = _log_gamma_ratio(df / 2, dim / 2) - dim * _log_gamma_ratio(df / 2, 0.5)
-        return constant - log_scale + ((df + 1) * margins - (df + dim) * joint) / 2
+        white, log_scale = self._whiten(bounded * (excess - largest[..., None]).exp())
+        joint = standard_log_prob(df, white) - (df + self.dim) * largest - log_scale
+        margins = standard_log_prob(df[..., None], bounded[..., None]).sum(-1)
+        return joint - margins + (df + 1) * excess.sum(-1)
 
     def _conditional_cdf(self, v: Level, u: Level) -> Level:
         df = self._finite_df(v.lower)
@@ -174,17 +170,3 @@ def _scores(df: Tensor, u: Level) -> tuple[Tensor, Tensor]:
     bounded = student_t_icdf(df, tail.masked_fill(is_far, 0.5)).where(~is_far, -_POWER_TAIL_FROM)
     excess = (edge.where(is_far, 1).log() - tail.where(is_far, 1).log()) / heavy_df
     return (-bounded).where(is_high, bounded), excess
-
-
-def _log_gamma_ratio(a: Tensor, step: float) -> Tensor:
-    """log(Gamma(a + step) / (Gamma(a) a^step)), by Stirling's series where lgamma would cancel."""
-
-    def remainder(x: Tensor) -> Tensor:
-        r = x.reciprocal().square()
-        return (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / x
-
-    is_small = a < 10
-    small, large = a.where(is_small, 1), a.where(~is_small, 10)
-    direct = (small + step).lgamma() - small.lgamma() - step * small.log()
-    series = (large + step - 0.5) * (step / large).log1p() - step
-    return direct.where(is_small, series + remainder(large + step) - remainder(large))
