@@ -3,7 +3,7 @@
 import math
 import numbers
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -75,20 +75,29 @@ def check_tensor(name: str, value: Any, *, floating: bool) -> None:
         raise TypeError(f"{name} must be {kind} tensor, got dtype {value.dtype}")
 
 
+def _check_range(name: str, values: Tensor, holds: Callable[[Any], Any], allowed: str) -> None:
+    """`check_values` for an interval, where the extremes alone settle the usual case."""
+    if values.numel() == 0:
+        return
+    extremes = [values] if values.numel() == 1 else values.detach().aminmax()  # NaN propagates
+    if not all(holds(extreme.item()) for extreme in extremes):
+        check_values(name, values, holds(values), allowed)
+
+
 def check_finite(name: str, values: Tensor) -> None:
-    check_values(name, values, values.isfinite(), "finite")
+    _check_range(name, values, lambda x: (x > -math.inf) & (x < math.inf), "finite")
 
 
 def check_positive(name: str, values: Tensor) -> None:
-    check_values(name, values, (values > 0) & (values < math.inf), "positive and finite")
+    _check_range(name, values, lambda x: (x > 0) & (x < math.inf), "positive and finite")
 
 
 def check_non_negative(name: str, values: Tensor) -> None:
-    check_values(name, values, (values >= 0) & (values < math.inf), "finite and non-negative")
+    _check_range(name, values, lambda x: (x >= 0) & (x < math.inf), "finite and non-negative")
 
 
 def check_probability(name: str, values: Tensor) -> None:
-    check_values(name, values, (values >= 0) & (values <= 1), "from 0 to 1")
+    _check_range(name, values, lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
 
 
 def check_weights(name: str, weights: Tensor) -> None:

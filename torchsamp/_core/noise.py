@@ -30,7 +30,8 @@ def uniform(shape: Sequence[int], like: Tensor | Placement, generator: Generator
         bits &= 2**31 - 1
     else:
         bits.random_(generator=generator)
-    draws = bits.to(dtype).add_(0.5).mul_(2.0 ** (-31 if single else -63))
+    # Converted where they are, since a second buffer would push the first out of the cache.
+    draws = bits.view(dtype).copy_(bits).add_(0.5).mul_(2.0 ** (-31 if single else -63))
     return draws.clamp_(max=1 - torch.finfo(dtype).eps / 2).view(tuple(shape))
 
 

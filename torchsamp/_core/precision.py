@@ -4,6 +4,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
+from torch import Tensor
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -18,7 +19,25 @@ def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return torch.autocast(device.type, enabled=False) if is_autocasting(device) else nullcontext()
 
 
-def clamp_inside(values: torch.Tensor, upper: float | None = None) -> torch.Tensor:
-    """Move values that rounded to 0, or to ``upper``, to the nearest normal number inside."""
+def clamp_inside(values: Tensor, upper: float | None = None) -> Tensor:
+    """Move values that rounded to 0, or to ``upper``, to the nearest usable number inside."""
     info = torch.finfo(values.dtype)
-    return values.clamp(info.tiny, info.max if upper is None else upper * (1 - info.eps / 2))
+    # float16's smallest normal number, 6e-5, is too common a draw to serve as the floor.
+    floor = 2.0**-24 if values.dtype == torch.float16 else info.tiny
+    return values.clamp(floor, info.max if upper is None else upper * (1 - info.eps / 2))
+
+
+def cast_positive(draws: Tensor, dtype: torch.dtype, upper: float | None = None) -> Tensor:
+    """Cast draws, keeping them strictly between 0 and ``upper``."""
+    return clamp_inside(draws.to(dtype), upper)
+
+
+def cast_finite(draws: Tensor, dtype: torch.dtype) -> Tensor:
+    """Cast draws, with the largest finite numbers in place of an overflow."""
+    largest = torch.finfo(dtype).max
+    return draws.to(dtype).clamp(-largest, largest)
+
+
+def widened(values: Tensor) -> Tensor:
+    """In float64 where the device has it, for terms that are large and cancel."""
+    return values if values.is_mps else values.double()

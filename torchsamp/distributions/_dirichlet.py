@@ -8,7 +8,7 @@ from torchsamp._core.gamma import gamma_factors
 from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, as_parameters, compact
-from torchsamp.distributions._rounding import cast_finite, cast_positive, widened
+from torchsamp._core.precision import cast_finite, cast_positive, widened
 
 
 class Dirichlet(Law, torch.distributions.Dirichlet):

@@ -11,11 +11,10 @@ from torchsamp._core.checks import broadcast_batch, check_finite, check_square, 
 from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import Placement, TensorLike, as_parameters
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.precision import cast_finite, no_autocast
 from torchsamp._core.roots import Root, half_log_det, matrix_root, solve_tril
 from torchsamp.distributions import _student
 from torchsamp.distributions._located import Indices, Located
-from torchsamp.distributions._rounding import cast_finite
 
 
 class MultivariateStudentT(Located):

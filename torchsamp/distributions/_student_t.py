@@ -9,8 +9,8 @@ from torchsamp._core.checks import broadcast_batch, check_finite, check_positive
 from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator, normal
 from torchsamp._core.parameters import TensorLike, as_parameters, compact
+from torchsamp._core.precision import cast_finite
 from torchsamp.distributions import _student
-from torchsamp.distributions._rounding import cast_finite
 from torchsamp.special import student_t_cdf, student_t_icdf
 
 
