@@ -1,0 +1,105 @@
+"""The inverse Wishart distribution."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints, register_kl
+
+from torchsamp._core import roots
+from torchsamp._core.checks import check_square, check_values
+from torchsamp._core.law import should_validate
+from torchsamp._core.noise import Generator
+from torchsamp._core.parameters import TensorLike, as_parameters
+from torchsamp._core.precision import cast_finite, no_autocast, widened
+from torchsamp.matrices._gaussian import _family
+from torchsamp.matrices._gaussian._bartlett import draw_bartlett
+from torchsamp.matrices._gaussian._triangular import divide
+
+_TINY_SIZE = 12
+
+
+class InverseWishart(_family.WishartFamily):
+    """The law of X where ``X^-1`` is Wishart with ``df`` degrees of freedom and scale ``S^-1``.
+
+    Its density is proportional to ``det(X)^(-(df + d + 1) / 2) exp(-tr(S X^-1) / 2)``. The Cholesky
+    factor of a draw is ``L A^-1``, for the factor L of S and Bartlett's triangular A with its
+    diagonal reversed: one triangular solve, and no inverse.
+
+    The mean ``S / (df - d - 1)`` is NaN unless df > d + 1. Where it exists, the variance is
+    infinite unless df > d + 3.
+
+    Args:
+        df: Any real number above d - 1.
+        scale_matrix: The positive definite S, of shape (..., d, d).
+        validate_args: Whether to check parameters and values; torch's default if ``None``.
+
+    Example:
+        >>> ts.matrices.InverseWishart([3.0, 5.0], [[4.0, 1.0], [1.0, 2.0]]).mean[:, 0]
+        tensor([[   nan,    nan],
+                [2.0000, 0.5000]])
+    """
+
+    arg_constraints = {  # noqa: RUF012
+        "df": constraints.positive,
+        "scale_matrix": constraints.positive_definite,
+    }
+    support = constraints.positive_definite
+    _batched = {"df": 0, "scale_matrix": 2}  # noqa: RUF012
+
+    def __init__(
+        self, df: TensorLike, scale_matrix: TensorLike, validate_args: bool | None = None
+    ) -> None:
+        (df, matrix), placement = as_parameters(df=df, scale_matrix=scale_matrix)
+        size, validate = check_square("scale_matrix", matrix), should_validate(validate_args)
+        if validate:
+            check_values("df", df, (df > size - 1) & (df < math.inf), f"finite, above {size - 1}")
+        with no_autocast(placement.device):
+            tril = roots.cholesky("scale_matrix", matrix, validate=validate)
+        self.scale_matrix = matrix
+        self._assemble(df, tril, placement, validate)
+
+    def _diagonal_half_df(self, df: Tensor) -> Tensor:
+        return _family.countdown(df, self._tril.shape[-1]).flip(-1)
+
+    def _draw_tril(self, shape: torch.Size, generator: Generator) -> Tensor:
+        # Far beyond where the matrix overflows, yet with room for the solve to stay finite.
+        floor = torch.finfo(self._tril.dtype).tiny ** 0.75
+        return divide(self._tril, draw_bartlett(self._half_df, shape, generator, floor, _TINY_SIZE))
+
+    def _cast_draws(self, draws: Tensor) -> Tensor:
+        return cast_finite(draws, self._placement.dtype)
+
+    def _log_prob_tril(self, tril: Tensor) -> Tensor:
+        kernel = _family.log_kernel(widened(self.df), widened(self._tril), tril)
+        return kernel - (tril.shape[-1] + 1) * roots.half_log_det(tril)
+
+    def _mean(self) -> Tensor:
+        excess = self.df[..., None, None] - (self.event_shape[0] + 1)
+        return (self.scale_matrix / excess.where(excess > 0, 1)).where(excess > 0, math.nan)
+
+    def _variance(self) -> Tensor:
+        excess = self.df[..., None, None] - (self.event_shape[0] + 1)
+        safe = excess.where(excess > 2, 3)
+        mean = self.scale_matrix / safe
+        diagonal = mean.diagonal(0, -2, -1)[..., None]
+        spread = (safe + 2) * mean.square() + safe * diagonal * diagonal.mT
+        variance = spread / (safe + 1) / (safe - 2)
+        return variance.where(excess > 2, math.inf).where(excess > 0, math.nan)
+
+    def _mode(self) -> Tensor:
+        return self.scale_matrix / (self.df[..., None, None] + (self.event_shape[0] + 1))
+
+    def _entropy(self) -> Tensor:
+        df, size = widened(self.df), self.event_shape[0]
+        return (
+            (size + 1) * (roots.half_log_det(self._tril) - size / 2 * math.log(2))
+            + _family.log_multigamma(df, size)
+            - (df + size + 1) / 2 * _family.multidigamma(df, size)
+            + df * size / 2
+        )
+
+
+@register_kl(InverseWishart, InverseWishart)
+def _divergence(p: InverseWishart, q: InverseWishart) -> Tensor:
+    return _family.divergence(p, q, q._tril, p._tril)

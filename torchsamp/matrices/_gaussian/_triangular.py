@@ -1,0 +1,53 @@
+"""Products and solves with many lower-triangular matrices.
+
+BLAS pays a fixed cost for each matrix, which dwarfs the arithmetic of a tiny one. Batches stored
+with the batch innermost in memory are worked on in place instead, a column of all at a time.
+"""
+
+import torch
+from torch import Tensor
+
+
+def _is_columnwise(factors: Tensor, other: Tensor) -> bool:
+    """Whether ``factors`` has its batch innermost, and no gradient forbids working in place."""
+    needs_grad = torch.is_grad_enabled() and (factors.requires_grad or other.requires_grad)
+    return factors.stride(-1) > factors.shape[-1] and not needs_grad
+
+
+def multiply(tril: Tensor, factors: Tensor) -> Tensor:
+    """``tril @ factors``, where ``tril`` broadcasts to the shape of ``factors``."""
+    if not _is_columnwise(factors, tril):
+        if tril.dim() == 2 < factors.dim():
+            return (factors.mT @ tril.mT).mT  # folds into a single product
+        return tril @ factors
+    if tril.dim() == 2:
+        stored = factors.movedim((-2, -1), (0, 1))
+        return (tril @ stored.flatten(1)).view(stored.shape).movedim((0, 1), (-2, -1))
+    product = torch.zeros_like(factors)
+    for k in range(factors.shape[-1]):
+        product[..., k:, : k + 1].addcmul_(tril[..., k:, k, None], factors[..., k, None, : k + 1])
+    return product
+
+
+def divide(tril: Tensor, factors: Tensor) -> Tensor:
+    """``tril @ factors^-1``, where ``tril`` broadcasts to the shape of ``factors``."""
+    if not _is_columnwise(factors, tril):
+        return torch.linalg.solve_triangular(factors, tril, upper=False, left=False)
+    quotient = torch.empty_like(factors).copy_(tril)
+    for k in reversed(range(factors.shape[-1])):
+        column = quotient[..., k:, k, None].div_(factors[..., k, k, None, None])
+        quotient[..., k:, :k].addcmul_(column, factors[..., k, None, :k], value=-1)
+    return quotient
+
+
+def gram(factors: Tensor) -> Tensor:
+    """``factors @ factors.mT``, exactly symmetric."""
+    if _is_columnwise(factors, factors):
+        product = factors[..., :, :1] * factors[..., None, :, 0]
+        for k in range(1, factors.shape[-1]):
+            column = factors[..., k:, k, None]
+            product[..., k:, k:].addcmul_(column, column.mT)
+    else:
+        product = factors @ factors.mT
+    # The two triangles may round differently. Unlike their mean, this is one pass with no overflow.
+    return torch.maximum(product, product.mT)
