@@ -25,8 +25,7 @@ lint: $(VENV)/.installed-test $(VENV)/.installed-lint
 	$(RUN) ruff format --check
 	$(RUN) mypy
 
-# The test oracles are also the benchmarks' peers.
-benchmarks: $(VENV)/.installed-test
+benchmarks: $(VENV)/.installed-benchmarks
 	$(RUN) benchmarks $(ARGS)
 
 # One stamp for each extra of pyproject.toml.
