@@ -6,54 +6,64 @@ from torch import Tensor
 from torchsamp._core.gamma import gamma_factors
 from torchsamp._core.noise import Generator, normal
 
-_BATCH_INNERMOST_FROM = 256  # matrices
-_SHARE_NOISE_FROM = 4096  # entries
+_FEW_MATRICES = 256
+_FEW_ENTRIES = 4096
 
 
-def draw_bartlett(
-    half_df: Tensor, shape: torch.Size, generator: Generator, floor: float, tiny_size: int
-) -> Tensor:
+class Bartlett:
     """Lower-triangular matrices with chi draws on the diagonal and standard normals below it.
 
     Args:
         half_df: Half the degrees of freedom of each diagonal entry, of shape (..., d).
-        shape: How many matrices to draw; ``half_df`` broadcasts to ``shape + (d,)``.
-        generator: The source of randomness.
         floor: Stands in for diagonal entries that would underflow.
         tiny_size: The largest d at which a large batch is stored with the batch innermost.
     """
-    size, count = half_df.shape[-1], shape.numel()
-    if size <= tiny_size and count >= _BATCH_INNERMOST_FROM:
-        factors = half_df.new_zeros(size, size, *shape)
-        rows, columns = torch.tril_indices(size, size, -1, device=half_df.device)
-        noise = normal((len(rows), *shape), half_df, generator)
+
+    def __init__(self, half_df: Tensor, floor: float, tiny_size: int) -> None:
+        self.half_df, self.floor, self.size = half_df, floor, half_df.shape[-1]
+        self.is_tiny = self.size <= tiny_size
+        # Only on the CPU is it free to look.
+        self.may_underflow = not half_df.is_cpu or bool((half_df < 1).any())
+
+    def draw(self, shape: torch.Size, generator: Generator) -> Tensor:
+        """Draws of ``shape + (d, d)``, where ``shape`` ends with the batch."""
+        half_df = self.half_df.expand(*shape, self.size) if shape else self.half_df
+        if self.is_tiny and shape.numel() >= max(_FEW_MATRICES, 40 * self.size):
+            factors = self._normals_batch_innermost(shape, generator)
+            chi = self._chi(half_df.movedim(-1, 0), generator).movedim(0, -1)
+        else:
+            factors = self._normals(shape, generator)
+            chi = self._chi(half_df, generator)
+        factors.diagonal(0, -2, -1).copy_(chi)
+        return factors
+
+    def _normals_batch_innermost(self, shape: torch.Size, generator: Generator) -> Tensor:
+        size, like = self.size, self.half_df
+        factors = like.new_zeros(size, size, *shape)
+        rows, columns = torch.tril_indices(size, size, -1, device=like.device)
+        noise = normal((len(rows), *shape), like, generator)
         factors.flatten(0, 1).index_copy_(0, rows * size + columns, noise)
-        factors = factors.movedim((0, 1), (-2, -1))
-        leading = half_df.expand(*shape, size).movedim(-1, 0)
-        chi = _draw_chi(leading, leading.shape, generator, floor).movedim(0, -1)
-    else:
-        factors = _draw_upper(half_df, shape, generator).mT
-        chi = _draw_chi(half_df, (*shape, size), generator, floor)
-    factors.diagonal(0, -2, -1).copy_(chi)
-    return factors
+        return factors.movedim((0, 1), (-2, -1))
 
+    def _normals(self, shape: torch.Size, generator: Generator) -> Tensor:
+        """Stored by column, as the products and solves that follow want them."""
+        size, count = self.size, shape.numel()
+        if count < 2 or count * size * size < _FEW_ENTRIES:
+            return normal((*shape, size, size), self.half_df, generator).triu_().mT
+        # Normals are the main cost, so a square of them supplies two triangles: it is also read
+        # backwards, which swaps its halves faster than transposing does.
+        noise = normal((count - count // 2, size, size), self.half_df, generator)
+        upper = noise.new_empty(count, size, size)
+        torch.triu(noise, out=upper[: len(noise)])
+        backwards = noise[: count // 2].flatten(1).flip(1).view(-1, size, size)
+        torch.triu(backwards, out=upper[len(noise) :])
+        return upper.view(*shape, size, size).mT
 
-def _draw_upper(half_df: Tensor, shape: torch.Size, generator: Generator) -> Tensor:
-    size, count = half_df.shape[-1], shape.numel()
-    if count < 2 or count * size * size < _SHARE_NOISE_FROM:
-        return normal((*shape, size, size), half_df, generator).triu_()
-    # Normals are the main cost, so each square of them supplies two triangles.
-    noise = normal((count - count // 2, size, size), half_df, generator)
-    upper = noise.new_empty(count, size, size)
-    upper[: len(noise)] = noise
-    upper[len(noise) :] = noise[: count // 2].mT
-    return upper.triu_().view(*shape, size, size)
-
-
-def _draw_chi(
-    half_df: Tensor, shape: tuple[int, ...], generator: Generator, floor: float
-) -> Tensor:
-    draws, log_boost = gamma_factors(half_df, shape, generator)
-    chi = (draws + draws).sqrt_()
-    # Halving the exponent reaches draws whose squares underflow.
-    return chi if log_boost is None else (chi * (log_boost / 2).exp()).clamp(min=floor)
+    def _chi(self, half_df: Tensor, generator: Generator) -> Tensor:
+        if self.may_underflow or half_df.numel() >= _FEW_ENTRIES:
+            draws, log_boost = gamma_factors(half_df, half_df.shape, generator)
+        else:  # looking for underflow again would cost more than these few draws
+            draws, log_boost = torch._standard_gamma(half_df, generator=generator), None
+        chi = (draws + draws).sqrt_()
+        # Halving the exponent reaches draws whose squares underflow.
+        return chi if log_boost is None else (chi * (log_boost / 2).exp()).clamp(min=self.floor)

@@ -12,6 +12,7 @@ from torchsamp._core.law import Law
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import Placement, TensorLike
 from torchsamp._core.precision import cast_finite, cast_positive, no_autocast, widened
+from torchsamp.matrices._gaussian._bartlett import Bartlett
 from torchsamp.matrices._gaussian._triangular import gram
 
 
@@ -19,6 +20,7 @@ class WishartFamily(Law):
     """A law on symmetric matrices with degrees of freedom and a scale that members may share."""
 
     has_rsample = True
+    _chunk_elements = 1_400_000  # large, since a chunk may take several operations per column
     df: Tensor
     _tril: Tensor  # the scale's Cholesky factor, not expanded
 
@@ -51,18 +53,15 @@ class WishartFamily(Law):
 
     def _assemble(self, df: Tensor, tril: Tensor, placement: Placement, validate: bool) -> None:
         self.df, self._tril = df, tril
-        self._fixed_half_df = None if df.requires_grad else self._diagonal_half_df(df)
+        self._fixed_bartlett = None if df.requires_grad else self._bartlett(df)
         batch = broadcast_batch(df=df.shape, scale=tril.shape[:-2])
         Law.__init__(self, batch, tril.shape[-2:], placement, validate)
 
-    @property
-    def _half_df(self) -> Tensor:
-        """Kept between draws unless df is being learned."""
-        fixed = self._fixed_half_df
-        return self._diagonal_half_df(self.df) if fixed is None else fixed
+    def _draw_bartlett(self, shape: torch.Size, generator: Generator) -> Tensor:
+        """The factor's law is kept between draws, unless df is being learned."""
+        return (self._fixed_bartlett or self._bartlett(self.df)).draw(shape, generator)
 
-    def _diagonal_half_df(self, df: Tensor) -> Tensor:
-        """Half the degrees of freedom along the diagonal of Bartlett's factor."""
+    def _bartlett(self, df: Tensor) -> Bartlett:
         raise NotImplementedError
 
     def _draw_tril(self, shape: torch.Size, generator: Generator) -> Tensor:

@@ -13,10 +13,10 @@ from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, as_parameters
 from torchsamp._core.precision import cast_finite, no_autocast, widened
 from torchsamp.matrices._gaussian import _family
-from torchsamp.matrices._gaussian._bartlett import draw_bartlett
+from torchsamp.matrices._gaussian._bartlett import Bartlett
 from torchsamp.matrices._gaussian._triangular import divide
 
-_TINY_SIZE = 12
+_TINY_SIZE = 32  # higher than Wishart's, because small solves are slower than small products
 
 
 class InverseWishart(_family.WishartFamily):
@@ -59,13 +59,13 @@ class InverseWishart(_family.WishartFamily):
         self.scale_matrix = matrix
         self._assemble(df, tril, placement, validate)
 
-    def _diagonal_half_df(self, df: Tensor) -> Tensor:
-        return _family.countdown(df, self._tril.shape[-1]).flip(-1)
+    def _bartlett(self, df: Tensor) -> Bartlett:
+        # Far beyond where the matrix overflows, yet with room for the solve to stay finite.
+        floor = torch.finfo(df.dtype).tiny ** 0.75
+        return Bartlett(_family.countdown(df, self._tril.shape[-1]).flip(-1), floor, _TINY_SIZE)
 
     def _draw_tril(self, shape: torch.Size, generator: Generator) -> Tensor:
-        # Far beyond where the matrix overflows, yet with room for the solve to stay finite.
-        floor = torch.finfo(self._tril.dtype).tiny ** 0.75
-        return divide(self._tril, draw_bartlett(self._half_df, shape, generator, floor, _TINY_SIZE))
+        return divide(self._tril, self._draw_bartlett(shape, generator))
 
     def _cast_draws(self, draws: Tensor) -> Tensor:
         return cast_finite(draws, self._placement.dtype)

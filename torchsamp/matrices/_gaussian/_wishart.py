@@ -15,10 +15,10 @@ from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, as_parameters
 from torchsamp._core.precision import cast_finite, no_autocast, widened
 from torchsamp.matrices._gaussian import _family
-from torchsamp.matrices._gaussian._bartlett import draw_bartlett
+from torchsamp.matrices._gaussian._bartlett import Bartlett
 from torchsamp.matrices._gaussian._triangular import multiply
 
-_TINY_SIZE = 8
+_TINY_SIZE = 20
 
 
 class Wishart(_family.WishartFamily, torch.distributions.Wishart):
@@ -108,17 +108,17 @@ class Wishart(_family.WishartFamily, torch.distributions.Wishart):
         """What torch's ``scale_tril`` reads."""
         return self._tril
 
-    def _diagonal_half_df(self, df: Tensor) -> Tensor:
+    def _bartlett(self, df: Tensor) -> Bartlett:
         size = self._tril.shape[-1]
-        if not self._is_singular:
-            return _family.countdown(df, size)
-        half_df = _family.countdown(df.where(df > size - 1, df.detach()), size)
-        return half_df.where(half_df > 0, 1)  # the columns beyond the rank are zeroed later
+        if self._is_singular:
+            half_df = _family.countdown(df.where(df > size - 1, df.detach()), size)
+            half_df = half_df.where(half_df > 0, 1)  # the columns beyond the rank are zeroed later
+        else:
+            half_df = _family.countdown(df, size)
+        return Bartlett(half_df, torch.finfo(df.dtype).tiny, _TINY_SIZE)
 
     def _draw_tril(self, shape: torch.Size, generator: Generator) -> Tensor:
-        floor = torch.finfo(self._tril.dtype).tiny
-        factors = draw_bartlett(self._half_df, shape, generator, floor, _TINY_SIZE)
-        return self._within_rank(multiply(self._tril, factors))
+        return self._within_rank(multiply(self._tril, self._draw_bartlett(shape, generator)))
 
     def _cast_draws(self, draws: Tensor) -> Tensor:
         dtype = self._placement.dtype
