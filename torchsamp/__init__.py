@@ -1,6 +1,6 @@
 """Sampled losses and batched random sampling for PyTorch."""
 
-from torchsamp import copulas, distributions, matrices, nn, special, stats
+from torchsamp import copulas, distributions, matrices, nn, processes, special, stats
 
-__all__ = ["copulas", "distributions", "matrices", "nn", "special", "stats"]
+__all__ = ["copulas", "distributions", "matrices", "nn", "processes", "special", "stats"]
 __version__ = "0.1.0"

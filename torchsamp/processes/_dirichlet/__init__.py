@@ -1,0 +1,3 @@
+"""processes/_dirichlet."""
+
+__all__: list[str] = []

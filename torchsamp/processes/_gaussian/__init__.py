@@ -1,0 +1,3 @@
+"""processes/_gaussian."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""processes/_paths."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""processes/_poisson."""
+
+__all__: list[str] = []
