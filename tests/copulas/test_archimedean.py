@@ -8,7 +8,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.helpers.laws import DRAWS, assert_cdf, assert_rates
+from tests.helpers.laws import DRAWS, assert_cdf, assert_mean, assert_rates
 from torchsamp.copulas import ClaytonCopula, FrankCopula, GumbelCopula, SurvivalCopula
 
 GENERATORS = {
@@ -99,6 +99,35 @@ def test_independence_has_the_right_slope(family, start, dtype):
     slope = oracle(family, start + 2**-30, point.tolist(), 3) * 2**30
     assert log_prob.item() == pytest.approx(0, abs=1e-6)
     assert torch.autograd.grad(log_prob, theta)[0].item() == pytest.approx(slope, rel=1e-3)
+
+
+@pytest.mark.parametrize("value", [1e-30, 1e-8, 1e-5])
+def test_claytons_slopes_near_independence(value, dtype):
+    """To first order C(u, v) = u v (1 + theta log u log v)."""
+    theta = torch.tensor(value, dtype=dtype, requires_grad=True)
+    copula, (u, v) = ClaytonCopula(theta), (0.2, 0.7)
+    conditional = v * math.log(v) * (1 + math.log(u))
+    for result, slope in [
+        (copula.cdf([u, v]), u * v * math.log(u) * math.log(v)),
+        (copula.log_prob([u, v]), (1 + math.log(u)) * (1 + math.log(v))),
+        (copula.conditional_cdf(v, u), conditional),
+        (copula.conditional_icdf(v, u), -conditional),
+    ]:
+        assert torch.autograd.grad(result, theta)[0].item() == pytest.approx(slope, rel=1e-3)
+    thetas = theta.expand(DRAWS)
+    draws = ClaytonCopula(thetas, 3).rsample(generator=torch.Generator().manual_seed(0))
+    (slopes,) = torch.autograd.grad(draws[:, 1:].prod(-1).sum(), thetas)
+    assert slopes.std() < 1
+    assert_mean(slopes, 1 / 16)  # E[U V] is the integral of C
+
+
+def test_clayton_batch_from_independent_to_comonotone(dtype):
+    thetas = [1e-40, 0.04, 2, 1e4]
+    copula = ClaytonCopula(torch.tensor(thetas, dtype=dtype), 3)
+    draws = copula.sample((DRAWS,), generator=torch.Generator().manual_seed(0))
+    corner = [0.3, 0.8, 0.5]
+    chances = [math.exp(oracle(ClaytonCopula, theta, corner, 0)) for theta in thetas]
+    assert_rates((draws <= torch.tensor(corner)).all(-1), chances)
 
 
 def test_survival_density_does_not_round_its_argument():

@@ -94,6 +94,7 @@ def test_gradients(name):
     ("build", "value"),
     [
         (ClaytonCopula, 2.0),
+        (ClaytonCopula, 0.04),
         (GumbelCopula, 2.0),
         (FrankCopula, 0.0),
         (FrankCopula, -3.0),

@@ -72,6 +72,49 @@ def test_density(margin, reference):
     assert_close(joint.cdf(x), copula.cdf(u))
 
 
+SHIFTED = dist.TransformedDistribution(dist.LogNormal(double(0), 1), dist.AffineTransform(2, 1))
+
+
+@pytest.mark.parametrize(
+    ("margin", "reference"),
+    [
+        *CONTINUOUS,
+        (dist.Weibull(double(1), 2), stats.weibull_min(2)),
+        (dist.Pareto(double(1), 2), stats.pareto(2)),
+        (dist.Uniform(double([0, 1]), 2), stats.uniform([0, 1], [2, 1])),
+        (SHIFTED, stats.lognorm(1, 2)),
+    ],
+)
+def test_cdf_beyond_the_support(margin, reference):
+    x = np.array([-np.inf, -1, 0, 0.5, 1, 3, np.inf])[:, None]
+    joint = JointDistribution(ClaytonCopula(double(2)), [margin, dist.Normal(0.0, 1.0)])
+    u = reference.cdf(x)
+    expected = joint.copula.cdf(np.stack([u, np.full_like(u, 0.5)], -1))
+    found = joint.cdf(np.stack([x, np.zeros_like(x)], -1))
+    assert_close(found, expected)
+    assert (found[0] == 0).all()
+
+
+def test_cdf_has_a_gradient_beyond_the_support():
+    scale = double(2).requires_grad_()
+    joint = JointDistribution(ClaytonCopula(2.0), [dist.LogNormal(0, scale)] * 2)
+    total = joint.cdf([[-1, 3], [math.inf, 3]]).sum()
+    expected = -stats.norm.pdf(math.log(3) / 2) * math.log(3) / 4
+    assert torch.autograd.grad(total, scale)[0].item() == pytest.approx(expected)
+
+
+def test_a_transform_counts_towards_the_dtype():
+    shift = dist.AffineTransform(double(1e9), 1)
+    for transform in (shift, shift.inv, dist.ComposeTransform([shift])):
+        margin = dist.TransformedDistribution(dist.Normal(0.0, 1.0), transform)
+        assert JointDistribution(GaussianCopula(0.5), [margin] * 2).sample().dtype == torch.float64
+
+
+def test_infinite_counts_are_refused():
+    with pytest.raises(ValueError, match="variance of a Poisson margin must be finite"):
+        JointDistribution(GaussianCopula(0.5), [dist.Poisson(math.inf)] * 2).sample()
+
+
 def test_normal_margins_give_the_normal_density_far_into_both_tails():
     joint = JointDistribution(GaussianCopula(0.5), [dist.Normal(0.0, 1.0)] * 2)
     x = [[9.0, 8.0], [-9.0, 7.0]]
@@ -134,6 +177,8 @@ def test_a_subclass_keeps_its_own_quantile():
         ([dist.Normal(0.0, 1.0)], ValueError, "2 entries, got 1"),
         (dist.Normal(0.0, 1.0), TypeError, "list of distributions"),
         ([dist.VonMises(0.0, 1.0)] * 2, TypeError, r"marginals\[0\] must be .* with an icdf"),
+        ([dist.Normal] * 2, TypeError, "got the class Normal"),
+        ([dist.TransformedDistribution(SHIFTED, dist.AbsTransform())] * 2, TypeError, "an icdf"),
         ([dist.Dirichlet(torch.ones(2))] * 2, ValueError, "must be scalar"),
         ([dist.Poisson(torch.ones(n)) for n in (2, 3)], ValueError, "must broadcast"),
     ],

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, distributions
 
+from torchsamp._core.checks import check_finite
 from torchsamp.special import betainc
 
 _Searched = distributions.Poisson | distributions.Binomial | distributions.NegativeBinomial
@@ -37,6 +38,7 @@ def _category(probs: Tensor, u: Tensor) -> Tensor:
 
 def _search(law: _Searched, u: Tensor) -> Tensor:
     cdf, mean, variance = _describe(law)
+    check_finite(f"the variance of a {type(law).__name__} margin", variance)
 
     def bisect(levels: Tensor) -> Tensor:
         # Cantelli's inequality gives cdf(low) < level <= cdf(high).

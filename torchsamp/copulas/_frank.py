@@ -11,7 +11,7 @@ from torch.distributions import constraints
 from torchsamp._core.checks import check_finite, check_values
 from torchsamp._core.noise import Generator, exponential, uniform
 from torchsamp.copulas._archimedean import ArchimedeanCopula
-from torchsamp.copulas._level import Level, log_one_minus_exp, softplus
+from torchsamp.copulas._level import Level, log_mean_decay, log_one_minus_exp, softplus
 
 _NEGLIGIBLE_FROM = 37.0  # e^-37 is below float64's rounding
 
@@ -105,7 +105,7 @@ class FrankCopula(ArchimedeanCopula):
             -1
         )
         spread = (u.lower - least[..., None]).sum(-1)
-        return series - (dim - 1) * _log_mean_decay(theta) - dim * rest - theta * spread
+        return series - (dim - 1) * log_mean_decay(theta) - dim * rest - theta * spread
 
     def _distribution(self, u: Level) -> Tensor:
         theta = self._strength(u.lower)
@@ -121,7 +121,7 @@ class FrankCopula(ArchimedeanCopula):
 
     def _conditional_cdf(self, v: Level, u: Level) -> Level:
         theta, u = self._strength(v.lower), u.flip(self.theta < 0)
-        below, above = (side.log() + _log_mean_decay(theta * side) for side in v)
+        below, above = (side.log() + log_mean_decay(theta * side) for side in v)
         logit = theta * (v.lower - u.lower) + below - above
         return Level(logit.sigmoid(), (-logit).sigmoid())
 
@@ -144,19 +144,10 @@ def _is_weak(theta: Tensor) -> Tensor:
     return theta < math.sqrt(torch.finfo(theta.dtype).eps)
 
 
-def _log_mean_decay(x: Tensor) -> Tensor:
-    """log((1 - e^-x) / x) for non-negative x, smooth at 0."""
-    is_small = x < 0.05
-    small, large = x.where(is_small, 0), x.where(~is_small, 1)
-    square = small.square()
-    series = square * (1 / 24 - square * (1 / 2880 - square / 181440)) - small / 2
-    return series.where(is_small, (-(-large).expm1() / large).log())
-
-
 def _product(theta: Tensor, u: Level) -> tuple[Tensor, Tensor, Tensor]:
     """With C = -log(1 - h) / theta: log h, the least u, and r in log(1 - h) = r - theta * least."""
-    column, decay = theta[..., None], _log_mean_decay(theta)
-    log_shares = u.lower.log() + _log_mean_decay(column * u.lower) - decay[..., None]
+    column, decay = theta[..., None], log_mean_decay(theta)
+    log_shares = u.lower.log() + log_mean_decay(column * u.lower) - decay[..., None]
     log_products = log_shares.cumsum(-1)
     least = u.lower.amin(-1)
     # 1 - h telescopes into positive terms, so nothing cancels as h nears 1.

@@ -1,7 +1,7 @@
 """A joint distribution from a copula and margins."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
 import torch
@@ -15,7 +15,15 @@ from torchsamp._core.parameters import place
 from torchsamp._core.precision import clamp_inside
 from torchsamp.copulas._base import Copula, check_copula
 from torchsamp.copulas._level import Level
-from torchsamp.copulas._margins import has_atoms, has_quantile, level, quantile, tensors_of
+from torchsamp.copulas._margins import (
+    declared_support,
+    has_atoms,
+    has_quantile,
+    level,
+    level_anywhere,
+    quantile,
+    tensors_of,
+)
 
 
 class JointDistribution(Law):
@@ -56,6 +64,8 @@ class JointDistribution(Law):
         shapes = {}
         for index, margin in enumerate(self.marginals):
             name = f"marginals[{index}]"
+            if isinstance(margin, type):
+                raise TypeError(f"{name} must be a distribution, got the class {margin.__name__}")
             if getattr(margin, "event_shape", ()):
                 raise ValueError(f"{name} must be scalar, got events {tuple(margin.event_shape)}")
             if not has_quantile(margin):
@@ -75,8 +85,7 @@ class JointDistribution(Law):
     @property
     def support(self) -> constraints.Constraint:
         """The product of the margins' supports."""
-        supports = [getattr(margin, "support", None) for margin in self.marginals]
-        stacked = constraints.stack([each or constraints.real for each in supports], dim=-1)
+        stacked = constraints.stack([declared_support(each) for each in self.marginals], dim=-1)
         return constraints.independent(stacked, 1)
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
@@ -92,12 +101,15 @@ class JointDistribution(Law):
         self._require_continuous("log_prob")
         columns = self._columns(value)
         margins = functools.reduce(torch.add, (margin.log_prob(x) for margin, x in columns))
-        total = margins + self.copula._log_density(self._levels(value))
+        total = margins + self.copula._log_density(Level.of(*self._levels(level, value)))
         return margins.where(margins.isneginf(), total)
 
     def _cdf(self, value: Tensor) -> Tensor:
         self._require_continuous("cdf")
-        return self.copula._distribution(self._levels(value))
+        lower, upper = self._levels(level_anywhere, value)
+        return self.copula._distribution(Level.of(lower, upper)).masked_fill(
+            (lower == 0).any(-1), 0
+        )
 
     def _mean(self) -> Tensor:
         return self._stack(margin.mean for margin in self.marginals)
@@ -113,9 +125,9 @@ class JointDistribution(Law):
         shape = broadcast_batch(joint=self.batch_shape, value=value.shape[:-1])
         return list(zip(self.marginals, value.expand(*shape, -1).unbind(-1), strict=True))
 
-    def _levels(self, value: Tensor) -> Level:
-        lower, upper = zip(*(level(margin, x) for margin, x in self._columns(value)), strict=True)
-        return Level.of(torch.stack(lower, -1), torch.stack(upper, -1))
+    def _levels(self, cdf: Callable[[Any, Tensor], Level], value: Tensor) -> Level:
+        lower, upper = zip(*(cdf(margin, x) for margin, x in self._columns(value)), strict=True)
+        return Level(torch.stack(lower, -1), torch.stack(upper, -1))
 
     def _require_continuous(self, method: str) -> None:
         for index, margin in enumerate(self.marginals):

@@ -42,3 +42,12 @@ def softplus(x: Tensor) -> Tensor:
 def log_one_minus_exp(x: Tensor) -> Tensor:
     """log(1 - e^-x) for positive x, to a small absolute error."""
     return (-(-x).expm1()).log()
+
+
+def log_mean_decay(x: Tensor) -> Tensor:
+    """log((1 - e^-x) / x) for non-negative x, smooth at 0."""
+    is_small = x < 0.05
+    small, large = x.where(is_small, 0), x.where(~is_small, 1)
+    square = small.square()
+    series = square * (1 / 24 - square * (1 / 2880 - square / 181440)) - small / 2
+    return series.where(is_small, (-(-large).expm1() / large).log())

@@ -1,5 +1,6 @@
 """Quantiles and CDFs of margins, also where torch's are missing or lose a tail."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,7 +21,7 @@ _LACK_ICDF = dist.Gamma | dist.Beta | dist.StudentT | Counting
 
 def has_quantile(margin: Any) -> bool:
     if _is_plain(margin, dist.TransformedDistribution):
-        return has_quantile(margin.base_dist)
+        return has_quantile(margin.base_dist) and all(map(_is_monotone, margin.transforms))
     if not callable(getattr(margin, "icdf", None)):
         return False
     return not _lacks_icdf(margin) or isinstance(margin, _LACK_ICDF)
@@ -32,10 +33,15 @@ def has_atoms(margin: Any) -> bool:
         return has_atoms(margin.base_dist)
     if any(map(has_atoms, getattr(margin, "components", ()))):
         return True
+    return bool(declared_support(margin).is_discrete)
+
+
+def declared_support(margin: Any) -> dist.constraints.Constraint:
+    """The margin's support, or the real line if it declares none."""
     try:
-        return bool(margin.support.is_discrete)
+        return margin.support or dist.constraints.real
     except (AttributeError, NotImplementedError):
-        return False
+        return dist.constraints.real
 
 
 def tensors_of(margin: Any) -> Iterator[Tensor]:
@@ -43,11 +49,16 @@ def tensors_of(margin: Any) -> Iterator[Tensor]:
     if isinstance(margin, Law):
         yield torch.empty(0, dtype=margin._placement.dtype, device=margin._placement.device)
         return
-    for value in getattr(margin, "__dict__", {}).values():
-        if isinstance(value, Tensor):
-            yield value
-        elif isinstance(value, dist.Distribution):
-            yield from tensors_of(value)
+    if isinstance(margin, dist.transforms._InverseTransform):
+        margin = margin.inv
+    for name, value in getattr(margin, "__dict__", {}).items():
+        if name == "_inv":  # a transform and its inverse refer to each other
+            continue
+        for part in value if isinstance(value, list | tuple) else [value]:
+            if isinstance(part, Tensor):
+                yield part
+            elif isinstance(part, dist.Distribution | dist.Transform):
+                yield from tensors_of(part)
 
 
 def quantile(margin: Any, u: Tensor) -> Tensor:
@@ -102,6 +113,41 @@ def level(margin: Any, x: Tensor) -> Level:
     # Where a foreign CDF has rounded to an end, half a rounding step is the best guess.
     step = torch.finfo(lower.dtype).eps / 4
     return Level(lower.masked_fill(lower <= 0, step), (1 - lower).clamp(min=step))
+
+
+def level_anywhere(margin: Any, x: Tensor) -> Level:
+    """`level`, also beyond the support, where a CDF or an inverse transform may be undefined."""
+    with torch.no_grad():
+        low, high = _ends(margin, x)
+        is_below, is_above = x <= low, x >= high
+        median = quantile(margin, x.new_full(getattr(margin, "batch_shape", ()), 0.5))
+    is_outside = is_below | is_above
+    lower, upper = level(margin, median.where(is_outside, x))
+    return Level(
+        is_above.to(x.dtype).where(is_outside, lower), is_below.to(x.dtype).where(is_outside, upper)
+    )
+
+
+def _ends(margin: Any, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The bounds of the support, which a transformed law may declare too wide."""
+    if _is_plain(margin, dist.TransformedDistribution):
+        first, second = _ends(margin.base_dist, like)
+        for transform in margin.transforms:
+            first, second = transform(first), transform(second)
+        return first.minimum(second), first.maximum(second)
+    support, zero = declared_support(margin), like.new_zeros(())
+    low, high = (
+        getattr(support, "lower_bound", -math.inf),
+        getattr(support, "upper_bound", math.inf),
+    )
+    return zero + low, zero + high
+
+
+def _is_monotone(transform: dist.Transform) -> bool:
+    try:
+        return transform.sign is not None
+    except NotImplementedError:
+        return False
 
 
 def _is_plain(margin: Any, family: type[dist.Distribution]) -> bool:

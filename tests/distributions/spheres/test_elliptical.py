@@ -89,3 +89,9 @@ def test_a_discrete_radius_draws_but_has_no_density():
 def test_bad_radius(radius, message):
     with pytest.raises((ValueError, TypeError), match=message):
         Spherical(radius, 3).sample(100)
+
+
+def test_density_where_the_squared_length_overflows():
+    law = Spherical(torch.distributions.Gamma(3.0, 1.0), 3)  # exp(-|x|) / (8 pi)
+    found = law.log_prob([[3e30, 4e30, 0.0], [torch.inf, 0.0, 0.0]])
+    assert found.tolist() == pytest.approx([-5e30, -torch.inf])

@@ -54,10 +54,12 @@ class _Radial(Law):
         dim, support = self.event_shape[0], self.radius.support
         if support is None or support.is_discrete:
             raise NotImplementedError("log_prob needs a radius with a continuous support")
+        info = torch.finfo(value.dtype)
+        unit = value.detach().abs().amax(-1).clamp(1, info.max)  # so that no square overflows
         # At the centre both terms may be infinite; just beside it, their sum is the limit.
-        radius = length(value).clamp(min=math.sqrt(torch.finfo(value.dtype).tiny))
+        radius = (unit * length(value / unit[..., None])).clamp(min=math.sqrt(info.tiny))
         radius = _round_into(support, radius)
-        inside = support.check(radius)
+        inside = support.check(radius) & radius.isfinite()
         if not inside.all():
             radius = radius.where(inside, transform_to(support)(torch.zeros_like(radius)))
         log_prob = self.radius.log_prob(radius) - (dim - 1) * radius.log() - log_sphere_area(dim)
