@@ -1,3 +1,24 @@
-"""matrices."""
+"""Batches of random matrices: Haar, matrix Bingham, Wishart and matrix normal."""
 
-__all__: list[str] = []
+from torchsamp.matrices._bingham import MatrixBingham
+from torchsamp.matrices._gaussian import (
+    InverseWishart,
+    MatrixNormal,
+    NormalInverseWishart,
+    Wishart,
+)
+from torchsamp.matrices._haar import orthogonal, special_orthogonal, stiefel, unitary
+from torchsamp.matrices._polar import polar
+
+__all__ = [
+    "InverseWishart",
+    "MatrixBingham",
+    "MatrixNormal",
+    "NormalInverseWishart",
+    "Wishart",
+    "orthogonal",
+    "polar",
+    "special_orthogonal",
+    "stiefel",
+    "unitary",
+]
