@@ -64,3 +64,19 @@ def test_pearson_gradient():
 def test_bad_input(statistic, x, message):
     with pytest.raises(ValueError, match=message):
         statistic(x)
+
+
+@pytest.mark.parametrize(
+    "x",
+    [
+        [[1e9 + 0.4, 3], [1e9 + 0.1, 1], [1e9 + 0.2, 2]],
+        [[4e-50, 3], [1e-50, 1], [2e-50, 2]],
+        torch.tensor([[3e38, 3], [-3e38, 1], [1e38, 2]]),
+        torch.tensor([[3 * 2**61, 3], [-(2**62), 1], [2, 2]]),
+        np.array([[3 * 2**62, 3], [1, 1], [2**62, 2]], dtype=np.uint64),
+    ],
+)
+def test_values_at_the_limits_of_their_dtype(x):
+    expected = stats.pearsonr(*np.array(x if isinstance(x, list) else x.tolist(), float).T)[0]
+    assert pearson(x)[0, 1].item() == pytest.approx(expected, rel=1e-5)
+    assert kendall(x)[0, 1].item() == pytest.approx(1)

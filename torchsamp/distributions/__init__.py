@@ -1,6 +1,5 @@
 """Scalar and vector laws, and laws on spheres, balls and simplices."""
 
-from torchsamp.distributions import _spheres
 from torchsamp.distributions._beta import Beta
 from torchsamp.distributions._box_muller import box_muller
 from torchsamp.distributions._dirichlet import Dirichlet
@@ -10,19 +9,35 @@ from torchsamp.distributions._mixture import Mixture
 from torchsamp.distributions._multinomial import Multinomial
 from torchsamp.distributions._multivariate_normal import MultivariateNormal
 from torchsamp.distributions._multivariate_student_t import MultivariateStudentT
-from torchsamp.distributions._spheres import *  # noqa: F403
+from torchsamp.distributions._spheres import (
+    Bingham,
+    Elliptical,
+    Spherical,
+    VonMisesFisher,
+    uniform_ball,
+    uniform_ellipsoid,
+    uniform_simplex,
+    uniform_sphere,
+)
 from torchsamp.distributions._student_t import StudentT
 
 __all__ = [
     "Beta",
+    "Bingham",
     "Dirichlet",
+    "Elliptical",
     "Empirical",
     "Gamma",
     "Mixture",
     "Multinomial",
     "MultivariateNormal",
     "MultivariateStudentT",
+    "Spherical",
     "StudentT",
+    "VonMisesFisher",
     "box_muller",
+    "uniform_ball",
+    "uniform_ellipsoid",
+    "uniform_simplex",
+    "uniform_sphere",
 ]
-__all__ += _spheres.__all__

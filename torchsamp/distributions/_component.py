@@ -1,11 +1,12 @@
 """A component of a mixture, extended to the points outside its support."""
 
+import copy
 import functools
 import math
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Normal
+from torch.distributions import Distribution, Normal, TransformedDistribution
 
 from torchsamp._core.foreign import draw_from
 from torchsamp._core.law import Law
@@ -32,7 +33,7 @@ class Component:
 
     def cdf(self, value: Tensor) -> Tensor:
         """The CDF on the whole line."""
-        law = self.law
+        law = _unchecked(self.law)
         if isinstance(law, Normal):  # torch's loses the lower tail
             return normal_cdf((value - law.loc) / law.scale)
         if not isinstance(law, Law) and type(law).cdf is Distribution.cdf:
@@ -66,3 +67,12 @@ class Component:
         """Any point of the support. It stands in for others, and never reaches a result."""
         generator = torch.Generator(self._placement.device).manual_seed(0)
         return draw_from(self.law, (), generator).to(self._placement.working)
+
+
+def _unchecked(law: Distribution) -> Distribution:
+    """Far in a tail, torch's transformed laws (Gumbel) fail their own base's check by rounding."""
+    if isinstance(law, TransformedDistribution):
+        law = copy.copy(law)
+        law.base_dist = copy.copy(_unchecked(law.base_dist))
+        law._validate_args = law.base_dist._validate_args = False
+    return law

@@ -77,9 +77,9 @@ class Dirichlet(Law, torch.distributions.Dirichlet):
         return torch.xlogy(a - 1, widened(value)).sum(-1) - _log_beta(compact(a, 1))
 
     def _mode(self) -> Tensor:
-        # With every a below 1 the density peaks at the largest's corner; torch takes the first.
+        # With no a above 1 the density peaks at the largest's corner; torch takes the first.
         a = self.concentration
-        is_cornered = (a < 1).all(-1, keepdim=True)
+        is_cornered = (a <= 1).all(-1, keepdim=True) & (a < 1).any(-1, keepdim=True)
         corner = torch.zeros_like(a).scatter(-1, a.argmax(-1, keepdim=True), 1)
         excess = corner.where(is_cornered, (a - 1).clamp(min=0))
         return excess / excess.sum(-1, keepdim=True)

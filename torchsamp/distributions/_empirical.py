@@ -71,17 +71,17 @@ class Empirical(Law):
             matches = self._count_equal_rows(value.detach())
         else:
             matches = self._rank(value, right=True) - self._rank(value, right=False)
-        return self._broadcast((matches.to(value.dtype) / len(self.data)).log())
+        return self._broadcast(self._share(matches.to(value.dtype)).log())
 
     def _cdf(self, value: Tensor) -> Tensor:
-        levels = self._rank(value, right=True).to(value.dtype) / len(self.data)
+        levels = self._share(self._rank(value, right=True).to(value.dtype))
         return self._broadcast(levels.masked_fill(value.isnan(), math.nan))
 
     def _icdf(self, value: Tensor) -> Tensor:
         size = len(self.data)
         # Not ceil(p n), whose rounding would break icdf(cdf(x)) == x.
         nearest = (value.detach() * size).round()
-        rank = nearest.long() + (nearest / size < value)
+        rank = nearest.long() + (self._share(nearest) < value)
         return self._broadcast(self.data.take(self._order.take((rank - 1).clamp(0, size - 1))))
 
     def _mean(self) -> Tensor:
@@ -97,6 +97,10 @@ class Empirical(Law):
     def _entropy(self) -> Tensor:
         counts = self.data.detach().unique(dim=0, return_counts=True)[1]
         return torch.special.entr(counts.to(self.data.dtype) / len(self.data)).sum()
+
+    def _share(self, counts: Tensor) -> Tensor:
+        """Dividing by a Python number, CUDA multiplies by its reciprocal, so n / n can miss 1."""
+        return counts / counts.new_full((), len(self.data))
 
     def _rank(self, value: Tensor, *, right: bool) -> Tensor:
         """The number of observations below ``value`` or, if ``right``, at most ``value``."""

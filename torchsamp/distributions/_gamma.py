@@ -1,5 +1,7 @@
 """The gamma distribution."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,7 @@ from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, as_parameters, compact
 from torchsamp._core.precision import cast_positive, widened
+from torchsamp.distributions._scaling import keep_infinite
 from torchsamp.special import gammainc, gammaincinv
 
 
@@ -55,19 +58,36 @@ class Gamma(Law, torch.distributions.Gamma):
 
     def _log_prob(self, value: Tensor) -> Tensor:
         a, rate, value = widened(compact(self.concentration)), widened(self.rate), widened(value)
-        return torch.xlogy(a - 1, value) - rate * value + (a * rate.log() - a.lgamma())
+        is_end = value == math.inf
+        value = value.masked_fill(is_end, 1)
+        result = torch.xlogy(a - 1, value) - rate * value + (a * rate.log() - a.lgamma())
+        return result.masked_fill(is_end, -math.inf)
 
     def _cdf(self, value: Tensor) -> Tensor:
         # Scaling 0 or infinity would change nothing, and would make the rate's gradient NaN.
         is_end = (value <= 0) | value.isinf()
-        scaled = torch.where(
-            is_end, value.detach().clamp(min=0), value.where(~is_end, 1) * self.rate
+        inner = value.where(~is_end, 1)
+        scaled = inner * self.rate
+        if _underflows(scaled):
+            scaled = widened(inner) * widened(self.rate)
+        return gammainc(
+            compact(self.concentration), value.detach().clamp(min=0).where(is_end, scaled)
         )
-        return gammainc(compact(self.concentration), scaled)
 
     def _icdf(self, value: Tensor) -> Tensor:
-        return gammaincinv(compact(self.concentration), value) / self.rate
+        a = compact(self.concentration)
+        standard = gammaincinv(a, value)
+        # A small rate can bring back into range a quantile that underflows alone.
+        if (compact(self.rate) < 1).any() and _underflows(standard):
+            standard = gammaincinv(widened(a), value)
+            return keep_infinite(lambda x: x / widened(self.rate), standard)
+        return keep_infinite(lambda x: x / self.rate, standard)
 
     def _entropy(self) -> Tensor:
         a = widened(self.concentration)
         return a + a.lgamma() + (1 - a) * a.digamma() - self.rate.log()
+
+
+def _underflows(points: Tensor) -> bool:
+    """Whether float64 would hold some of the non-negative points better."""
+    return points.dtype != torch.float64 and bool((points < torch.finfo(points.dtype).tiny).any())

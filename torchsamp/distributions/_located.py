@@ -16,7 +16,7 @@ from torchsamp._core.checks import broadcast_batch, check_finite, check_values, 
 from torchsamp._core.law import Law
 from torchsamp._core.noise import Generator, normal
 from torchsamp._core.parameters import TensorLike, as_tensor
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.precision import no_autocast, widened
 from torchsamp._core.roots import Root, apply_matrix, matrix_root, solve_tril
 
 Indices = Sequence[int] | Tensor | int
@@ -47,6 +47,13 @@ class Located(Law):
         noise = normal(shape + self.event_shape, self.loc, generator)
         return apply_matrix(self._root.factor, noise)
 
+    @staticmethod
+    def _vanish_at_infinity(log_density: Tensor, value: Tensor) -> Tensor:
+        """The triangular solve subtracts infinities there, which gives NaN."""
+        if log_density.is_cpu and not log_density.isnan().any():
+            return log_density
+        return log_density.masked_fill(value.isinf().any(-1), -math.inf)
+
     def _matrix(self) -> Tensor:
         factor = self._root.factor
         with no_autocast(factor.device):
@@ -65,7 +72,7 @@ class Located(Law):
         if not free:
             raise ValueError(f"indices must leave one of the {size} coordinates free, got {given}")
         values = self._placement.tensor("values", values)
-        if isinstance(indices, int) and not values.dim():
+        if not as_tensor("indices", indices, None, "cpu").dim() and not values.dim():
             values = values[None]
         check_vector("values", values, len(given))
         broadcast_batch(values=values.shape[:-1], law=self.batch_shape)
@@ -80,7 +87,7 @@ class Located(Law):
         tril, k = _triangular(self._root.factor[..., given + free, :]), len(given)
         noise = solve_tril(tril[..., :k, :k], values - self.loc[..., given])
         loc = self.loc[..., free] + apply_matrix(tril[..., k:, :k], noise)
-        return Conditional(loc, Root(tril[..., k:, k:], True), noise.square().sum(-1), k)
+        return Conditional(loc, Root(tril[..., k:, k:], True), widened(noise).square().sum(-1), k)
 
     def _condition_singular(self, given: list[int], free: list[int], values: Tensor) -> Conditional:
         """The values fix the noise within the span of their rows, and leave the rest of it free."""
@@ -105,7 +112,7 @@ class Located(Law):
         return Conditional(
             self.loc[..., free] + apply_matrix(others, noise),
             _square(residual * is_random[..., None]),
-            noise.square().sum(-1),
+            widened(noise).square().sum(-1),
             (inverse.mT * rows).detach().sum((-2, -1)).round(),
         )
 

@@ -104,13 +104,13 @@ class Mixture(Law):
     def _log_mass_and_density(self, value: Tensor) -> tuple[Tensor, Tensor]:
         events = value.shape[: value.dim() - len(self.event_shape)]
         nothing = value.new_full(broadcast_batch(value=events, law=self.batch_shape), -math.inf)
-        masses, densities = [nothing], [nothing]
+        masses: list[tuple[Tensor, Tensor]] = []
+        densities: list[tuple[Tensor, Tensor]] = []
         for weight, part in self._parts():
-            term = part.log_prob(value) + weight.where(weight > 0, 1).log()
-            # Selecting, not adding -inf, keeps the gradient finite where no term has any mass.
-            term = term.where((weight > 0) & (term != -math.inf), nothing)
-            (masses if part.support.is_discrete else densities).append(term)
-        return torch.stack(masses).logsumexp(0), torch.stack(densities).logsumexp(0)
+            (masses if part.support.is_discrete else densities).append(
+                (weight, part.log_prob(value))
+            )
+        return _log_weighted_sum(masses, nothing), _log_weighted_sum(densities, nothing)
 
     def _cdf(self, value: Tensor) -> Tensor:
         level = total = value.new_zeros(())
@@ -152,6 +152,23 @@ class Mixture(Law):
             for weight, moment in zip(weights, moments, strict=True)
         ]
         return functools.reduce(torch.add, terms)
+
+
+def _log_weighted_sum(pairs: list[tuple[Tensor, Tensor]], nothing: Tensor) -> Tensor:
+    """``log sum w p`` over pairs ``(w, log p)``; ``nothing`` is -inf in the result's shape."""
+    terms = [nothing]
+    for weight, log_prob in pairs:
+        term = log_prob + weight.where(weight > 0, 1).log()
+        # Selecting, not adding -inf, keeps the gradient finite where no term has any mass.
+        terms.append(term.where((weight > 0) & (term != -math.inf), nothing))
+    total = torch.stack(terms).logsumexp(0)
+    # A weight of 0 adds nothing, yet has the derivative p / sum. The cap keeps sums of it finite.
+    cap = math.log(torch.finfo(total.dtype).max) / 2
+    for weight, log_prob in pairs:
+        if weight.requires_grad:
+            slope = (log_prob - total).detach().clamp(max=cap).exp().where(total.isfinite(), 0)
+            total = total + weight.where(weight == 0, 0) * slope
+    return total
 
 
 def _check_components(components: Sequence[Distribution]) -> tuple[Distribution, ...]:

@@ -78,6 +78,7 @@ class Multinomial(Law):
         if probs is None:
             self._probs, self._logits = weights.softmax(-1), weights.log_softmax(-1)
         else:
+            weights = weights / weights.detach().amax(-1, keepdim=True)  # the sum must not overflow
             self._probs = weights / weights.sum(-1, keepdim=True)
             is_zero = self._probs == 0  # kept away from log, whose gradient there is infinite
             self._logits = self._probs.masked_fill(is_zero, 1).log().masked_fill(is_zero, -math.inf)

@@ -125,7 +125,8 @@ class MultivariateNormal(Located, torch.distributions.MultivariateNormal):
         tril = self._unbroadcasted_scale_tril.to(value.dtype)
         squared_distance = roots.solve_tril(tril, value - self.loc).square().sum(-1)
         constant = self.event_shape[0] * math.log(2 * math.pi)
-        return -(squared_distance + constant) / 2 - roots.half_log_det(tril)
+        result = -(squared_distance + constant) / 2 - roots.half_log_det(tril)
+        return self._vanish_at_infinity(result, value)
 
     def _variance(self) -> Tensor:
         return self._root.factor.square().sum(-1)

@@ -11,10 +11,11 @@ from torchsamp._core.checks import broadcast_batch, check_finite, check_square, 
 from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import Placement, TensorLike, as_parameters
-from torchsamp._core.precision import cast_finite, no_autocast
+from torchsamp._core.precision import cast_finite, no_autocast, widened
 from torchsamp._core.roots import Root, half_log_det, matrix_root, solve_tril
 from torchsamp.distributions import _student
 from torchsamp.distributions._located import Indices, Located
+from torchsamp.distributions._scaling import widen_on_overflow
 
 
 class MultivariateStudentT(Located):
@@ -79,8 +80,8 @@ class MultivariateStudentT(Located):
             values: Their values, along the last axis. The leading axes broadcast with the batch.
         """
         loc, root, squared_distance, rank = self._condition(indices, values)
-        df = _student.finite_df(self.df)
-        stretch = ((df + squared_distance) / (df + rank)).sqrt()
+        df = widened(_student.finite_df(self.df))
+        stretch = ((df + squared_distance) / (df + rank)).sqrt().to(loc.dtype)
         stretched = Root(root.factor * stretch[..., None, None], root.definite)
         return self._with(self.df + rank, loc, stretched)
 
@@ -117,8 +118,11 @@ class MultivariateStudentT(Located):
 
     def _log_prob(self, value: Tensor) -> Tensor:
         tril = self._root.tril("scale_matrix").to(value.dtype)
-        standard = solve_tril(tril, value - self.loc)
-        return _student.standard_log_prob(self.df, standard) - half_log_det(tril)
+        standard = widen_on_overflow(
+            lambda tril, value, loc: solve_tril(tril, value - loc), tril, value, self.loc
+        )
+        result = _student.standard_log_prob(self.df, standard) - half_log_det(tril)
+        return self._vanish_at_infinity(result, value)
 
     def _mean(self) -> Tensor:
         return self.loc.where(self.df[..., None] > 1, math.nan)

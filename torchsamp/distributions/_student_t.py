@@ -9,8 +9,9 @@ from torchsamp._core.checks import broadcast_batch, check_finite, check_positive
 from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator, normal
 from torchsamp._core.parameters import TensorLike, as_parameters, compact
-from torchsamp._core.precision import cast_finite
+from torchsamp._core.precision import cast_finite, widened
 from torchsamp.distributions import _student
+from torchsamp.distributions._scaling import keep_infinite, widen_on_overflow
 from torchsamp.special import student_t_cdf, student_t_icdf
 
 
@@ -56,16 +57,31 @@ class StudentT(Law, torch.distributions.StudentT):
         return cast_finite(draws, self._placement.dtype)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        standard = (value - self.loc) / self.scale
-        return _student.standard_log_prob(self.df, standard[..., None]) - self.scale.log()
+        standard = self._standardize(value)
+        is_end = standard.isinf()
+        result = _student.standard_log_prob(self.df, standard.masked_fill(is_end, 0)[..., None])
+        return (result - self.scale.log()).masked_fill(is_end, -math.inf)
 
     def _cdf(self, value: Tensor) -> Tensor:
-        is_end = value.isinf()  # scaling it would make the scale's gradient NaN
-        standard = (value.where(~is_end, 0) - self.loc) / self.scale
-        return student_t_cdf(compact(self.df), value.where(is_end, standard))
+        return student_t_cdf(compact(self.df), self._standardize(value))
 
     def _icdf(self, value: Tensor) -> Tensor:
-        return torch.addcmul(self.loc, self.scale, student_t_icdf(compact(self.df), value))
+        df = compact(self.df)
+        standard, loc, scale = student_t_icdf(df, value), self.loc, self.scale
+        # A small scale can bring back into range a quantile that overflows alone.
+        if (
+            standard.dtype != torch.float64
+            and (compact(scale) < 1).any()
+            and standard.isinf().any()
+        ):
+            standard, loc, scale = student_t_icdf(widened(df), value), widened(loc), widened(scale)
+        return keep_infinite(lambda x: torch.addcmul(loc, scale, x), standard)
+
+    def _standardize(self, value: Tensor) -> Tensor:
+        def standardize(value: Tensor, loc: Tensor, scale: Tensor) -> Tensor:
+            return keep_infinite(lambda x: (x - loc) / scale, value)
+
+        return widen_on_overflow(standardize, value, self.loc, self.scale)
 
     def _mean(self) -> Tensor:
         return self.loc.where(self.df > 1, math.nan)

@@ -12,7 +12,12 @@ from torch.distributions.constraints import Constraint
 from torchsamp._core.parameters import Placement
 
 
-class Atoms(Constraint):
+class _Named(Constraint):
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"  # torch's drops the first letter, expecting an underscore
+
+
+class Atoms(_Named):
     """Marks a law as discrete, while any real point may be asked for its mass."""
 
     is_discrete = True
@@ -21,7 +26,7 @@ class Atoms(Constraint):
         return ~value.isnan()
 
 
-class Counts(Constraint):
+class Counts(_Named):
     """Vectors of non-negative integers with a given sum."""
 
     is_discrete = True
@@ -35,7 +40,7 @@ class Counts(Constraint):
         return whole & (value.long().sum(-1) == self.total)
 
 
-class Image(Constraint):
+class Image(_Named):
     """The interval that monotone transforms make of a scalar law's support.
 
     torch reports the range of the last transform instead: the whole line for a shifted exponential.
@@ -52,7 +57,7 @@ class Image(Constraint):
         return self.outer.check(value) & (value >= self.lower_bound) & (value <= self.upper_bound)
 
 
-class Union(Constraint):
+class Union(_Named):
     """The points in any of several supports."""
 
     def __init__(self, supports: Sequence[Constraint]) -> None:

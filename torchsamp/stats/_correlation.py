@@ -25,9 +25,7 @@ def pearson(x: TensorLike) -> Tensor:
     """
     columns, placement = _columns(x)
     check_finite("x", columns)
-    if not columns.is_floating_point():
-        columns = columns - columns[..., :1]  # large integers would not survive the cast
-    return _correlate(columns.to(placement.working)).to(placement.dtype)
+    return _correlate(_offsets(columns, placement.working)).to(placement.dtype)
 
 
 def spearman(x: TensorLike) -> Tensor:
@@ -38,7 +36,7 @@ def spearman(x: TensorLike) -> Tensor:
         tensor(1.)
     """
     columns, placement = _columns(x)
-    return _correlate(average_ranks(columns).to(placement.working)).to(placement.dtype)
+    return _correlate(_offsets(average_ranks(columns), placement.working)).to(placement.dtype)
 
 
 def kendall(x: TensorLike) -> Tensor:
@@ -82,6 +80,8 @@ def _columns(x: TensorLike) -> tuple[Tensor, Placement]:
         raise ValueError(
             f"x must have shape (..., n, d) with n >= 2 and d >= 1, got {tuple(values.shape)}"
         )
+    if values.dtype == torch.uint64:  # shifted into int64, which changes no correlation
+        values = values.view(torch.int64) ^ torch.iinfo(torch.int64).min
     columns = (values if values.is_floating_point() else values.long()).mT.contiguous()
     check_values("x", columns, ~columns.isnan(), "free of NaN")
     varies = (columns != columns[..., :1]).any(-1)
@@ -89,10 +89,26 @@ def _columns(x: TensorLike) -> tuple[Tensor, Placement]:
     return columns, placement
 
 
+def _offsets(columns: Tensor, dtype: torch.dtype) -> Tensor:
+    """Each column less its first entry, scaled to [-1, 1] so that squares stay in range.
+
+    The cast to ``dtype`` comes last, since a large common offset would not survive it.
+    """
+    if columns.is_floating_point():
+        columns = columns.to(torch.promote_types(columns.dtype, dtype))
+        # Halving is exact for these, and keeps their differences finite.
+        columns = columns / (1 + (columns.detach().abs().amax(-1, keepdim=True) > 1))
+        offsets = columns - columns[..., :1].detach()
+    else:
+        first = columns[..., :1]
+        exact = columns - first
+        wrapped = (exact < 0) != (columns < first)
+        offsets = (columns.to(dtype) - first.to(dtype)).where(wrapped, exact.to(dtype))
+    return (offsets / offsets.detach().abs().amax(-1, keepdim=True)).to(dtype)
+
+
 def _correlate(columns: Tensor) -> Tensor:
-    centred = columns - columns[..., :1].detach()  # so that a large offset costs no precision
-    centred = centred / centred.detach().abs().amax(-1, keepdim=True)  # so squares stay in range
-    centred = centred - centred.mean(-1, keepdim=True)
+    centred = columns - columns.mean(-1, keepdim=True)
     with no_autocast(columns.device):
         # In blocks, since one float32 product over millions of terms drifts.
         blocks = centred.split(1 << 12, -1)

@@ -1,0 +1,25 @@
+"""Moving between a law and its standard form, whose points may be out of range when its are not."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.precision import widened
+
+
+def widen_on_overflow(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+    """``function(*tensors)``, in float64 unless the result is known to be finite without it."""
+    if all(tensor.is_cpu for tensor in tensors):  # only there is it free to look
+        result = function(*tensors)
+        if result.dtype == torch.float64 or result.detach().sum().isfinite():
+            return result
+    return function(*map(widened, tensors))
+
+
+def keep_infinite(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+    """An increasing affine map, where one infinite point would make its gradients NaN."""
+    if not torch.is_grad_enabled() or (points.is_cpu and points.detach().sum().isfinite()):
+        return function(points)
+    is_end = points.isinf()
+    return points.detach().where(is_end, function(points.masked_fill(is_end, 0)))
