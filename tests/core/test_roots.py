@@ -15,6 +15,15 @@ def test_root_of_any_rank_and_scaling(size, rank, dtype):
     assert_close(root @ root.mT, factor @ factor.mT, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.parametrize("size", [2, 3, 10])
+def test_singular_products_are_told_from_nearly_singular_ones(size, dtype):
+    for factor in torch.randn(100, size, size - 1, dtype=dtype):
+        matrix = factor @ factor.T
+        assert not matrix_root("matrix", matrix).definite
+        nugget = 30 * torch.finfo(dtype).eps * matrix.diag().diag()
+        assert matrix_root("matrix", matrix + nugget).definite
+
+
 @pytest.mark.parametrize("size", [2, 3, 50])
 def test_all_ones_gives_equal_rows(size, dtype):
     root = matrix_root("matrix", torch.full((size, size), 0.3, dtype=dtype))

@@ -1,4 +1,4 @@
-"""Draws from any torch distribution, also one that takes no generator."""
+"""Works with any torch distribution, also one that takes no generator."""
 
 import functools
 import inspect
@@ -8,7 +8,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution, Transform
+from torch.distributions.transforms import _InverseTransform
 
+from torchsamp._core.law import Law
 from torchsamp._core.noise import Generator
 
 
@@ -24,6 +27,22 @@ def draw_from(
         return method(shape, generator=generator)
     with lent_to_global_stream(generator):
         return method(shape)
+
+
+def tensors_of(value: Any) -> Iterator[Tensor]:
+    """Tensors that show a distribution's dtype and device, for which torch has no attribute."""
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, Law):
+        yield torch.empty(0, dtype=value._placement.dtype, device=value._placement.device)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from tensors_of(item)
+    elif isinstance(value, Distribution | Transform):
+        if isinstance(value, _InverseTransform):
+            value = value.inv
+        # A transform and its inverse refer to each other through `_inv`.
+        yield from tensors_of([item for name, item in vars(value).items() if name != "_inv"])
 
 
 @contextmanager

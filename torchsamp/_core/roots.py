@@ -72,15 +72,29 @@ def inverse_cholesky(name: str, matrix: Tensor, *, validate: bool = True) -> Ten
 
 def matrix_root(name: str, matrix: Tensor, *, validate: bool = True) -> Root:
     """Cholesky's root or, if any member is singular to rounding, the eigen root. Adds no jitter."""
-    size = check_square(name, matrix)
+    check_square(name, matrix)
     if validate:
         check_symmetric(name, matrix)
     factor, info = torch.linalg.cholesky_ex(matrix)
-    # Rounding can leave a tiny positive pivot where the true one is 0.
-    floor = 2 * math.sqrt(size) * torch.finfo(matrix.dtype).eps * matrix.diagonal(dim1=-2, dim2=-1)
-    if not info.any() and (factor.diagonal(dim1=-2, dim2=-1).square() > floor).all():
+    if not info.any() and _is_clear_of_singular(matrix.detach(), factor.detach()):
         return Root(factor, True)
     return Root(eigen_root(name, matrix), False)
+
+
+def _is_clear_of_singular(matrix: Tensor, factor: Tensor) -> bool:
+    """Whether the correlation's smallest eigenvalue exceeds rounding.
+
+    Cholesky succeeds on about half of all singular matrices, with a pivot made of rounding errors.
+    """
+    scale = matrix.diagonal(dim1=-2, dim2=-1).sqrt()
+    if (factor.diagonal(dim1=-2, dim2=-1) > scale / 2).all():
+        return True
+    # One step of inverse iteration, in O(d^2), from a start that no usual null vector is normal to.
+    start = torch.arange(1, scale.shape[-1] + 1, dtype=scale.dtype, device=scale.device).sin()
+    half = torch.linalg.solve_triangular(factor, (scale * start)[..., None], upper=False)
+    whole = torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0] * scale
+    smallest = half.square().sum((-2, -1)) / whole.square().sum(-1)
+    return bool((smallest > 3 * torch.finfo(scale.dtype).eps).all())
 
 
 def eigen_root(name: str, matrix: Tensor, variance: Tensor | None = None) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchsamp._core.checks import broadcast_batch, check_values, check_vector
+from torchsamp._core.foreign import tensors_of
 from torchsamp._core.law import Law
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import place
@@ -22,7 +23,6 @@ from torchsamp.copulas._margins import (
     level,
     level_anywhere,
     quantile,
-    tensors_of,
 )
 
 

@@ -1,7 +1,6 @@
 """Quantiles and CDFs of margins, also where torch's are missing or lose a tail."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -42,23 +41,6 @@ def declared_support(margin: Any) -> dist.constraints.Constraint:
         return margin.support or dist.constraints.real
     except (AttributeError, NotImplementedError):
         return dist.constraints.real
-
-
-def tensors_of(margin: Any) -> Iterator[Tensor]:
-    """Tensors that show the margin's dtype and device."""
-    if isinstance(margin, Law):
-        yield torch.empty(0, dtype=margin._placement.dtype, device=margin._placement.device)
-        return
-    if isinstance(margin, dist.transforms._InverseTransform):
-        margin = margin.inv
-    for name, value in getattr(margin, "__dict__", {}).items():
-        if name == "_inv":  # a transform and its inverse refer to each other
-            continue
-        for part in value if isinstance(value, list | tuple) else [value]:
-            if isinstance(part, Tensor):
-                yield part
-            elif isinstance(part, dist.Distribution | dist.Transform):
-                yield from tensors_of(part)
 
 
 def quantile(margin: Any, u: Tensor) -> Tensor:

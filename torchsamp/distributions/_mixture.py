@@ -10,7 +10,7 @@ from torch.distributions import Distribution, constraints
 
 from torchsamp._core.checks import broadcast_batch, check_vector, check_weights
 from torchsamp._core.discrete import categorical
-from torchsamp._core.foreign import draw_from
+from torchsamp._core.foreign import draw_from, tensors_of
 from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, compact, place
@@ -50,7 +50,7 @@ class Mixture(Law):
         validate_args: bool | None = None,
     ) -> None:
         self.components = _check_components(components)
-        placement = place(weights, *(each for law in components for each in _tensors_of(law)))
+        placement = place(weights, *(each for law in components for each in tensors_of(law)))
         weights = placement.tensor("weights", weights)
         check_vector("weights", weights, len(components))
         shapes = {f"components[{k}]": law.batch_shape for k, law in enumerate(components)}
@@ -182,15 +182,3 @@ def _check_components(components: Sequence[Distribution]) -> tuple[Distribution,
             f"components must be one or more laws with the same event shape, got shapes {shapes}"
         )
     return tuple(components)
-
-
-def _tensors_of(law: Distribution) -> Iterator[Tensor]:
-    """Tensors that show the dtype and device of a law, which torch's classes do not state."""
-    if isinstance(law, Law):
-        yield torch.empty(0, dtype=law._placement.dtype, device=law._placement.device)
-        return
-    for value in vars(law).values():
-        if isinstance(value, Tensor):
-            yield value
-        elif isinstance(value, Distribution):
-            yield from _tensors_of(value)

@@ -1,12 +1,11 @@
 """Spherical and elliptical laws, built from the law of their radius."""
 
 import math
-from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Transform, constraints, transform_to
+from torch.distributions import Distribution, constraints, transform_to
 
 from torchsamp._core.checks import (
     broadcast_batch,
@@ -16,7 +15,7 @@ from torchsamp._core.checks import (
     check_values,
     check_vector,
 )
-from torchsamp._core.foreign import draw_from
+from torchsamp._core.foreign import draw_from, tensors_of
 from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, place
@@ -97,7 +96,7 @@ class Spherical(_Radial):
 
     def __init__(self, radius: Distribution, dim: int, validate_args: bool | None = None) -> None:
         self.radius = _check_radius(radius)
-        placement = place(*_tensors_of(radius))
+        placement = place(*tensors_of(radius))
         super().__init__(radius.batch_shape, check_int("dim", dim, 1), placement, validate_args)
 
     def __repr__(self) -> str:
@@ -137,7 +136,7 @@ class Elliptical(_Radial):
         validate_args: bool | None = None,
     ) -> None:
         self.radius = _check_radius(radius)
-        placement = place(loc, shape_matrix, *_tensors_of(radius))
+        placement = place(loc, shape_matrix, *tensors_of(radius))
         self.loc = placement.tensor("loc", loc)
         self.shape_matrix = placement.tensor("shape_matrix", shape_matrix)
         dim = check_square("shape_matrix", self.shape_matrix, check_vector("loc", self.loc))
@@ -173,19 +172,6 @@ def _check_radius(radius: Any) -> Distribution:
     if radius.event_shape:
         raise ValueError(f"radius must be scalar, got event shape {tuple(radius.event_shape)}")
     return radius
-
-
-def _tensors_of(value: Any) -> Iterator[Tensor]:
-    """Tensors that show a distribution's dtype and device, for which torch has no attribute."""
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, Law):
-        yield torch.empty((), dtype=value._placement.dtype, device=value._placement.device)
-    elif isinstance(value, Distribution | Transform):
-        yield from _tensors_of([item for name, item in vars(value).items() if name != "_inv"])
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from _tensors_of(item)
 
 
 def _round_into(support: constraints.Constraint, radius: Tensor) -> Tensor:
