@@ -1,0 +1,273 @@
+"""The Dirichlet process and the random measures that it draws."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchsamp._core.checks import (
+    Shape,
+    broadcast_batch,
+    check_cost,
+    check_finite,
+    check_int,
+    check_positive,
+    check_real,
+    check_shape,
+)
+from torchsamp._core.gamma import gamma
+from torchsamp._core.noise import Generator, exponential
+from torchsamp._core.parameters import TensorLike, as_tensor, place
+from torchsamp._core.precision import no_autocast
+from torchsamp.processes._dirichlet._posterior_base import PosteriorBase
+from torchsamp.processes._dirichlet._predictive import serve
+from torchsamp.processes._dirichlet._restaurant import chinese_restaurant
+from torchsamp.processes._dirichlet._sticks import log_kept_fractions
+from torchsamp.processes._paths._sequences import (
+    append_axes,
+    check_law,
+    draw_sequences,
+    tensors_of,
+)
+
+_DEFAULT_TOLERANCE = 1e-6
+
+
+class RandomMeasure(NamedTuple):
+    """The first K atoms of discrete probability measures, and the mass of all the others.
+
+    Attributes:
+        weights: Of shape (..., K). They are not renormalised: they sum to ``1 - leftover``.
+        atoms: Of shape ``(..., K) + event_shape``.
+        leftover: Of shape (...).
+    """
+
+    weights: Tensor
+    atoms: Any
+    leftover: Tensor
+
+    def integrate(self, function: Callable[[Any], Tensor]) -> Tensor:
+        """``sum_k w_k function(atom_k)``: for a boolean function, the mass of a set.
+
+        ``function`` maps all atoms to a tensor whose shape starts with that of the weights. The
+        leftover mass is not counted, so a set's true mass is higher by at most ``leftover``.
+        """
+        values, axis = function(self.atoms), self.weights.dim() - 1
+        if not isinstance(values, Tensor) or values.shape[: axis + 1] != self.weights.shape:
+            found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+            raise ValueError(
+                f"function must return a tensor whose shape starts with "
+                f"{tuple(self.weights.shape)}, got {found}"
+            )
+        return (append_axes(self.weights, values) * values).sum(axis)
+
+
+class DirichletProcess:
+    """The law of a random probability measure F with ``F(A) ~ Beta(a H(A), a (1 - H(A)))``.
+
+    A draw puts the weight ``V_k prod_{j<k} (1 - V_j)``, for ``V ~ Beta(1, a)``, on the k-th of
+    independent atoms from H (Sethuraman 1994, "A constructive definition of Dirichlet priors").
+
+    Args:
+        concentration: The positive a; it broadcasts with the base's batch.
+        base: The mean measure H, any torch distribution.
+
+    Example:
+        >>> process = ts.processes.DirichletProcess(5.0, torch.distributions.Normal(0.0, 1.0))
+        >>> process.sample((100,), tolerance=1e-4).leftover.max() <= 1e-4
+        tensor(True)
+        >>> process.posterior([0.3, 1.2]).concentration
+        tensor(7.)
+    """
+
+    def __init__(self, concentration: TensorLike, base: Any) -> None:
+        check_law("base", base)
+        self._placement = place(concentration, *tensors_of(base))
+        a = self._placement.tensor("concentration", concentration)
+        check_positive("concentration", a)
+        self._prior_concentration = a.expand(
+            broadcast_batch(concentration=a.shape, base=base.batch_shape)
+        )
+        self._prior_base = base
+        self._data: Tensor | None = None
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """What the concentration, the base and any data broadcast to."""
+        return self._prior_concentration.shape
+
+    @property
+    def concentration(self) -> Tensor:
+        """The prior's concentration plus the number of observations."""
+        return self._prior_concentration + self._num_observed
+
+    @property
+    def base(self) -> Any:
+        """The mean measure, which is also the predictive law of one new point."""
+        if self._data is None:
+            return self._prior_base
+        return PosteriorBase(
+            self._prior_concentration, self._prior_base, self._data, self._placement
+        )
+
+    def sample(
+        self,
+        sample_shape: Shape = (),
+        *,
+        tolerance: float | None = None,
+        num_sticks: int | None = None,
+        max_elements: float = 1e8,
+        generator: Generator = None,
+    ) -> RandomMeasure:
+        """Random measures by stick-breaking, without gradients.
+
+        A posterior's atoms are its n observations, in order, and then one for each stick.
+
+        Args:
+            sample_shape: How many measures to draw for each member of the batch.
+            tolerance: Break sticks until every measure's leftover mass is at most this, which
+                takes about ``a log(1 / tolerance)``. It is 1e-6 unless ``num_sticks`` is given.
+            num_sticks: Break this many instead, whatever mass is left over.
+            max_elements: Refuse a request that is expected to hold more numbers than this.
+            generator: The source of randomness, also for a base that takes none.
+        """
+        with torch.no_grad():
+            return self.rsample(
+                sample_shape,
+                tolerance=tolerance,
+                num_sticks=num_sticks,
+                max_elements=max_elements,
+                generator=generator,
+            )
+
+    def rsample(
+        self,
+        sample_shape: Shape = (),
+        *,
+        tolerance: float | None = None,
+        num_sticks: int | None = None,
+        max_elements: float = 1e8,
+        generator: Generator = None,
+    ) -> RandomMeasure:
+        """Like `sample`, with pathwise gradients: in the atoms too if the base has ``rsample``."""
+        sample_shape, a = check_shape(sample_shape), self._prior_concentration
+        shape = sample_shape + self.batch_shape
+        count, tolerance = _plan_sticks(a, tolerance, num_sticks)
+        per_atom = 1 + math.prod(getattr(self._prior_base, "event_shape", ()))
+        size = max(1, shape.numel()) * (count + self._num_observed) * per_atom
+        check_cost("numbers for weights and atoms", size, "max_elements", max_elements)
+        with no_autocast(a.device):
+            weights, leftover = _break_sticks(a, shape, math.ceil(count), tolerance, generator)
+            atoms = draw_sequences(
+                self._prior_base, sample_shape, self.batch_shape, weights.shape[-1], generator
+            )
+            if self._data is not None:
+                # The data and a prior draw share the mass as Dirichlet(1, ..., 1, a), which takes
+                # far fewer atoms than breaking sticks at concentration a + n.
+                seen = exponential((*shape, self._num_observed), a, generator)
+                unseen = gamma(a, shape, generator)[..., None]
+                total = seen.sum(-1, keepdim=True) + unseen
+                weights = torch.cat([seen / total, weights * (unseen / total)], -1)
+                leftover = leftover * (unseen / total)[..., 0]
+                data = self._data.expand(sample_shape + self._data.shape)
+                atoms = torch.cat([data, atoms], len(shape))
+        dtype = self._placement.dtype
+        return RandomMeasure(weights.to(dtype), atoms, leftover.to(dtype))
+
+    def posterior(self, data: TensorLike) -> Self:
+        """The process given n draws from F: ``DP(a + n, (a H + sum_i delta(x_i)) / (a + n))``.
+
+        Args:
+            data: Of shape ``(..., n) + event_shape``; the leading axes broadcast with the batch.
+        """
+        if not isinstance(self._prior_base, torch.distributions.Distribution):
+            found = type(self._prior_base).__name__
+            raise TypeError(f"posterior needs a base that is a torch distribution, got {found}")
+        dtype, device = self._placement
+        placement = place(torch.empty(0, dtype=dtype, device=device), data)
+        points, event = as_tensor("data", data, None, device), self._prior_base.event_shape
+        points = points.to(placement.dtype) if points.is_floating_point() else points
+        axis = points.dim() - len(event) - 1
+        if axis < 0 or points.shape[axis + 1 :] != event:
+            wanted = ", ".join(["...", "n", *map(str, event)])
+            raise ValueError(f"data must have shape ({wanted}), got {tuple(points.shape)}")
+        check_finite("data", points)
+        batch = broadcast_batch(process=self.batch_shape, data=points.shape[:axis])
+        parts = [
+            part.expand(batch + part.shape[-len(event) - 1 :])
+            for part in (self._data, points)
+            if part is not None and part.shape[-len(event) - 1]
+        ]
+        updated = copy.copy(self)
+        updated._placement = placement
+        updated._prior_concentration = self._prior_concentration.to(placement.working).expand(batch)
+        updated._data = torch.cat(parts, len(batch)) if parts else None
+        return updated
+
+    @torch.no_grad()
+    def sample_predictive(
+        self,
+        num_draws: int,
+        sample_shape: Shape = (),
+        *,
+        progress: bool = False,
+        generator: Generator = None,
+    ) -> Any:
+        """Sequences whose points all come from one F, which is integrated out exactly.
+
+        This is the urn of Blackwell and MacQueen (1973), so values repeat within a sequence. For
+        points that each have their own F, draw from `base`.
+
+        Returns:
+            Shape ``sample_shape + batch_shape + (num_draws,) + event_shape``.
+        """
+        size, shape = check_int("num_draws", num_draws), check_shape(sample_shape)
+        with no_autocast(self._placement.device):
+            labels = chinese_restaurant(
+                size, self.concentration, 0.0, shape, progress=progress, generator=generator
+            )
+            return serve(self.base, labels, len(shape), generator)
+
+    @property
+    def _num_observed(self) -> int:
+        return 0 if self._data is None else self._data.shape[len(self.batch_shape)]
+
+
+def _plan_sticks(
+    concentration: Tensor, tolerance: float | None, num_sticks: int | None
+) -> tuple[float, float | None]:
+    """How many sticks to break at once, and the tolerance if one applies."""
+    if num_sticks is not None:
+        if tolerance is not None:
+            raise ValueError(f"give tolerance or num_sticks, got {tolerance} and {num_sticks}")
+        return check_int("num_sticks", num_sticks, 1), None
+    tolerance = _DEFAULT_TOLERANCE if tolerance is None else check_real("tolerance", tolerance)
+    if not 0 < tolerance < 1:
+        raise ValueError(f"tolerance must be above 0 and below 1, got {tolerance}")
+    # The number needed is one more than a Poisson draw with this mean.
+    mean = -math.log(tolerance) * (concentration.max().item() if concentration.numel() else 0)
+    return mean + 4 * math.sqrt(mean) + 2, tolerance
+
+
+def _break_sticks(
+    concentration: Tensor,
+    shape: torch.Size,
+    count: int,
+    tolerance: float | None,
+    generator: Generator,
+) -> tuple[Tensor, Tensor]:
+    """Weights and leftover mass, after ``count`` breaks or as many as ``tolerance`` takes."""
+    kept = log_kept_fractions(concentration, None, shape, range(count), generator)
+    left = kept.cumsum(-1).exp()
+    if tolerance is not None:
+        while (left[..., -1] > tolerance).any():
+            more = log_kept_fractions(concentration, None, shape, range(count // 4 + 1), generator)
+            kept = torch.cat([kept, more], -1)
+            left = kept.cumsum(-1).exp()
+        needed = 1 + int((left > tolerance).reshape(-1, left.shape[-1]).any(0).sum())
+        kept, left = kept[..., :needed], left[..., :needed]
+    return pad(left[..., :-1], (1, 0), value=1.0) * -kept.expm1(), left[..., -1].clone()

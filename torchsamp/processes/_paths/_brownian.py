@@ -1,0 +1,244 @@
+"""Brownian motion, its bridge and its exponential, exact at any sorted times."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.checks import (
+    Shape,
+    broadcast_batch,
+    check_finite,
+    check_non_negative,
+    check_positive,
+    check_shape,
+    check_values,
+)
+from torchsamp._core.noise import Generator, normal
+from torchsamp._core.parameters import Device, Placement, TensorLike, place
+from torchsamp._core.precision import no_autocast
+from torchsamp._core.roots import matrix_root
+
+
+def brownian_motion(
+    times: TensorLike,
+    drift: TensorLike = 0.0,
+    scale: TensorLike = 1.0,
+    sample_shape: Shape = (),
+    *,
+    start: TensorLike = 0.0,
+    covariance_matrix: TensorLike | None = None,
+    generator: Generator = None,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+) -> Tensor:
+    """Paths of ``X(t) = start + drift t + scale W(t)``, where W is a Wiener process.
+
+    The increments are drawn from their normal law, so there is no discretisation error
+    (Glasserman 2003, "Monte Carlo Methods in Financial Engineering", chapter 3). Gradients reach
+    every real argument.
+
+    Args:
+        times: Sorted and non-negative, of shape (..., n). Repeated times get equal values.
+        drift: The mean change per unit of time.
+        scale: The non-negative standard deviation after one unit of time.
+        sample_shape: How many paths to draw for each member of the batch.
+        start: The value at time 0, which need not be among ``times``.
+        covariance_matrix: The covariance of W(1), positive semidefinite, of shape (..., d, d).
+            With it, ``drift``, ``scale`` and ``start`` are numbers or have shape (..., d).
+        generator: The source of randomness; torch's global one if ``None``.
+        dtype: Of the result; the arguments' if ``None``.
+        device: Of the result; the arguments' if ``None``.
+
+    Returns:
+        Shape ``sample_shape + batch_shape + (n,)``, and a last axis of d with a covariance.
+
+    Example:
+        >>> ts.processes.brownian_motion([0.0, 0.5, 2.0], sample_shape=(4,), start=3.0)[:, 0]
+        tensor([3., 3., 3., 3.])
+    """
+    grid, (rate, spread, origin) = _prepare(
+        times, covariance_matrix, dtype, device, drift=drift, scale=scale, start=start
+    )
+    with no_autocast(grid.placement.device):
+        paths = grid.accumulate(spread * _safe_sqrt(grid.gaps), sample_shape, generator)
+        return grid.finish(paths.add_(origin + rate * grid.times))
+
+
+def geometric_brownian_motion(
+    times: TensorLike,
+    drift: TensorLike = 0.0,
+    scale: TensorLike = 1.0,
+    sample_shape: Shape = (),
+    *,
+    start: TensorLike = 1.0,
+    covariance_matrix: TensorLike | None = None,
+    generator: Generator = None,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+) -> Tensor:
+    """Paths that solve ``dS = drift S dt + scale S dW``, the model of Black and Scholes (1973).
+
+    ``S(t) = start exp((drift - v / 2) t + scale W(t))``, where v is the variance of
+    ``scale W(1)``, so the mean is ``start exp(drift t)``. ``scale`` is the volatility and ``start``
+    is positive; otherwise the arguments and the result are those of `brownian_motion`.
+
+    Example:
+        >>> ts.processes.geometric_brownian_motion([0.0, 1.0], drift=0.05, scale=0.0, start=100.0)
+        tensor([100.0000, 105.1271])
+    """
+    grid, (rate, spread, origin) = _prepare(
+        times, covariance_matrix, dtype, device, drift=drift, scale=scale, start=start
+    )
+    check_positive("start", origin)
+    with no_autocast(grid.placement.device):
+        variance = spread.square()
+        if grid.root is not None:
+            variance = variance * grid.root.square().sum(-1)[..., None, :]
+        logs = grid.accumulate(spread * _safe_sqrt(grid.gaps), sample_shape, generator)
+        growth = logs.add_((rate - variance / 2) * grid.times).exp_()
+        # The backward pass of exp reads its result.
+        return grid.finish(growth * origin if growth.requires_grad else growth.mul_(origin))
+
+
+def brownian_bridge(
+    times: TensorLike,
+    start: TensorLike = 0.0,
+    end: TensorLike = 0.0,
+    scale: TensorLike = 1.0,
+    sample_shape: Shape = (),
+    *,
+    start_time: TensorLike = 0.0,
+    end_time: TensorLike = 1.0,
+    covariance_matrix: TensorLike | None = None,
+    generator: Generator = None,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+) -> Tensor:
+    """Brownian paths conditioned on ``X(a) = start`` and ``X(b) = end``, which they hit exactly.
+
+    The mean is the line between the endpoints, and the covariance at times s <= t is
+    ``scale^2 (s - a) (b - t) / (b - a)``. The noise is ``(b - t) int_a^t dW(s) / (b - s)``, which
+    does not cancel near b. The other arguments and the result are those of `brownian_motion`.
+
+    Args:
+        times: Sorted, from a to b, of shape (..., n). They need not include a or b.
+        start: The value at a.
+        end: The value at b.
+        scale: That of the motion before conditioning.
+        sample_shape: How many paths to draw for each member of the batch.
+        start_time: The time a, of any sign; it broadcasts with the batch.
+        end_time: The time b, above a; it broadcasts with the batch.
+
+    Example:
+        >>> ts.processes.brownian_bridge([0.0, 0.5, 1.0], start=2.0, end=-1.0)[::2]
+        tensor([ 2., -1.])
+    """
+    span = (start_time, end_time)
+    grid, (origin, target, spread) = _prepare(
+        times, covariance_matrix, dtype, device, span, start=start, end=end, scale=scale
+    )
+    first, last = grid.span
+    with no_autocast(grid.placement.device):
+        remaining = (last - grid.times) / (last - first)
+        is_free = remaining > 0
+        after = remaining.where(is_free, 1)
+        before = after + grid.gaps / (last - first)
+        deviations = _safe_sqrt(grid.gaps * is_free) * after.rsqrt() * before.rsqrt()
+        paths = grid.accumulate(spread * deviations, sample_shape, generator)
+        line = torch.lerp(origin, target, (grid.times - first) / (last - first))
+        return grid.finish(paths.mul_(remaining).add_(line))
+
+
+class _Grid(NamedTuple):
+    """Checked arguments. Tensors end with a time axis and a coordinate axis, either of size 1."""
+
+    times: Tensor
+    gaps: Tensor
+    span: list[Tensor]  # a bridge's first and last time
+    root: Tensor | None
+    batch_shape: torch.Size
+    placement: Placement
+
+    def accumulate(self, deviations: Tensor, sample_shape: Shape, generator: Generator) -> Tensor:
+        """Running sums of normal increments with the given standard deviations."""
+        size = 1 if self.root is None else self.root.shape[-1]
+        shape = (*check_shape(sample_shape), *self.batch_shape, self.times.shape[-2], size)
+        noise = normal(shape, self.placement, generator)
+        if self.root is not None:
+            noise = noise @ self.root.mT
+        return noise.mul_(deviations).cumsum_(-2)
+
+    def finish(self, paths: Tensor) -> Tensor:
+        return (paths.squeeze(-1) if self.root is None else paths).to(self.placement.dtype)
+
+
+def _prepare(
+    times: TensorLike,
+    covariance_matrix: TensorLike | None,
+    dtype: torch.dtype | None,
+    device: Device,
+    span: tuple[TensorLike, ...] = (),
+    **coefficients: TensorLike,
+) -> tuple[_Grid, list[Tensor]]:
+    """Check and align the arguments; ``coefficients`` are those that may vary by coordinate."""
+    placement = place(
+        times, covariance_matrix, *span, *coefficients.values(), dtype=dtype, device=device
+    )
+    limits = dict(zip(("start_time", "end_time"), span, strict=False))
+    given = {"times": times, **limits, **coefficients}
+    tensors = {name: placement.tensor(name, value) for name, value in given.items()}
+    for name, tensor in tensors.items():
+        (check_non_negative if name == "scale" else check_finite)(name, tensor)
+    if tensors["times"].dim() == 0:
+        raise ValueError(f"times must have shape (..., n), got the number {times}")
+
+    aligned = {name: tensor[..., None, None] for name, tensor in tensors.items()}
+    aligned["times"] = tensors["times"][..., None]
+    root, shapes = None, {}
+    if covariance_matrix is not None:
+        with no_autocast(placement.device):
+            matrix = placement.tensor("covariance_matrix", covariance_matrix)
+            root = matrix_root("covariance_matrix", matrix).factor
+        shapes["covariance_matrix"] = root.shape[:-2]
+        aligned |= {
+            name: _by_coordinate(name, tensors[name], root.shape[-1]) for name in coefficients
+        }
+    batch = broadcast_batch(**shapes, **{name: each.shape[:-2] for name, each in aligned.items()})
+
+    points, bounds = aligned["times"], [aligned[name] for name in limits]
+    grid = _Grid(points, _gaps(points, bounds), bounds, root, batch, placement)
+    return grid, [aligned[name] for name in coefficients]
+
+
+def _by_coordinate(name: str, values: Tensor, size: int) -> Tensor:
+    if values.dim() and values.shape[-1] not in (1, size):
+        raise ValueError(
+            f"{name} must be a number or have shape (..., {size}) to match covariance_matrix, "
+            f"got shape {tuple(values.shape)}"
+        )
+    return torch.atleast_1d(values)[..., None, :]
+
+
+def _gaps(times: Tensor, span: list[Tensor]) -> Tensor:
+    """The time since the previous point, or since the path began."""
+    if span:
+        first, last = span
+        check_values("end_time", last, last > first, "above start_time")
+        is_within = (times >= first) & (times <= last)
+        check_values("times", times, is_within, "from start_time to end_time")
+        times, origin = times.expand(is_within.shape), first
+    else:
+        check_non_negative("times", times)
+        origin = times.new_zeros(())
+    gaps = times.diff(dim=-2, prepend=origin.expand(*times.shape[:-2], 1, 1))
+    check_non_negative("times must be sorted: each gap", gaps)
+    return gaps
+
+
+def _safe_sqrt(gaps: Tensor) -> Tensor:
+    """The square root, with slope 0 in place of infinity at 0."""
+    if not gaps.requires_grad:
+        return gaps.sqrt()
+    is_positive = gaps > 0
+    return gaps.where(is_positive, 1).sqrt() * is_positive
