@@ -1,6 +1,26 @@
 """Sampled losses and batched random sampling for PyTorch."""
 
-from torchsamp import copulas, distributions, matrices, nn, processes, special, stats
+from torchsamp import (
+    copulas,
+    distributions,
+    matrices,
+    mcmc,
+    montecarlo,
+    nn,
+    processes,
+    special,
+    stats,
+)
 
-__all__ = ["copulas", "distributions", "matrices", "nn", "processes", "special", "stats"]
+__all__ = [
+    "copulas",
+    "distributions",
+    "matrices",
+    "mcmc",
+    "montecarlo",
+    "nn",
+    "processes",
+    "special",
+    "stats",
+]
 __version__ = "0.1.0"
