@@ -11,10 +11,10 @@ from torch.distributions import Distribution, constraints
 from torchsamp._core.checks import broadcast_batch, check_vector, check_weights
 from torchsamp._core.discrete import categorical
 from torchsamp._core.foreign import draw_from, tensors_of
+from torchsamp._core.inversion import smallest_reaching
 from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, compact, place
-from torchsamp.distributions._bisection import smallest_reaching
 from torchsamp.distributions._component import Component
 from torchsamp.distributions._supports import Union
 
