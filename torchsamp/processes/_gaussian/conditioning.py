@@ -1,0 +1,84 @@
+"""Observations, factorised for conditioning."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.chunks import chunk_limit
+from torchsamp.processes._gaussian.dense import gram, pivot_floor, try_cholesky
+from torchsamp.processes._gaussian.kernels import Kernel
+
+_MISFIT = 1e-4  # of the data's scale, by which a path may miss a redundant observation
+
+
+class Evidence(NamedTuple):
+    """The observations that carry information, with the Cholesky factor of their covariance."""
+
+    points: Tensor
+    residuals: Tensor  # the values less the prior mean
+    noise: Tensor
+    tril: Tensor
+
+    def weights(self, prior: Tensor | float = 0.0) -> Tensor:
+        """The (count, m) kernel weights that move ``prior``, a draw of the data, onto the data."""
+        return torch.cholesky_solve(torch.atleast_2d(self.residuals - prior).mT, self.tril).mT
+
+    def explained(self, kernel: Kernel, points: Tensor) -> Tensor:
+        """V such that the data lower the covariance of ``points`` by ``V.mT @ V``."""
+        cross = kernel._matrix(self.points, points).to(self.tril.dtype)
+        return torch.linalg.solve_triangular(self.tril, cross, upper=False)
+
+
+def kernel_sum(kernel: Kernel, centres: Tensor, weights: Tensor, points: Tensor) -> Tensor:
+    """``weights @ k(centres, points)``, without holding that whole matrix."""
+    parts = points.split(max(1, chunk_limit(points.device) // max(1, len(centres))))
+    return torch.cat([weights @ kernel._matrix(centres, x).to(weights.dtype) for x in parts], -1)
+
+
+def factorise(
+    kernel: Kernel,
+    points: Tensor,
+    residuals: Tensor,
+    noise: Tensor,
+    nugget: Tensor,
+    max_elements: float,
+) -> Evidence:
+    """Adds no jitter: observations that the rest determine are checked, then left out."""
+    matrix = gram(kernel, points, noise + nugget, max_elements)
+    tril = try_cholesky(matrix)
+    if tril is not None:
+        return Evidence(points, residuals, noise, tril.to(points.dtype))
+    kept = _informative(matrix.detach())
+    matrix = matrix.to(points.dtype)
+    tril = torch.linalg.cholesky(matrix[kept][:, kept])
+    evidence = Evidence(points[kept], residuals[kept], noise[kept], tril)
+    misfit = (evidence.weights()[0] @ matrix[kept] - residuals).abs().index_fill(0, kept, 0)
+    misfit = misfit.detach()
+    if (misfit > _MISFIT * (residuals.abs().max() + matrix.diagonal().max().sqrt())).any():
+        raise ValueError(
+            f"y must be values that a path of this kernel can take, but the other observations "
+            f"fix y[{misfit.argmax()}] and miss it by {misfit.max():.3g}; give noise above 0"
+        )
+    return evidence
+
+
+def _informative(matrix: Tensor) -> Tensor:
+    """The pivots of a Cholesky factorisation that takes the least explained point first."""
+    left = matrix.diagonal().clone()
+    floor, rows, kept = 4 * pivot_floor(left), torch.empty_like(matrix), []
+    for rank in range(len(matrix)):
+        pivot = int(left.where(left > floor, 0).argmax())
+        if left[pivot] <= floor[pivot]:
+            break
+        rows[rank] = (matrix[pivot] - rows[:rank, pivot] @ rows[:rank]) / left[pivot].sqrt()
+        left -= rows[rank].square()
+        left[pivot] = 0
+        kept.append(pivot)
+    rest = matrix - rows[: len(kept)].mT @ rows[: len(kept)]
+    if rest.abs().max() > matrix.diagonal().max() * torch.finfo(left.dtype).eps ** 0.5:
+        raise ValueError(
+            f"the kernel's covariance must be positive semidefinite, got an eigenvalue "
+            f"{torch.linalg.eigvalsh(matrix)[0]:.4g}"
+        )
+    return torch.tensor(kept, dtype=torch.int64, device=matrix.device)

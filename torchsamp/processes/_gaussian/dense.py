@@ -1,0 +1,63 @@
+"""Draws from a root of the full covariance matrix."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsamp._core import noise
+from torchsamp._core.checks import check_cost
+from torchsamp._core.parameters import Placement
+from torchsamp._core.roots import check_symmetric, eigen_root
+from torchsamp.processes._gaussian.kernels import Kernel
+from torchsamp.processes._gaussian.points import distinct
+
+_NAME = "the kernel's covariance"
+
+
+def gram(kernel: Kernel, points: Tensor, diagonal: Tensor, max_elements: float) -> Tensor:
+    """The covariance matrix of the points, with ``diagonal`` added."""
+    entries = f"entries in a dense covariance on {len(points):,} points"
+    check_cost(entries, len(points) ** 2, "max_elements", max_elements)
+    matrix = kernel._matrix(points, points)
+    if len(points) and not kernel._factors():
+        check_symmetric(_NAME, matrix)
+    return matrix.diagonal_scatter(matrix.diagonal() + diagonal.to(matrix.dtype))
+
+
+def try_cholesky(matrix: Tensor, variance: Tensor | None = None) -> Tensor | None:
+    """The Cholesky factor, unless a pivot is lost in the rounding of ``variance``."""
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    floor = pivot_floor(matrix.diagonal() if variance is None else variance)
+    return None if info or (factor.diagonal().square() <= floor).any() else factor
+
+
+def pivot_floor(variance: Tensor) -> Tensor:
+    return 8 * math.sqrt(len(variance)) * torch.finfo(variance.dtype).eps * variance.detach()
+
+
+def draw_dense(
+    kernel: Kernel,
+    points: Tensor,
+    nugget: Tensor,
+    method: str,
+    count: int,
+    placement: Placement,
+    generator: noise.Generator,
+    max_elements: float,
+) -> Tensor:
+    """(count, n) draws by ``method``: "cholesky", "eigen", or "auto" for the first that works."""
+    index: Tensor | slice = slice(None)
+    if nugget == 0 and (points.shape[1] == 1 or len(points) ** 2 <= max_elements):
+        points, index = distinct(points)  # so that repeated points get the very same value
+    matrix = gram(kernel, points, nugget, max_elements)
+    root = None if method == "eigen" else try_cholesky(matrix)
+    if root is None and method == "cholesky":
+        raise ValueError(
+            f"method='cholesky' needs a positive definite covariance, but this one is not in "
+            f"{matrix.dtype}; use method='eigen' or set a nugget"
+        )
+    if root is None:
+        root = eigen_root(_NAME, matrix)
+    white = noise.normal((count, len(points)), placement, generator)
+    return (white @ root.mT.to(white.dtype))[:, index]

@@ -1,0 +1,333 @@
+"""The Gaussian process, before and after observations."""
+
+import copy
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.checks import (
+    Shape,
+    check_choice,
+    check_cost,
+    check_finite,
+    check_int,
+    check_non_negative,
+    check_shape,
+)
+from torchsamp._core.noise import Generator
+from torchsamp._core.parameters import Device, Placement, TensorLike, place
+from torchsamp._core.precision import no_autocast
+from torchsamp._core.roots import half_log_det, solve_tril
+from torchsamp.processes._gaussian.conditioning import Evidence, factorise, kernel_sum
+from torchsamp.processes._gaussian.dense import gram, try_cholesky
+from torchsamp.processes._gaussian.fourier import SampledFunctions, draw_waves
+from torchsamp.processes._gaussian.kernels import KernelLike, as_kernel
+from torchsamp.processes._gaussian.points import as_points, as_wide, call_foreign, rounding_of
+from torchsamp.processes._gaussian.prior import add_noise, draw_prior
+
+_METHODS = ("auto", "cholesky", "eigen", "circulant", "state_space", "fourier")
+Mean = TensorLike | Callable[[Tensor], Any]
+
+
+class GaussianProcess:
+    r"""A random function whose values at any points are jointly normal.
+
+    .. math:: f(x) \sim N(m(x), k(x, x) + \text{nugget} \cdot I)
+
+    Points ``x`` are (n,) times or (n, d) locations. See Rasmussen and Williams (2006), Gaussian
+    Processes for Machine Learning.
+
+    Args:
+        kernel: k: a `Kernel`, or any callable from (n, d) and (m, d) points to (n, m) covariances.
+        mean: m: a number, or a callable from (n, d) points to (n,) values.
+        nugget: The variance of independent noise on every value, drawn or observed.
+        max_elements: The most entries allowed in a dense covariance, a circulant embedding or a
+            table of random frequencies.
+
+    Example:
+        >>> from torchsamp.processes import Matern
+        >>> prior = GaussianProcess(Matern(1.5, lengthscale=0.3))
+        >>> prior.sample(torch.linspace(0, 1, 1000), (4,)).shape
+        torch.Size([4, 1000])
+        >>> prior.condition([0.0, 0.4, 1.0], [1.0, 3.0, 2.0]).sample([0.4, 1.0])
+        tensor([3., 2.])
+    """
+
+    def __init__(
+        self,
+        kernel: KernelLike,
+        mean: Mean = 0.0,
+        *,
+        nugget: TensorLike = 0.0,
+        max_elements: float = 2**27,
+    ) -> None:
+        check_cost("elements", 0, "max_elements", max_elements)
+        self.kernel, self.max_elements = as_kernel(kernel), max_elements
+        self._mean, self._nugget = mean, nugget
+        self._observations: list[tuple[TensorLike, TensorLike, TensorLike]] = []
+        self._dim: int | None = None
+        placement = self._place()
+        self._nugget_on(placement)
+        if not callable(mean):
+            _number("mean", mean, placement)
+
+    def sample(
+        self,
+        x: TensorLike,
+        sample_shape: Shape = (),
+        *,
+        method: str = "auto",
+        num_features: int = 1024,
+        generator: Generator = None,
+    ) -> Tensor:
+        """Paths at ``x``, of shape ``sample_shape + (n,)``.
+
+        Args:
+            x: Times or locations, in any order, repeats included.
+            sample_shape: How many independent paths.
+            method: "cholesky", "eigen", "circulant" (regular grids) or "state_space"
+                (half-integer Matern kernels on times), which are exact; "auto" to choose among
+                them; or "fourier" for the approximation of `sample_functions`.
+            num_features: The number of cosines in a path, for "fourier".
+            generator: The source of randomness.
+        """
+        with torch.no_grad():
+            return self.rsample(
+                x, sample_shape, method=method, num_features=num_features, generator=generator
+            )
+
+    def rsample(
+        self,
+        x: TensorLike,
+        sample_shape: Shape = (),
+        *,
+        method: str = "auto",
+        num_features: int = 1024,
+        generator: Generator = None,
+    ) -> Tensor:
+        """`sample` with gradients to the kernel's parameters, the mean, the data and ``x``."""
+        shape, method = check_shape(sample_shape), check_choice("method", method, _METHODS)
+        points, placement = self._points(x)
+        size, dim = points.shape
+        if not shape.numel() * size:
+            return points.new_zeros((*shape, size), dtype=placement.dtype)
+        with no_autocast(placement.device):
+            if method == "fourier":
+                paths = self._functions(shape, num_features, dim, placement, generator)._at(points)
+                paths = add_noise(paths, self._nugget_on(placement), generator)
+            else:
+                points = points if torch.is_grad_enabled() else points.detach()
+                rounding = rounding_of(x, placement)
+                paths = self._paths(points, rounding, method, shape.numel(), placement, generator)
+        return paths.reshape(*shape, size).to(placement.dtype)
+
+    def sample_functions(
+        self,
+        sample_shape: Shape = (),
+        *,
+        num_features: int = 1024,
+        dim: int | None = None,
+        generator: Generator = None,
+        dtype: torch.dtype | None = None,
+        device: Device = None,
+    ) -> SampledFunctions:
+        """Approximate paths, as functions that can be evaluated and differentiated anywhere.
+
+        Each is a sum of random cosines, moved onto the observations by an exact update: Wilson et
+        al. (2020), Efficiently sampling functions from Gaussian process posteriors. Their mean
+        and covariance are exact, less the nugget; their law is normal as ``num_features`` grows.
+        They keep the kernel's present parameters, and pass no gradient to them.
+
+        Args:
+            sample_shape: How many independent functions.
+            num_features: The number of cosines in each.
+            dim: The dimension of their inputs; by default that of the data or the lengthscales.
+            generator: The source of randomness.
+            dtype: The narrowest dtype of their values; by default the parameters' and data's.
+            device: Where they live; by default with the parameters and data.
+
+        Example:
+            >>> from torchsamp.processes import Matern
+            >>> posterior = GaussianProcess(Matern(2.5)).condition([0.0, 1.0], [1.0, 2.0])
+            >>> posterior.sample_functions((2,))([0.0, 1.0])
+            tensor([[1., 2.],
+                    [1., 2.]])
+        """
+        shape, placement = check_shape(sample_shape), self._place(dtype=dtype, device=device)
+        if dim is None:
+            factors = self.kernel._factors() or []
+            dim = self._dim or max((len(k._values(placement)[0]) for k in factors), default=1)
+        dim = check_int("dim", dim, self._dim or 1, self._dim)
+        frozen = copy.copy(self)
+        frozen.kernel = self.kernel._frozen()
+        with torch.no_grad(), no_autocast(placement.device):
+            if not callable(self._mean):
+                frozen._mean = _number("mean", self._mean, placement).detach().clone()
+            return frozen._functions(shape, num_features, dim, placement, generator)
+
+    def condition(self, x: TensorLike, y: TensorLike, noise: TensorLike = 0.0) -> "GaussianProcess":
+        """The posterior process, given the values ``y`` at ``x`` and any earlier observations.
+
+        Args:
+            x: The m observed times or locations.
+            y: Their (m,) values.
+            noise: The variance of the observation errors: one number, or one per observation.
+        """
+        posterior = copy.copy(self)
+        posterior._observations = [*self._observations, (x, y, noise)]
+        placement = posterior._place()
+        posterior._dim = as_points("x", x, placement, self._dim).shape[1]
+        with torch.no_grad(), no_autocast(placement.device):
+            posterior._evidence(placement)  # so that bad data are reported here
+        return posterior
+
+    def mean(self, x: TensorLike) -> Tensor:
+        """The (n,) expected values at ``x``."""
+        points, placement = self._points(x)
+        with no_autocast(placement.device):
+            return self._mean_given(self._evidence(placement), points).to(placement.dtype)
+
+    def covariance(self, x: TensorLike) -> Tensor:
+        """The (n, n) covariance of the values at ``x``."""
+        points, placement = self._points(x)
+        with no_autocast(placement.device):
+            return self._covariance_given(self._evidence(placement), points)[0].to(placement.dtype)
+
+    def log_prob(self, x: TensorLike, y: TensorLike) -> Tensor:
+        """The log density of the (..., n) values ``y`` at ``x``, by a dense factorisation."""
+        points, placement = self._points(x, y)
+        values = as_wide("y", y, placement)
+        if values.shape[-1:] != points.shape[:1]:
+            raise ValueError(f"y must have shape (..., {len(points)}), got {tuple(values.shape)}")
+        check_finite("y", values)
+        with no_autocast(placement.device):
+            evidence = self._evidence(placement)
+            tril = try_cholesky(*self._covariance_given(evidence, points))
+            if tril is None:
+                raise ValueError(
+                    "the covariance at x must be positive definite to have a density, but is "
+                    "singular to rounding; set a nugget"
+                )
+            white = solve_tril(tril.to(values.dtype), values - self._mean_given(evidence, points))
+        constant = half_log_det(tril) + len(points) * math.log(2 * math.pi) / 2
+        return (-white.square().sum(-1) / 2 - constant).to(placement.dtype)
+
+    def _place(self, *values: Any, **options: Any) -> Placement:
+        data = [each for observation in self._observations for each in observation]
+        own = [self._mean, self._nugget, *self.kernel._parameters()]
+        return place(*values, *own, *data, **options)
+
+    def _points(self, x: TensorLike, *others: TensorLike) -> tuple[Tensor, Placement]:
+        placement = self._place(x, *others)
+        return as_points("x", x, placement, self._dim), placement
+
+    def _nugget_on(self, like: Tensor | Placement) -> Tensor:
+        nugget = _number("nugget", self._nugget, like)
+        check_non_negative("nugget", nugget)
+        return nugget
+
+    def _evidence(self, placement: Placement) -> Evidence | None:
+        """Factorised on each call, since an optimiser may have moved the parameters."""
+        if not self._observations:
+            return None
+        checked = (_observed(*observation, placement) for observation in self._observations)
+        points, values, noise = (torch.cat(parts) for parts in zip(*checked, strict=True))
+        residuals, nugget = values - _prior_mean(self._mean, points), self._nugget_on(points)
+        return factorise(self.kernel, points, residuals, noise, nugget, self.max_elements)
+
+    def _mean_given(self, evidence: Evidence | None, points: Tensor) -> Tensor:
+        mean = _prior_mean(self._mean, points)
+        if evidence is None:
+            return mean.clone()
+        return mean + kernel_sum(self.kernel, evidence.points, evidence.weights()[0], points)
+
+    def _covariance_given(self, evidence: Evidence | None, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The covariance, and the prior variance that its rounding errors are relative to."""
+        prior = gram(self.kernel, points, self._nugget_on(points), self.max_elements)
+        if evidence is None:
+            return prior, prior.diagonal()
+        explained = evidence.explained(self.kernel, points)
+        matrix = prior - explained.mT @ explained
+        return matrix.diagonal_scatter(matrix.diagonal().clamp(min=0)), prior.diagonal()
+
+    def _paths(
+        self,
+        points: Tensor,
+        rounding: float,
+        method: str,
+        count: int,
+        placement: Placement,
+        generator: Generator,
+    ) -> Tensor:
+        evidence, nugget = self._evidence(placement), self._nugget_on(points)
+        mean, size = _prior_mean(self._mean, points), len(points)
+        draw = functools.partial(draw_prior, rounding=rounding, max_elements=self.max_elements)
+        if evidence is None:
+            paths = draw(self.kernel, points, nugget, method, count, placement, generator)
+            return paths + mean.to(paths.dtype)
+        # Matheron's rule: draw the prior here and at the data, then correct it by its misfit.
+        # The correction magnifies rounding errors, hence the wide dtype.
+        wide, union = Placement(points.dtype, points.device), torch.cat([points, evidence.points])
+        joint = draw(self.kernel, union, nugget, method, count, wide, generator)
+        weights = evidence.weights(add_noise(joint[:, size:], evidence.noise, generator))
+        return joint[:, :size] + mean + kernel_sum(self.kernel, evidence.points, weights, points)
+
+    def _functions(
+        self, shape: torch.Size, features: int, dim: int, placement: Placement, generator: Generator
+    ) -> SampledFunctions:
+        features = check_int("num_features", features, 1)
+        if not self.kernel._factors():
+            raise ValueError(
+                f"random Fourier features need built-in kernels, whose spectra are known, "
+                f"got {self.kernel}"
+            )
+        check_cost("frequencies", shape.numel() * features * dim, "max_elements", self.max_elements)
+        evidence, nugget, update = self._evidence(placement), self._nugget_on(placement), None
+        waves = draw_waves(self.kernel, shape.numel(), features, dim, nugget, generator)
+        if evidence is not None:
+            prior = add_noise(waves.at(evidence.points), evidence.noise + nugget, generator)
+            update = (self.kernel, evidence.points, evidence.weights(prior))
+        mean = functools.partial(_prior_mean, self._mean)
+        return SampledFunctions(shape, placement, mean, waves, update)
+
+
+def _number(name: str, value: TensorLike, like: Tensor | Placement) -> Tensor:
+    number = as_wide(name, value, like)
+    if number.numel() != 1:
+        raise ValueError(f"{name} must be one number, got shape {tuple(number.shape)}")
+    check_finite(name, number)
+    return number.reshape(())
+
+
+def _prior_mean(mean: Mean, points: Tensor) -> Tensor:
+    size = len(points)
+    if not callable(mean):
+        return _number("mean", mean, points).expand(size)
+    values = call_foreign("mean", mean, points)
+    if values.shape not in [(), (size,), (size, 1)]:
+        raise ValueError(
+            f"mean must return shape ({size},) for points of shape {tuple(points.shape)}, "
+            f"got {tuple(values.shape)}"
+        )
+    return values.to(points.dtype).flatten().expand(size)
+
+
+def _observed(
+    x: TensorLike, y: TensorLike, noise: TensorLike, placement: Placement
+) -> tuple[Tensor, Tensor, Tensor]:
+    points = as_points("x", x, placement)
+    size = len(points)
+    values, variance = as_wide("y", y, placement), as_wide("noise", noise, placement)
+    if values.shape != (size,):
+        raise ValueError(f"y must have shape ({size},), like x, got {tuple(values.shape)}")
+    if variance.shape not in [(), (1,), (size,)]:
+        raise ValueError(
+            f"noise must be one number or have shape ({size},), got {tuple(variance.shape)}"
+        )
+    check_finite("y", values)
+    check_non_negative("noise", variance)
+    return points, values, variance.expand(size)

@@ -1,0 +1,110 @@
+"""Half-integer Matern paths in linear time, at any times.
+
+With time in units of ``lengthscale / sqrt(2 nu)``, such a path is white noise passed through
+``nu + 1/2`` filters in a row: ``z_i' = z_(i-1) - z_i``. In these coordinates, unlike the usual
+derivatives, every transition and covariance is a sum of positive terms, so tiny gaps lose nothing.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsamp._core import noise
+from torchsamp._core.chunks import draw_in_chunks
+from torchsamp._core.parameters import Placement
+from torchsamp.processes._gaussian.kernels import Matern
+from torchsamp.processes._gaussian.points import distinct
+
+_FORGOTTEN = 60.0  # after this gap nothing of the state is left, to rounding
+
+
+def draw_state_space(
+    terms: list[Matern],
+    points: Tensor,
+    count: int,
+    placement: Placement,
+    generator: noise.Generator,
+) -> Tensor:
+    """(count, n) draws of the sum of independent ``terms``."""
+    times, index = distinct(points)
+    paths = (_draw_sorted(term, times[:, 0], count, placement, generator) for term in terms)
+    return sum(paths, next(paths)).gather(1, index.expand(count, -1))
+
+
+def _draw_sorted(
+    kernel: Matern, times: Tensor, count: int, placement: Placement, generator: noise.Generator
+) -> Tensor:
+    (lengthscale,), variance = kernel._values(times, 1)
+    order = round(kernel.nu + 0.5)
+    shortest = torch.finfo(times.dtype).tiny ** (0.5 / order)  # whose covariances do not underflow
+    gaps = (times.diff() * (math.sqrt(2 * kernel.nu) / lengthscale)).clamp(shortest, _FORGOTTEN)
+    gaps = torch.cat([gaps.new_full((1,), _FORGOTTEN), gaps])  # starts in the stationary law
+    scale = (variance / _stationary(order - 1, order - 1)).sqrt()
+    root = [[(scale * x).to(placement.working) for x in row] for row in _shock_root(gaps, order)]
+    gaps = gaps.to(placement.working)
+
+    def draw(shape: torch.Size) -> Tensor:
+        white = noise.normal((order, *shape, len(times)), placement, generator)
+        return _scan(gaps, [_dot(row, list(white[: len(row)])) for row in root])[-1]
+
+    return draw_in_chunks(draw, (count,), order * len(times), placement.device, 1 << 21)
+
+
+def _stationary(i: int, j: int) -> float:
+    return math.comb(i + j, i) / 2 ** (i + j + 1)
+
+
+def _shock_root(gaps: Tensor, order: int) -> list[list[Tensor]]:
+    """The rows of the Cholesky factor of what each gap adds to the state.
+
+    Its covariance is the stationary one times the regularised gamma P(i + j + 1, 2 gap).
+    """
+    doubled, top = 2 * gaps, 2 * order - 1
+    shares = {top: torch.special.gammainc(gaps.new_tensor(top), doubled)}
+    decay = (-doubled).exp()
+    for power in range(top - 1, 0, -1):
+        shares[power] = shares[power + 1] + decay * doubled**power / math.factorial(power)
+    rows: list[list[Tensor]] = []
+    for i in range(order):
+        rows.append([])
+        for j in range(i + 1):
+            rest = _stationary(i, j) * shares[i + j + 1]
+            if j:
+                rest = rest - _dot(rows[i], rows[j][:j])
+            rows[i].append(rest.sqrt() if i == j else rest / rows[j][j])
+    return rows
+
+
+def _dot(weights: list[Tensor], values: list[Tensor]) -> Tensor:
+    total = weights[0] * values[0]
+    for weight, value in zip(weights[1:], values[1:], strict=True):
+        total.addcmul_(weight, value)
+    return total
+
+
+def _advance(state: list[Tensor], gaps: Tensor, shocks: list[Tensor]) -> list[Tensor]:
+    """The state after ``gaps``, whose transition has exp(-gap) gap^k / k! on subdiagonal k."""
+    weights = [(-gaps).exp()]
+    for power in range(1, len(state)):
+        weights.append(weights[-1] * gaps / power)
+    return [_dot(weights[i::-1], state[: i + 1]).add_(shock) for i, shock in enumerate(shocks)]
+
+
+def _scan(gaps: Tensor, shocks: list[Tensor]) -> list[Tensor]:
+    """Every state of the recursion, by merging pairs of steps: O(n) work in log n levels.
+
+    A merged step's transition comes from its total gap, so rounding does not compound.
+    """
+    size = len(gaps)
+    if size == 1:
+        return shocks
+    left, right, later = slice(0, size - 1, 2), slice(1, size, 2), slice(2, size, 2)
+    merged = _advance([x[:, left] for x in shocks], gaps[right], [x[:, right] for x in shocks])
+    odd = _scan((gaps[left] + gaps[right]).clamp(max=_FORGOTTEN), merged)
+    before = [x[:, : (size - 1) // 2] for x in odd]
+    even = _advance(before, gaps[later], [x[:, later] for x in shocks])
+    states = [torch.empty_like(x) for x in shocks]
+    for state, shock, odds, evens in zip(states, shocks, odd, even, strict=True):
+        state[:, 0], state[:, right], state[:, later] = shock[:, 0], odds, evens
+    return states
