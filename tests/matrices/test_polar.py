@@ -7,7 +7,7 @@ from scipy import linalg, stats
 from torch.testing import assert_close
 
 from tests.helpers.laws import assert_cdf, assert_mean
-from torchsamp.matrices import MatrixNormal, polar
+from torchsamp.matrices import MatrixNormal, orthogonal, polar
 
 
 @settings(max_examples=30, deadline=None)
@@ -24,6 +24,25 @@ def test_gradient_also_at_repeated_singular_values(shape):
     torch.manual_seed(0)
     x = torch.stack([torch.randn(shape), 2 * torch.eye(*shape)]).double().requires_grad_()
     assert torch.autograd.gradcheck(polar, x)
+    assert torch.autograd.gradgradcheck(polar, x)
+
+
+def test_hessian_and_functional_gradient_of_a_unit_vector():
+    def first(x):
+        return polar(x[:, None])[0][0, 0]
+
+    x = torch.tensor([3.0, 4.0])  # the function is x[0] / |x|
+    assert_close(torch.func.grad(first)(x), torch.tensor([16.0, -12.0]) / 125)
+    expected = torch.tensor([[-144.0, 8.0], [8.0, 69.0]]) / 3125
+    assert_close(torch.autograd.functional.hessian(first, x), expected)
+
+
+def test_one_small_singular_value_leaves_a_square_gradient_accurate():
+    torch.manual_seed(0)
+    left, right, weights = *orthogonal(3, 2), torch.randn(3, 3)
+    x = left * torch.tensor([2.0, 1.0, 1e-5]) @ right
+    gradient = torch.func.grad(lambda x: (polar(x)[0] * weights).sum())
+    assert_close(gradient(x), gradient(x.double()).float(), atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize("fill", [0.0, 1.0])

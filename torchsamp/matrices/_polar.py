@@ -4,7 +4,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchsamp._core.checks import check_finite
 from torchsamp._core.parameters import TensorLike, as_parameters
@@ -16,9 +15,9 @@ def polar(x: TensorLike) -> tuple[Tensor, Tensor]:
     """Split real matrices as ``x = u @ p``, which torch.linalg does not offer.
 
     ``u`` is the nearest matrix to x with orthonormal columns (rows, if x is wide), and ``p`` is
-    the semidefinite square root of x'x (Higham, 1986). The gradient is finite where singular values
-    repeat, unlike that of ``torch.linalg.svd``. There is no second derivative. Below full rank
-    ``u`` is one of many, and its gradient leaves out the directions of zero singular values.
+    the semidefinite square root of x'x (Higham, 1986). Derivatives of every order are finite where
+    singular values repeat, unlike those of ``torch.linalg.svd``. Below full rank ``u`` is one of
+    many, and its gradient leaves out the directions of zero singular values.
 
     Args:
         x: Finite, of shape (..., n, k).
@@ -37,7 +36,9 @@ def polar(x: TensorLike) -> tuple[Tensor, Tensor]:
     check_finite("x", matrix)
     with no_autocast(placement.device):
         wide = matrix.shape[-2] < matrix.shape[-1]
-        frame = _NearestFrame.apply(matrix.mT).mT if wide else _NearestFrame.apply(matrix)
+        tall = matrix.mT if wide else matrix
+        frame = _NearestFrame.apply(tall, *torch.linalg.svd(tall.detach(), full_matrices=False))
+        frame = frame.mT if wide else frame
         stretch = symmetrize(frame.mT @ matrix)
     return frame.to(placement.dtype), stretch.to(placement.dtype)
 
@@ -46,24 +47,47 @@ class _NearestFrame(torch.autograd.Function):
     """W V' for a tall W S V'. Its derivative divides by sums of singular values, not by gaps."""
 
     @staticmethod
-    def forward(ctx: Any, matrix: Tensor) -> Tensor:
-        left, values, right = torch.linalg.svd(matrix, full_matrices=False)
-        ctx.save_for_backward(left, values, right)
+    def forward(matrix: Tensor, left: Tensor, values: Tensor, right: Tensor) -> Tensor:
         return left @ right
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        left, values, right = ctx.saved_tensors
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        matrix, _, values, right = inputs
+        ctx.save_for_backward(matrix, output, values, right)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
+        matrix, frame, values, right = ctx.saved_tensors
         with no_autocast(grad.device):
-            turned = grad @ right.mT
-            inside = left.mT @ turned
-            values = values.unsqueeze(-2)
-            result = left @ _divide(inside - inside.mT, values + values.mT)
-            if left.shape[-2] > left.shape[-1]:
-                result += _divide(turned - left @ inside, values)
-            return result @ right
+            stretch, inside = symmetrize(frame.mT @ matrix), frame.mT @ grad
+            result = frame @ _Lyapunov.apply(stretch, inside - inside.mT, values, right, True)
+            if frame.shape[-2] > frame.shape[-1]:
+                twice = 2 * torch.eye(frame.shape[-1], dtype=frame.dtype, device=frame.device)
+                inverse = _Lyapunov.apply(stretch, twice.expand_as(stretch), values, right, False)
+                result = result + (grad - frame @ inside) @ inverse
+        return result, None, None, None
 
 
-def _divide(numerator: Tensor, denominator: Tensor) -> Tensor:
-    return (numerator / denominator).where(denominator > 0, 0)
+class _Lyapunov(torch.autograd.Function):
+    """Solves P Y + Y P = C, given P = V S V'. Its derivative is another such solve."""
+
+    @staticmethod
+    def forward(
+        stretch: Tensor, target: Tensor, values: Tensor, right: Tensor, skew: bool
+    ) -> Tensor:
+        turned, sums = right @ target @ right.mT, values[..., None] + values[..., None, :]
+        if skew:  # or a small singular value would magnify the rounding left on the diagonal
+            turned = (turned - turned.mT) / 2
+        return right.mT @ (turned / sums).where(sums > 0, 0) @ right
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        stretch, _, values, right, ctx.skew = inputs
+        ctx.save_for_backward(stretch, output, values, right)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None, None, None]:
+        stretch, solution, values, right = ctx.saved_tensors
+        with no_autocast(grad.device):
+            adjoint = _Lyapunov.apply(stretch, grad, values, right, ctx.skew)
+            return -(adjoint @ solution.mT + solution.mT @ adjoint), adjoint, None, None, None
