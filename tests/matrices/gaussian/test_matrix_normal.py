@@ -32,6 +32,16 @@ def test_law(dtype):
     assert_law(batch[:, 1], ROWS[1])
 
 
+@pytest.mark.parametrize("size", [1, 6, 7])
+def test_law_on_either_side_of_the_switch_to_wide_matrices(size):
+    columns = np.diag(np.arange(1.0, size + 1)) + 0.8
+    law = MatrixNormal(np.zeros((2, size)), ROWS[1], columns)
+    draws = law.sample((100, 200), generator=seeded())
+    assert draws.is_contiguous()
+    flat = draws.view(-1, 2 * size)
+    assert_mean(flat[:, None] * flat[..., None], np.kron(ROWS[1], columns))
+
+
 def test_density_and_summaries_match_the_kronecker_form():
     law = MatrixNormal(LOC, ROWS, COLUMNS)
     draws = law.sample((4,), generator=seeded())

@@ -165,6 +165,22 @@ def test_gradients_in_the_scale(family, count):
     assert torch.autograd.gradcheck(draw_and_density, scales(3).requires_grad_())
 
 
+def test_gradients_in_a_factor_stay_on_its_triangle():
+    tril = torch.tensor(np.linalg.cholesky(SCALE), requires_grad=True)
+    law, fixed = Wishart(5.0, scale_tril=tril), Wishart(5.0, scales(3))
+    losses = (
+        law.rsample((3,), generator=seeded()).sum(),
+        law.variance.sum(),
+        kl_divergence(law, fixed),
+        fixed.log_prob_tril(tril),
+    )
+    for loss in losses:
+        assert not torch.autograd.grad(loss, tril, retain_graph=True)[0].triu(1).any()
+    assert_close(
+        torch.autograd.grad(law.mean.sum(), tril)[0], (10 * tril.sum(0)).expand(3, 3).tril()
+    )
+
+
 @both
 @given(
     size=st.sampled_from([1, 2, 5, 34]),

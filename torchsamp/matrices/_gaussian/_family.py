@@ -13,7 +13,7 @@ from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import Placement, TensorLike
 from torchsamp._core.precision import cast_finite, cast_positive, no_autocast, widened
 from torchsamp.matrices._gaussian._bartlett import Bartlett
-from torchsamp.matrices._gaussian._triangular import gram
+from torchsamp.matrices._gaussian._triangular import gram, gram_
 
 
 class WishartFamily(Law):
@@ -47,7 +47,7 @@ class WishartFamily(Law):
         def evaluate(tril: Tensor) -> Tensor:
             if self._validate_args:
                 roots.check_tril("value", tril)
-            return self._log_prob_tril(widened(tril))
+            return self._log_prob_tril(widened(tril.tril()))
 
         return self._evaluate(evaluate, value, validate=True)
 
@@ -72,7 +72,7 @@ class WishartFamily(Law):
         raise NotImplementedError
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
-        return gram(self._draw_tril(shape, generator))
+        return gram_(self._draw_tril(shape, generator))
 
     def _draw_all(
         self,

@@ -13,6 +13,8 @@ from torchsamp._core.parameters import TensorLike, as_parameters
 from torchsamp._core.precision import no_autocast
 from torchsamp._core.roots import half_log_det, matrix_root, solve_tril
 
+_FEW_COLUMNS = 6
+
 
 class MatrixNormal(Law):
     """The law of ``loc + A Z B^T``, for standard normal Z, ``A A^T = U`` and ``B B^T = V``.
@@ -77,7 +79,12 @@ class MatrixNormal(Law):
         n, p = self.event_shape
         if not shape:
             return torch.addmm(self.loc, left @ normal((n, p), left, generator), right.mT)
-        if left.dim() == right.dim() == 2:
+        if left.dim() == right.dim() == 2 and p <= _FEW_COLUMNS:
+            # With the draws innermost, the second product has long rows too.
+            mixed = left @ normal((n, p * shape.numel()), left, generator)
+            mixed = torch.bmm(right.expand(n, p, p), mixed.view(n, p, shape.numel()))
+            mixed = mixed.view(n, p, *shape).movedim((0, 1), (-2, -1))
+        elif left.dim() == right.dim() == 2:
             # With the draws between the rows and the columns, each side is a single product.
             mixed = left @ normal((n, shape.numel() * p), left, generator)
             mixed = (mixed.view(-1, p) @ right.mT).view(n, *shape, p).movedim(0, -2)

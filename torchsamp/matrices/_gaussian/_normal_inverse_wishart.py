@@ -18,7 +18,7 @@ from torchsamp._core.precision import cast_finite, no_autocast, widened
 from torchsamp.distributions import MultivariateStudentT
 from torchsamp.matrices._gaussian._family import factorize
 from torchsamp.matrices._gaussian._inverse_wishart import InverseWishart
-from torchsamp.matrices._gaussian._triangular import gram
+from torchsamp.matrices._gaussian._triangular import gram, gram_
 
 _FEWEST_ROWS = 64  # per product, however large the batch
 
@@ -210,7 +210,7 @@ class NormalInverseWishart:
             offset = (tril * noise[..., None, :]).sum(-1)
             mean = torch.addcmul(self.loc, offset, self.mean_precision.rsqrt()[..., None])
             means.append(cast_finite(mean, law._placement.dtype))
-            return law._cast_tril(tril) if as_tril else law._cast_draws(gram(tril))
+            return law._cast_tril(tril) if as_tril else law._cast_draws(gram_(tril))
 
         matrices = law._draw_all(sample_shape, generator, draw)
         return torch.cat(means).contiguous().view(matrices.shape[:-1]), matrices

@@ -14,15 +14,17 @@ def _is_columnwise(factors: Tensor, other: Tensor) -> bool:
     return factors.stride(-1) > factors.shape[-1] and not needs_grad
 
 
-def multiply(tril: Tensor, factors: Tensor) -> Tensor:
-    """``tril @ factors``, where ``tril`` broadcasts to the shape of ``factors``."""
+def multiply_(tril: Tensor, factors: Tensor) -> Tensor:
+    """``tril @ factors``, which may overwrite ``factors``; ``tril`` broadcasts to their shape."""
     if not _is_columnwise(factors, tril):
         if tril.dim() == 2 < factors.dim():
             return (factors.mT @ tril.mT).mT  # folds into a single product
         return tril @ factors
     if tril.dim() == 2:
-        stored = factors.movedim((-2, -1), (0, 1))
-        return (tril @ stored.flatten(1)).view(stored.shape).movedim((0, 1), (-2, -1))
+        for k, column in enumerate(factors.movedim((-1, -2), (0, 1))):
+            below = column[k:].view(len(column) - k, -1)
+            below.copy_(tril[k:, k:] @ below)
+        return factors
     product = torch.zeros_like(factors)
     for k in range(factors.shape[-1]):
         product[..., k:, : k + 1].addcmul_(tril[..., k:, k, None], factors[..., k, None, : k + 1])
@@ -42,12 +44,22 @@ def divide(tril: Tensor, factors: Tensor) -> Tensor:
 
 def gram(factors: Tensor) -> Tensor:
     """``factors @ factors.mT``, exactly symmetric."""
-    if _is_columnwise(factors, factors):
-        product = factors[..., :, :1] * factors[..., None, :, 0]
-        for k in range(1, factors.shape[-1]):
-            column = factors[..., k:, k, None]
-            product[..., k:, k:].addcmul_(column, column.mT)
-    else:
-        product = factors @ factors.mT
+    product = factors @ factors.mT
     # The two triangles may round differently. Unlike their mean, this is one pass with no overflow.
     return torch.maximum(product, product.mT)
+
+
+def gram_(factors: Tensor) -> Tensor:
+    """`gram`, which may overwrite ``factors``."""
+    if not _is_columnwise(factors, factors):
+        return gram(factors)
+    stored = factors.movedim((-2, -1), (0, 1))
+    # From the last column back, so that each is read before a sum takes its place.
+    for k in reversed(range(len(stored))):
+        head, below = stored[k, k], stored[k + 1 :, k]
+        stored[k + 1 :, k + 1 :].addcmul_(below[:, None], below)
+        below.mul_(head)
+        head.square_()
+    for k in range(len(stored) - 1):
+        stored[k, k + 1 :] = stored[k + 1 :, k]
+    return factors

@@ -16,12 +16,12 @@ from torchsamp._core.parameters import TensorLike, as_parameters
 from torchsamp._core.precision import cast_finite, no_autocast, widened
 from torchsamp.matrices._gaussian import _family
 from torchsamp.matrices._gaussian._bartlett import Bartlett
-from torchsamp.matrices._gaussian._triangular import multiply
+from torchsamp.matrices._gaussian._triangular import multiply_
 
 _TINY_SIZE = 20
 
 
-class Wishart(_family.WishartFamily, torch.distributions.Wishart):
+class Wishart(_family.WishartFamily, torch.distributions.Wishart):  # type: ignore[misc]
     """The law of the sum of ``x x^T`` over ``df`` draws of x ~ N(0, S), extended to real df.
 
     Its density is proportional to ``det(X)^((df - d - 1) / 2) exp(-tr(S^-1 X) / 2)``. A draw is
@@ -81,13 +81,13 @@ class Wishart(_family.WishartFamily, torch.distributions.Wishart):
             else:
                 if validate:
                     roots.check_tril(name, matrix)
-                tril = matrix
+                tril = matrix.tril()  # so that no gradient pushes a learned factor off its triangle
         setattr(self, name, matrix)
         self._is_singular = bool((df <= size - 1).any())
         self._assemble(df, tril, placement, validate)
 
     @constraints.dependent_property(is_discrete=False, event_dim=2)
-    def support(self) -> constraints.Constraint:  # type: ignore[override]
+    def support(self) -> constraints.Constraint:
         """The positive definite matrices, or the semidefinite ones if any df is singular."""
         if self._is_singular:
             return constraints.positive_semidefinite
@@ -118,7 +118,7 @@ class Wishart(_family.WishartFamily, torch.distributions.Wishart):
         return Bartlett(half_df, torch.finfo(df.dtype).tiny, _TINY_SIZE)
 
     def _draw_tril(self, shape: torch.Size, generator: Generator) -> Tensor:
-        return self._within_rank(multiply(self._tril, self._draw_bartlett(shape, generator)))
+        return self._within_rank(multiply_(self._tril, self._draw_bartlett(shape, generator)))
 
     def _cast_draws(self, draws: Tensor) -> Tensor:
         dtype = self._placement.dtype
