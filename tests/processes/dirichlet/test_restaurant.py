@@ -58,6 +58,17 @@ def test_a_million_customers(capsys):
     assert "100%" in capsys.readouterr().err
 
 
+def test_long_restaurants():
+    size = 2**18 + 1
+    labels = chinese_restaurant(size, 300.0, sample_shape=24)
+    assert (labels.cummax(-1).values.diff() <= 1).all()
+    sizes = torch.zeros(24, int(labels.max()) + 1).scatter_add_(1, labels, torch.ones(labels.shape))
+    # Each table takes a Beta(1, a) share of the customers that earlier tables left.
+    left = size - sizes.cumsum(-1) + sizes
+    assert_cdf((sizes / left)[:, :300], stats.beta(1, 300).cdf)
+    assert_mean((sizes == 1).sum(-1), 300 * size / (299 + size))  # Ewens's formula
+
+
 @given(st.integers(1, 200), st.floats(-37, 37), st.sampled_from([0, 1e-30, 0.5, 0.999999]))
 def test_tables_are_numbered_in_order_of_appearance(size, exponent, discount):
     labels = chinese_restaurant(size, 10**exponent, discount, 8)

@@ -44,6 +44,15 @@ def test_correlated_motion(geometric, dtype):
     assert_normal(paths, mean, np.kron(np.minimum.outer(TIMES, TIMES), covariance))
 
 
+@pytest.mark.parametrize("size", [1, 4, 6])
+def test_a_batch_of_covariances(size):
+    factors = np.random.default_rng(0).normal(size=(2, size, size))
+    matrices = factors @ factors.transpose(0, 2, 1) + np.eye(size)
+    paths = brownian_motion([2.0], sample_shape=20_000, covariance_matrix=matrices)
+    for member, matrix in enumerate(matrices):
+        assert_normal(paths[:, member], 0, 2 * matrix)
+
+
 def test_geometric_mean_grows_at_the_drift():
     paths = geometric_brownian_motion(TIMES, 0.2, 0.4, DRAWS, start=3)
     assert_mean(paths, 3 * np.exp(0.2 * TIMES))

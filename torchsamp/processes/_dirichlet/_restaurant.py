@@ -12,14 +12,14 @@ from torchsamp._core.checks import (
     check_shape,
     check_values,
 )
-from torchsamp._core.chunks import chunk_limit, draw_in_chunks
-from torchsamp._core.noise import Generator, exponential, uniform
+from torchsamp._core.chunks import draw_in_chunks
+from torchsamp._core.noise import Generator, exponential
 from torchsamp._core.parameters import Device, TensorLike, as_parameters
 from torchsamp._core.precision import no_autocast, widened
+from torchsamp.processes._dirichlet._seating import seat
 from torchsamp.processes._dirichlet._sticks import log_kept_fractions
 
 _FIRST_TABLES = 16
-_CUSTOMERS_AT_ONCE = 1 << 17
 
 
 @torch.no_grad()
@@ -74,9 +74,8 @@ def chinese_restaurant(
     a, discounts = widened(a), widened(d) if d.any() else None
 
     def draw(chunk: torch.Size) -> Tensor:
-        return _seat(
-            *_open_tables(a, discounts, chunk + batch, size, generator), size, generator, bar
-        )
+        shares, openers = _open_tables(a, discounts, chunk + batch, size, generator)
+        return seat(shares, openers, size, generator, bar)
 
     bar = tqdm(total=total, unit="customer", unit_scale=True, disable=not progress)
     with no_autocast(placement.device), bar:
@@ -105,25 +104,3 @@ def _open_tables(
         openers.append(opener)
         count = breaks.stop
     return torch.cat(shares, -1), torch.cat(openers, -1)
-
-
-def _seat(
-    shares: Tensor, openers: Tensor, num_customers: int, generator: Generator, bar: tqdm
-) -> Tensor:
-    """Labels for all customers, a cache-sized stretch at a time."""
-    shape, num_tables = shares.shape[:-1], shares.shape[-1]
-    labels = openers.new_empty(*shape, num_customers)
-    stretch = max(num_tables, chunk_limit(shares.device, _CUSTOMERS_AT_ONCE) // shape.numel())
-    ones = openers.new_ones(()).expand(openers.shape)
-    for first in range(0, num_customers, stretch):
-        width = min(stretch, num_customers - first)
-        opened = openers.new_zeros(*shape, width + 1)
-        opened.scatter_add_(-1, (openers - first).clamp_(0, width), ones)
-        newest = opened.cumsum(-1)[..., :width]
-        points = uniform(newest.shape, shares, generator).mul_(shares.gather(-1, newest))
-        labels[..., first : first + width] = torch.searchsorted(shares, points)
-        bar.update(points.numel())
-    # Tables that never open write customer 0's label, which is 0 anyway.
-    is_open = openers < num_customers
-    numbers = torch.arange(1, num_tables + 1, device=labels.device)
-    return labels.scatter_(-1, openers * is_open, numbers * is_open)

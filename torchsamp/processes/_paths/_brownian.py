@@ -17,7 +17,9 @@ from torchsamp._core.checks import (
 from torchsamp._core.noise import Generator, normal
 from torchsamp._core.parameters import Device, Placement, TensorLike, place
 from torchsamp._core.precision import no_autocast
-from torchsamp._core.roots import matrix_root
+from torchsamp._core.roots import Root, matrix_root
+
+_MATMUL_FROM = 5  # coordinates; for fewer, a matrix product is slower than a loop over its entries
 
 
 def brownian_motion(
@@ -62,7 +64,7 @@ def brownian_motion(
     )
     with no_autocast(grid.placement.device):
         paths = grid.accumulate(spread * _safe_sqrt(grid.gaps), sample_shape, generator)
-        return grid.finish(paths.add_(origin + rate * grid.times))
+        return grid.finish(paths.add_(torch.addcmul(origin, rate, grid.times)))
 
 
 def geometric_brownian_motion(
@@ -94,7 +96,7 @@ def geometric_brownian_motion(
     with no_autocast(grid.placement.device):
         variance = spread.square()
         if grid.root is not None:
-            variance = variance * grid.root.square().sum(-1)[..., None, :]
+            variance = variance * grid.root.factor.square().sum(-1)[..., None, :]
         logs = grid.accumulate(spread * _safe_sqrt(grid.gaps), sample_shape, generator)
         growth = logs.add_((rate - variance / 2) * grid.times).exp_()
         # The backward pass of exp reads its result.
@@ -156,21 +158,35 @@ class _Grid(NamedTuple):
     times: Tensor
     gaps: Tensor
     span: list[Tensor]  # a bridge's first and last time
-    root: Tensor | None
+    root: Root | None
     batch_shape: torch.Size
     placement: Placement
 
     def accumulate(self, deviations: Tensor, sample_shape: Shape, generator: Generator) -> Tensor:
         """Running sums of normal increments with the given standard deviations."""
-        size = 1 if self.root is None else self.root.shape[-1]
+        size = 1 if self.root is None else self.root.factor.shape[-1]
         shape = (*check_shape(sample_shape), *self.batch_shape, self.times.shape[-2], size)
         noise = normal(shape, self.placement, generator)
         if self.root is not None:
-            noise = noise @ self.root.mT
+            noise, diagonal = _correlate(noise, self.root)
+            deviations = deviations * diagonal
         return noise.mul_(deviations).cumsum_(-2)
 
     def finish(self, paths: Tensor) -> Tensor:
         return (paths.squeeze(-1) if self.root is None else paths).to(self.placement.dtype)
+
+
+def _correlate(noise: Tensor, root: Root) -> tuple[Tensor, Tensor | float]:
+    """Two factors whose product is ``noise @ root.factor.mT``. It may overwrite ``noise``."""
+    factor, size = root.factor, root.factor.shape[-1]
+    if size >= _MATMUL_FROM or factor.requires_grad or not root.definite:
+        return noise @ factor.mT, 1.0
+    diagonal = factor.diagonal(dim1=-2, dim2=-1)
+    unit = factor / diagonal[..., None]
+    for row in reversed(range(size)):
+        for column in range(row):
+            noise[..., row].addcmul_(noise[..., column], unit[..., row, column, None])
+    return noise, diagonal[..., None, :]
 
 
 def _prepare(
@@ -199,15 +215,18 @@ def _prepare(
     if covariance_matrix is not None:
         with no_autocast(placement.device):
             matrix = placement.tensor("covariance_matrix", covariance_matrix)
-            root = matrix_root("covariance_matrix", matrix).factor
-        shapes["covariance_matrix"] = root.shape[:-2]
+            root = matrix_root("covariance_matrix", matrix)
+        shapes["covariance_matrix"] = matrix.shape[:-2]
         aligned |= {
-            name: _by_coordinate(name, tensors[name], root.shape[-1]) for name in coefficients
+            name: _by_coordinate(name, tensors[name], matrix.shape[-1]) for name in coefficients
         }
     batch = broadcast_batch(**shapes, **{name: each.shape[:-2] for name, each in aligned.items()})
 
     points, bounds = aligned["times"], [aligned[name] for name in limits]
-    grid = _Grid(points, _gaps(points, bounds), bounds, root, batch, placement)
+    gaps = _gaps(points, bounds)
+    if root is not None:  # broadcasting along a short last axis is several times slower
+        points, gaps = (each.repeat_interleave(matrix.shape[-1], -1) for each in (points, gaps))
+    grid = _Grid(points, gaps, bounds, root, batch, placement)
     return grid, [aligned[name] for name in coefficients]
 
 
@@ -229,9 +248,11 @@ def _gaps(times: Tensor, span: list[Tensor]) -> Tensor:
         check_values("times", times, is_within, "from start_time to end_time")
         times, origin = times.expand(is_within.shape), first
     else:
-        check_non_negative("times", times)
+        check_non_negative("times", times[..., :1, :])
         origin = times.new_zeros(())
-    gaps = times.diff(dim=-2, prepend=origin.expand(*times.shape[:-2], 1, 1))
+    gaps = times.clone(memory_format=torch.contiguous_format)  # diff's prepend would copy twice
+    gaps[..., :1, :] -= origin
+    gaps[..., 1:, :] -= times[..., :-1, :]
     check_non_negative("times must be sorted: each gap", gaps)
     return gaps
 
