@@ -22,11 +22,12 @@ PLOTTED_PATHS = 12
 
 def plot(times: Tensor, paths: dict[str, Tensor], peaks: dict[str, Tensor], path: Path) -> None:
     figure, axes = new_figure(11, 4.8, nrows=2, ncols=len(paths), sharex=True, sharey="row")
+    edges = (torch.arange(42) * 10 - 5.5).numpy() / (len(times) - 1)  # ten times in each bin
     for (top, bottom), name in zip(axes.T, paths, strict=True):
         top.plot(times.numpy(), paths[name].T.numpy(), color="steelblue", linewidth=0.6)
         top.plot(X, Y, "o", color="crimson")
         top.set_title(name, fontsize=11)
-        bottom.hist(peaks[name].numpy(), 40, range=(0, 1), density=True, color="steelblue")
+        bottom.hist(peaks[name].numpy(), edges, density=True, color="steelblue")
         bottom.set_xlabel("x")
     axes[0, 0].set_ylabel("f(x)")
     axes[1, 0].set_ylabel("density of the maximiser")

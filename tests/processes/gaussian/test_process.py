@@ -264,3 +264,22 @@ SMOOTH = GaussianProcess(SquaredExponential())
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("method", ["eigen", "circulant"])
+def test_gradient_of_a_moment_where_the_covariance_is_singular(method):
+    lengthscale = torch.tensor(0.5, requires_grad=True)
+    process = GaussianProcess(SquaredExponential(lengthscale))
+    slopes, generator = [], seeded()
+    for _ in range(30):
+        paths = process.rsample(torch.linspace(0, 1, 50), 300, method=method, generator=generator)
+        slopes += torch.autograd.grad((paths[:, 0] * paths[:, -1]).mean(), lengthscale)
+    assert_mean(torch.stack(slopes), math.exp(-2) / 0.5**3)
+
+
+def test_small_noise_steadies_an_ill_conditioned_extrapolation():
+    data, x = np.linspace(0, 1, 10), np.array([1.5, 2.0, 3.0])
+    oracle = GaussianProcessRegressor(sk.RBF(), alpha=1e-8, optimizer=None)
+    _, expected = oracle.fit(data[:, None], np.sin(data)).predict(x[:, None], return_cov=True)
+    found = implied_covariance(SMOOTH.condition(data, np.sin(data), 1e-8), x, "auto")
+    assert_close(found, expected, rtol=1e-4, atol=0)

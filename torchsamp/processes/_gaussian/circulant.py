@@ -59,7 +59,7 @@ def draw_circulant(
         for axis, size in enumerate(grid.sizes[:-1], 1):
             field = torch.fft.fft(field, dim=axis).narrow(axis, 0, size)
         # The Hartley transform, which needs one real normal per cell.
-        return (field.real + field.imag).flatten(1).gather(1, grid.index.expand(*shape, -1))
+        return (field.real + field.imag).flatten(1).gather(1, grid.nodes.expand(*shape, -1))
 
     return draw_in_chunks(draw, (count,), cells, placement.device)
 

@@ -102,7 +102,9 @@ class Matern(Kernel):
             raise TypeError(f"nu must be a real number without a gradient, got {nu!r}")
         if not float(order) > 0:
             raise ValueError(f"nu must be positive, got {order}")
-        self.nu, self.lengthscale, self.variance = float(order), lengthscale, variance
+        self.nu: float = float(order)
+        self.lengthscale: TensorLike = lengthscale
+        self.variance: TensorLike = variance
         self._values(place(lengthscale, variance))
 
     def __repr__(self) -> str:

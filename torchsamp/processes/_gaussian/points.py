@@ -80,11 +80,11 @@ def distinct(points: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Grid(NamedTuple):
-    """A regular grid, and the row-major ``index`` of each point in it."""
+    """A regular grid, and the row-major index of each point among its nodes."""
 
     sizes: list[int]
     steps: list[float]
-    index: Tensor
+    nodes: Tensor
 
 
 def find_grid(points: Tensor, rounding: float) -> Grid | None:

@@ -29,28 +29,31 @@ def draw_prior(
     """(count, n) draws at wide points whose coordinates have the relative error ``rounding``."""
     size, dim = points.shape
     terms = kernel._markov_terms() if dim == 1 else None
-    automatic = method == "auto" and (size > _DENSE_UP_TO or size**2 > max_elements)
+    fits_densely = size**2 <= max_elements
+    automatic = method == "auto" and (size > _DENSE_UP_TO or not fits_densely)
     draws = None
     if method == "circulant" or (automatic and not (terms and size >= _SCAN_FROM)):
-        # Left to choose, stop padding where the next method is cheaper.
-        cells = min(max_elements, 5 * size if terms else size**2) if automatic else max_elements
-        grid = find_grid(points, rounding) if kernel._factors() else None
-        eigenvalues = None
-        if grid and not points.requires_grad:
-            eigenvalues = embed(kernel, grid, points, cells)
-        if grid and eigenvalues is not None:
-            draws = draw_circulant(eigenvalues, grid, count, placement, generator)
-        elif method == "circulant" and (not grid or points.requires_grad):
+        grid = None
+        if kernel._factors() and not points.requires_grad:
+            grid = find_grid(points, rounding)
+        if grid is None and not automatic:
             raise ValueError(
                 f"method='circulant' needs built-in kernels, and x and any observed points on one "
                 f"regular grid and without a gradient; got {kernel} on {size:,} points"
             )
-        elif grid and not (points.requires_grad or (automatic and (terms or cells == size**2))):
-            raise ValueError(
-                f"{kernel} has no valid circulant embedding for a grid of {grid.sizes} within "
-                f"max_elements={max_elements:.4g} cells; raise max_elements, shorten the "
-                f"lengthscale, or approximate with method='fourier'"
-            )
+        if grid is not None:
+            has_fallback = automatic and (terms or fits_densely)
+            break_even = 5 * size if terms else size**2 / 16  # the cells that the fallback costs
+            cells = min(max_elements, break_even) if has_fallback else max_elements
+            eigenvalues = embed(kernel, grid, points, cells)
+            if eigenvalues is not None:
+                draws = draw_circulant(eigenvalues, grid, count, placement, generator)
+            elif not has_fallback:
+                raise ValueError(
+                    f"{kernel} has no valid circulant embedding for a grid of {grid.sizes} within "
+                    f"max_elements={max_elements:.4g} cells; raise max_elements, shorten the "
+                    f"lengthscale, or approximate with method='fourier'"
+                )
     if draws is None and (method == "state_space" or (automatic and terms)):
         if not terms:
             raise ValueError(
