@@ -24,7 +24,8 @@ def embed(kernel: Kernel, grid: Grid, like: Tensor, max_cells: float) -> Tensor 
 
     They are even along each axis, so only those from 0 to half the period are returned.
     """
-    halves = [_fast_size(size - 1) for size in grid.sizes]
+    # A tenth to spare leaves room for the taper, which often saves a second, larger attempt.
+    halves = [_fast_size(size - 1 + size // 10) for size in grid.sizes]
     while math.prod(max(1, 2 * half) for half in halves) <= max_cells:
         table = _lag_table(kernel, halves, grid.steps, like)
         eigenvalues = _valid_spectrum(table)
