@@ -40,8 +40,9 @@ class Bartlett:
     def _normals_batch_innermost(self, shape: torch.Size, generator: Generator) -> Tensor:
         size, like = self.size, self.half_df
         factors = like.new_zeros(size, size, *shape)
-        for row in range(1, size):
-            factors[row, :row] = normal((row, *shape), like, generator)
+        rows, columns = torch.tril_indices(size, size, -1, device=like.device)
+        noise = normal((len(rows), *shape), like, generator)
+        factors.flatten(0, 1).index_copy_(0, rows * size + columns, noise)
         return factors.movedim((0, 1), (-2, -1))
 
     def _normals(self, shape: torch.Size, generator: Generator) -> Tensor:

@@ -14,17 +14,15 @@ def _is_columnwise(factors: Tensor, other: Tensor) -> bool:
     return factors.stride(-1) > factors.shape[-1] and not needs_grad
 
 
-def multiply_(tril: Tensor, factors: Tensor) -> Tensor:
-    """``tril @ factors``, which may overwrite ``factors``; ``tril`` broadcasts to their shape."""
+def multiply(tril: Tensor, factors: Tensor) -> Tensor:
+    """``tril @ factors``, where ``tril`` broadcasts to the shape of ``factors``."""
     if not _is_columnwise(factors, tril):
         if tril.dim() == 2 < factors.dim():
             return (factors.mT @ tril.mT).mT  # folds into a single product
         return tril @ factors
     if tril.dim() == 2:
-        for k, column in enumerate(factors.movedim((-1, -2), (0, 1))):
-            below = column[k:].view(len(column) - k, -1)
-            below.copy_(tril[k:, k:] @ below)
-        return factors
+        stored = factors.movedim((-2, -1), (0, 1))
+        return (tril @ stored.flatten(1)).view(stored.shape).movedim((0, 1), (-2, -1))
     product = torch.zeros_like(factors)
     for k in range(factors.shape[-1]):
         product[..., k:, : k + 1].addcmul_(tril[..., k:, k, None], factors[..., k, None, : k + 1])

@@ -16,7 +16,7 @@ from torchsamp._core.parameters import TensorLike, as_parameters
 from torchsamp._core.precision import cast_finite, no_autocast, widened
 from torchsamp.matrices._gaussian import _family
 from torchsamp.matrices._gaussian._bartlett import Bartlett
-from torchsamp.matrices._gaussian._triangular import multiply_
+from torchsamp.matrices._gaussian._triangular import multiply
 
 _TINY_SIZE = 20
 
@@ -118,7 +118,7 @@ class Wishart(_family.WishartFamily, torch.distributions.Wishart):  # type: igno
         return Bartlett(half_df, torch.finfo(df.dtype).tiny, _TINY_SIZE)
 
     def _draw_tril(self, shape: torch.Size, generator: Generator) -> Tensor:
-        return self._within_rank(multiply_(self._tril, self._draw_bartlett(shape, generator)))
+        return self._within_rank(multiply(self._tril, self._draw_bartlett(shape, generator)))
 
     def _cast_draws(self, draws: Tensor) -> Tensor:
         dtype = self._placement.dtype
