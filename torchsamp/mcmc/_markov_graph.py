@@ -1,0 +1,35 @@
+"""What follows from which transitions are possible. ``edges`` is boolean, of shape (..., k, k)."""
+
+import torch
+from torch import Tensor
+
+
+def closed_classes(edges: Tensor) -> Tensor:
+    """For each state, the lowest state of its closed class, or -1 if it is transient."""
+    size = edges.shape[-1]
+    reach = edges | torch.eye(size, dtype=torch.bool, device=edges.device)
+    for _ in range((size - 1).bit_length()):
+        if reach.all():
+            break
+        reach = reach.float() @ reach.float() > 0
+    transient = (reach & ~reach.mT).any(-1)
+    return reach.byte().argmax(-1).masked_fill(transient, -1)
+
+
+def period(edges: Tensor) -> Tensor:
+    """The greatest common divisor of the cycle lengths of strongly connected graphs."""
+    size = edges.shape[-1]
+    depth = edges.new_full(edges.shape[:-1], -1, dtype=torch.int64)
+    depth[..., 0] = 0
+    adjacency = edges.float()
+    for level in range(size - 1):
+        if (depth >= 0).all():
+            break
+        reached = ((depth == level).float()[..., None, :] @ adjacency)[..., 0, :] > 0
+        depth.masked_fill_(reached & (depth < 0), level + 1)
+    # A cycle's length is the sum of what its edges lose against a shortest path from state 0.
+    losses = ((depth[..., None] + 1 - depth[..., None, :]) * edges).flatten(-2)
+    while (count := losses.shape[-1]) > 1:
+        half = (count + 1) // 2
+        losses = torch.gcd(losses[..., :half], losses[..., -half:])
+    return losses[..., 0]
