@@ -53,6 +53,14 @@ def test_singular_root_has_the_right_gradient():
     assert torch.autograd.gradcheck(rebuilt, torch.randn(5, 2).double().requires_grad_())
 
 
+def test_singular_root_refuses_a_second_derivative():
+    def total(factor):
+        return matrix_root("matrix", factor @ factor.T).factor.sum()
+
+    with pytest.raises(NotImplementedError, match="second derivative"):
+        torch.autograd.functional.hessian(total, torch.randn(3, 1))
+
+
 def test_inverse_cholesky():
     factor = torch.randn(3, 4, 9, dtype=torch.float64)
     matrix = factor @ factor.mT

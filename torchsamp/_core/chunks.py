@@ -35,6 +35,7 @@ def draw_in_chunks(
     else:
         result = first.new_empty(total, *first.shape[1:])
         result[:step] = first
+        del first  # so that the next chunk can take its memory
         for start, chunk in zip(starts[1:], chunks, strict=True):
             result[start : start + step] = chunk
     return result.unflatten(0, tuple(sample_shape))

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchsamp._core.checks import broadcast_batch, check_finite, check_square, check_values
+from torchsamp._core.gradients import first_order_only
 
 
 class Root(NamedTuple):
@@ -26,7 +26,7 @@ class Root(NamedTuple):
 
 
 def symmetrize(matrix: Tensor) -> Tensor:
-    return (matrix + matrix.mT) / 2
+    return matrix / 2 + matrix.mT / 2
 
 
 def check_symmetric(name: str, matrix: Tensor) -> None:
@@ -127,16 +127,16 @@ class _SymmetricRoot(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, roots: Tensor, vectors: Tensor) -> Tensor:
-        ctx.save_for_backward(roots, vectors)
+        ctx.save_for_backward(matrix, roots, vectors)
         return (vectors * roots[..., None, :]) @ vectors.mT
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        roots, vectors = ctx.saved_tensors
+        matrix, roots, vectors = ctx.saved_tensors
         sums = roots[..., None] + roots[..., None, :]
         rotated = vectors.mT @ grad @ vectors / sums.where(sums > 0, math.inf)
-        return vectors @ rotated @ vectors.mT, None, None
+        gradient = vectors @ rotated @ vectors.mT
+        return first_order_only("the root of a singular matrix", gradient, matrix), None, None
 
 
 def half_log_det(tril: Tensor) -> Tensor:
