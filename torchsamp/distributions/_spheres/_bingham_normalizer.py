@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from torchsamp._core.gradients import first_order_only
 from torchsamp._core.precision import no_autocast
 from torchsamp._core.roots import symmetrize
 from torchsamp.distributions._spheres._bingham_draw import Spectrum
@@ -79,17 +79,17 @@ class _SecondMoment(torch.autograd.Function):
     def forward(ctx: Any, matrix: Tensor, spectrum: Spectrum) -> Tensor:
         _, weights, shifted = _integrate(spectrum)
         moments = (weights / shifted).real.sum(-2) / 2
-        ctx.save_for_backward(spectrum.vectors, weights, shifted, moments)
+        ctx.save_for_backward(matrix, spectrum.vectors, weights, shifted, moments)
         return symmetrize((spectrum.vectors * moments[..., None, :]) @ spectrum.vectors.mT)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        vectors, weights, shifted, moments = ctx.saved_tensors
+        matrix, vectors, weights, shifted, moments = ctx.saved_tensors
         with no_autocast(grad.device):
             # In the eigenbasis, pairs[i, j] is E[x_i^2 x_j^2], or a third of it where i = j.
             pairs = ((weights / shifted).mT @ shifted.reciprocal()).real / 4
             rotated = vectors.mT @ symmetrize(grad) @ vectors
             covariance = pairs - moments[..., None] * moments[..., None, :]
             diagonal = (covariance * rotated.diagonal(dim1=-2, dim2=-1)[..., None, :]).sum(-1)
-            return vectors @ (2 * pairs * rotated + diagonal.diag_embed()) @ vectors.mT, None
+            gradient = vectors @ (2 * pairs * rotated + diagonal.diag_embed()) @ vectors.mT
+        return first_order_only("the second moment of Bingham", gradient, matrix), None

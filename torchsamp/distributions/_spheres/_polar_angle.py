@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from torchsamp._core.gamma import gamma
+from torchsamp._core.gradients import first_order_only
 from torchsamp._core.noise import Generator, uniform
 from torchsamp._core.redraw import redraw
 
@@ -84,11 +84,11 @@ class _ImplicitGradient(torch.autograd.Function):
         return angle.clone()
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
         concentration, angle = ctx.saved_tensors
-        slope = quantile_slope(angle, concentration, ctx.dim)
-        return (grad * slope).sum_to_size(concentration.shape), None, None
+        slope = quantile_slope(angle.detach(), concentration.detach(), ctx.dim)
+        gradient = (grad * slope).sum_to_size(concentration.shape)
+        return first_order_only("a draw in its concentration", gradient, concentration), None, None
 
 
 def quantile_slope(angle: Tensor, concentration: Tensor, dim: int) -> Tensor:
