@@ -1,0 +1,46 @@
+"""Kernels draw through the runner: chains are the batch, and kept draws fill ``sample_shape``."""
+
+from functools import partial
+from types import SimpleNamespace
+
+import torch
+
+from tests.contract.cases import Case
+from torchsamp import mcmc
+from torchsamp._core.checks import check_shape
+
+START = {"initial": [[0.5, -1.0], [2.0, 0.25], [-0.75, 1.5]]}
+
+
+def log_prob(x):
+    return -(x @ x.new_tensor([[1.0, 0.5], [0.0, 2.0]])).square().sum(-1) / 2
+
+
+def near(x):
+    return torch.distributions.Normal(x / 2, torch.ones_like(x))
+
+
+def run(kernel, initial, sample_shape=(), *, generator=None):
+    shape, by_name = check_shape(sample_shape), isinstance(kernel, mcmc.Gibbs)
+    start = {"x": initial, "y": initial} if by_name else initial
+    draws = mcmc.sample(kernel, start, shape.numel(), warmup=12, generator=generator).draws
+    draws = draws["y"] if by_name else draws
+    return draws.transpose(0, 1).reshape(*shape, 3, 2)
+
+
+def row(kernel):
+    def build(initial):
+        return SimpleNamespace(sample=partial(run, kernel, initial))
+
+    return Case(type(kernel), START, (3,), (2,), build=build)
+
+
+BLOCKS = {"x": lambda p: near(p["y"]), "y": mcmc.RandomWalk(lambda p: log_prob(p["y"] - p["x"]))}
+CASES = [
+    Case(mcmc.sample, START, (3,), (2,), build=partial(run, mcmc.RandomWalk(log_prob))),
+    row(mcmc.RandomWalk(log_prob)),
+    row(mcmc.MALA(log_prob)),
+    row(mcmc.HMC(log_prob, max_leapfrogs=2)),
+    row(mcmc.MetropolisHastings(log_prob, near)),
+    row(mcmc.Gibbs(BLOCKS, scan="random")),
+]

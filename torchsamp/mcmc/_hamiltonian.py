@@ -1,0 +1,131 @@
+"""Kernels that follow the gradient. MALA is a Hamiltonian path of one leapfrog step."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsamp._core import noise
+from torchsamp._core.checks import check_int
+from torchsamp.mcmc._density import LogProb, is_invalid
+from torchsamp.mcmc._kernel import Step
+from torchsamp.mcmc._metric import times
+from torchsamp.mcmc._positions import select
+from torchsamp.mcmc._target import Constraints, Point
+from torchsamp.mcmc._tuned import Proposal, TunedKernel, TunedState
+from torchsamp.mcmc._warmup import Warmup
+
+_DIVERGENT_ENERGY = 1000.0
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class _Leapfrog(TunedKernel):
+    _uses_gradient = True
+
+    def _ideal_step_size(self, size: int) -> float:
+        return size**-0.25
+
+    def _num_leapfrogs(self, state: TunedState) -> int:
+        return 1
+
+    def _propose(
+        self, state: TunedState, step_size: Tensor | float, generator: noise.Generator
+    ) -> Proposal:
+        start = point = state.point
+        chains, count = len(start.coordinates), self._num_leapfrogs(state)
+        # Jitter breaks resonances, and lets a chain leave a region too stiff for the usual step.
+        step = noise.uniform((chains, 1), state.scale, generator).add_(0.5).mul_(step_size)
+        momentum = noise.normal(start.coordinates.shape, state.scale, generator)
+        kinetic = momentum.square().sum(1) / 2
+        floor = start.log_density - kinetic - _DIVERGENT_ENERGY
+        lost = invalid = torch.zeros_like(floor, dtype=torch.bool)
+        for index in range(count):
+            momentum.addcmul_(_force(point, state), step, value=1 if index else 0.5)
+            coordinates = torch.addcmul(point.coordinates, times(momentum, state.scale), step)
+            if not coordinates.sum().isfinite():
+                overflowed = ~coordinates.isfinite().all(1)
+                invalid, lost = invalid | overflowed & ~lost, lost | overflowed
+            if lost.any():  # they wait at the start, so that log_prob is spared wild values
+                coordinates = select(lost, start.coordinates, coordinates)
+            point = self._at(coordinates, state.position)
+            invalid = invalid | is_invalid(point.log_density)
+            lost = lost | invalid | (point.log_density < floor)
+        momentum.addcmul_(_force(point, state), step, value=0.5)
+        log_ratio = point.log_density - start.log_density + (kinetic - momentum.square().sum(1) / 2)
+        divergent = lost | ~(log_ratio > -_DIVERGENT_ENERGY)
+        return Proposal(point, log_ratio, invalid, divergent, momentum.mul_(step * count))
+
+
+def _force(point: Point, state: TunedState) -> Tensor:
+    assert point.gradient is not None
+    return times(point.gradient, state.scale.t())
+
+
+class MALA(_Leapfrog):
+    """The Metropolis-adjusted Langevin algorithm (Roberts and Tweedie 1996).
+
+    It proposes ``x + h^2 / 2 * S @ S.T @ grad log p(x) + h * S @ z``, with the gradient from
+    autograd, ``S`` the tuned scale, and ``h`` within 50% of the tuned step size.
+
+    Args:
+        log_prob, constraints, step_size, dense: As for `RandomWalk`.
+        target_acceptance: The acceptance rate to tune for; by default 0.574.
+
+    Example:
+        >>> kernel = ts.mcmc.MALA(lambda x: -(x - 3).square().sum(-1))
+        >>> ts.mcmc.sample(kernel, torch.zeros(64, 2), 50, warmup=100).draws.mean((0, 1)).round()
+        tensor([3., 3.])
+    """
+
+    def tuning_step(self, num_steps: int) -> Step:
+        return Warmup(self, num_steps, self._target_acceptance or 0.574)
+
+
+class HMC(_Leapfrog):
+    """Hamiltonian Monte Carlo, with gradients from autograd.
+
+    All chains take the same number of leapfrog steps, so none waits for another. That number
+    varies between iterations about a mean path length, which warm-up tunes by ChEES (Hoffman,
+    Radul and Sountsov 2021). The inverse mass matrix is ``scale @ scale.T``.
+
+    Args:
+        log_prob, constraints, step_size, dense: As for `RandomWalk`.
+        target_acceptance: The acceptance rate to tune for; by default 0.8. Raise it to reduce
+            divergences.
+        max_leapfrogs: The most leapfrog steps in one iteration.
+
+    Example:
+        >>> positive = torch.distributions.constraints.positive
+        >>> kernel = ts.mcmc.HMC(lambda x: 3 * x.log() - x, constraints=positive)  # Gamma(4, 1)
+        >>> round(ts.mcmc.sample(kernel, torch.ones(64), 50, warmup=100).draws.mean().item())
+        4
+    """
+
+    _path_length = 1.0
+
+    def __init__(
+        self,
+        log_prob: LogProb,
+        *,
+        constraints: Constraints = None,
+        step_size: float | None = None,
+        target_acceptance: float | None = None,
+        dense: bool | None = None,
+        max_leapfrogs: int = 256,
+    ) -> None:
+        super().__init__(
+            log_prob,
+            constraints=constraints,
+            step_size=step_size,
+            target_acceptance=target_acceptance,
+            dense=dense,
+        )
+        self._max_leapfrogs = check_int("max_leapfrogs", max_leapfrogs, 1)
+
+    def tuning_step(self, num_steps: int) -> Step:
+        return Warmup(self, num_steps, self._target_acceptance or 0.8, self._max_leapfrogs)
+
+    def _num_leapfrogs(self, state: TunedState) -> int:
+        # Multiples of the golden ratio cover (0, 1) more evenly than random numbers.
+        length = 2 * state.path_length * ((state.iteration + 1) * _GOLDEN % 1)
+        return min(max(math.ceil(length / state.step_size), 1), self._max_leapfrogs)

@@ -1,0 +1,141 @@
+"""The one loop that runs every kernel."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchsamp._core.checks import check_cost, check_int
+from torchsamp._core.noise import Generator
+from torchsamp._core.precision import no_autocast, working_dtype
+from torchsamp.mcmc._kernel import Kernel, Position, State, Transition
+from torchsamp.mcmc._positions import (
+    as_position,
+    check_callable,
+    first,
+    named,
+    shaped_like,
+    working_copy,
+)
+from torchsamp.mcmc._result import Result
+
+
+def sample(
+    kernel: Kernel,
+    initial: Any,
+    num_draws: int,
+    *,
+    warmup: int = 1000,
+    thin: int = 1,
+    progress: bool = False,
+    generator: Generator = None,
+    keep: Callable[[Any], Position] | None = None,
+    max_bytes: float = 2**34,
+) -> Result:
+    """Run many Markov chains at once: tune in a warm-up, freeze the tuning, then keep draws.
+
+    Ctrl-C ends the run early and returns the draws so far, with ``interrupted`` set.
+
+    Args:
+        kernel: The transition.
+        initial: A tensor of shape ``(chains, ...)`` or a dict of them. Or a result's
+            ``final_state``, which with ``warmup=0`` continues that run exactly.
+        num_draws: How many draws to keep from each chain.
+        warmup: How many steps to tune for and discard.
+        thin: Steps per kept draw.
+        progress: Whether to show a progress bar.
+        generator: The source of all randomness; by default the global stream.
+        keep: Maps a state to what is stored, a tensor ``(chains, ...)`` or a dict of them; by
+            default its position.
+        max_bytes: Refuse a run whose draws would be larger.
+
+    Example:
+        >>> kernel = ts.mcmc.HMC(lambda x: -x.square().sum(-1) / 2)
+        >>> result = ts.mcmc.sample(kernel, torch.randn(8, 3), 20, warmup=50)
+        >>> ts.mcmc.sample(kernel, result.final_state, 30, warmup=0).draws.shape
+        torch.Size([8, 30, 3])
+    """
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must be a torchsamp.mcmc.Kernel, got {kernel!r:.80}")
+    num_draws, warmup = check_int("num_draws", num_draws), check_int("warmup", warmup)
+    thin = check_int("thin", thin, 1)
+    if keep is not None:
+        check_callable("keep", keep)
+    start = initial.position if isinstance(initial, State) else as_position(initial)
+    # Leaving inference mode lets kernels use autograd.
+    with torch.inference_mode(False), torch.no_grad(), no_autocast(first(start).device):
+        state = initial if isinstance(initial, State) else kernel.init(working_copy(start))
+        if not isinstance(state, State):
+            raise TypeError(f"kernel.init must return a State, got {type(state).__name__}")
+        record = keep or (lambda state: state.position)
+        template = record(state)
+        chains = len(first(start))
+        draws = _allocate(template, {} if keep else named(start), chains, num_draws, max_bytes)
+        counts = torch.zeros(chains, dtype=torch.int64, device=first(start).device)
+        tally, kept, interrupted = _Tally(0, counts.float(), counts, counts.clone()), 0, False
+        bar = tqdm(total=warmup + num_draws * thin, desc="Warm-up", disable=not progress)
+        try:
+            tune = kernel.tuning_step(warmup)
+            for _ in range(warmup):
+                state, _ = tune(state, generator=generator)
+                bar.update()
+            bar.set_description("Sampling")
+            while kept < num_draws:
+                for _ in range(thin):
+                    state, transition = kernel.step(state, generator=generator)
+                    tally = tally.after(transition)
+                    bar.update()
+                for name, value in named(record(state)).items():
+                    draws[name][:, kept] = value
+                kept += 1
+        except KeyboardInterrupt:
+            interrupted = True
+        finally:
+            bar.close()
+    return Result(
+        shaped_like(template, {name: values[:, :kept] for name, values in draws.items()}),
+        tally.acceptance_rate,
+        tally.divergences,
+        tally.invalid,
+        state,
+        interrupted,
+    )
+
+
+class _Tally(NamedTuple):
+    """Per-chain totals, replaced whole so that an interrupt cannot leave them half updated."""
+
+    steps: int
+    acceptance_rate: Tensor
+    divergences: Tensor
+    invalid: Tensor
+
+    def after(self, transition: Transition) -> "_Tally":
+        accepted, divergent, invalid = transition
+        return _Tally(
+            self.steps + 1,
+            self.acceptance_rate.lerp(accepted.float(), 1 / (self.steps + 1)),
+            self.divergences if divergent is None else self.divergences + divergent,
+            self.invalid if invalid is None else self.invalid + invalid,
+        )
+
+
+def _allocate(
+    template: Position, start: dict[str, Tensor], chains: int, num_draws: int, max_bytes: float
+) -> dict[str, Tensor]:
+    """Room for the draws, in half precision where ``start`` was."""
+    values = named(template)
+    for name, value in values.items():
+        if not isinstance(value, Tensor) or value.shape[:1] != (chains,):
+            found = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
+            raise ValueError(f"keep must return tensors of shape ({chains}, ...), got {found}")
+        given = start.get(name, value)
+        if given.is_floating_point() and working_dtype(given.dtype) == value.dtype:
+            values[name] = value.to(given.dtype)
+    size = num_draws * sum(value.nbytes for value in values.values())
+    check_cost("bytes of draws", size, "max_bytes", max_bytes)
+    return {
+        name: value.new_empty(chains, num_draws, *value.shape[1:]) for name, value in values.items()
+    }

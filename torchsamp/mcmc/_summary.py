@@ -1,0 +1,99 @@
+"""A table of estimates, with a verdict on mixing."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.precision import working_dtype
+from torchsamp.stats import ess_bulk, ess_tail, mcse_mean, rhat
+
+_MAX_RHAT, _MIN_ESS, _MIN_DRAWS = 1.01, 400, 4
+_SHOWN_ROWS, _SHOWN_NAMES = 40, 5
+_FORMATS = {"mean": ".4g", "sd": ".4g", "5%": ".4g", "95%": ".4g", "mcse_mean": ".2g"}
+_FORMATS |= {"ess_bulk": ".0f", "ess_tail": ".0f", "rhat": ".3f"}
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """Estimates and diagnostics of a run. Printing it shows a table.
+
+    Attributes:
+        heading: The run in one line.
+        rows: For each kept number, such as ``"beta[0]"``, its ``mean``, ``sd``, ``5%``, ``95%``,
+            ``mcse_mean``, ``ess_bulk``, ``ess_tail`` and ``rhat``.
+        problems: The signs of poor mixing, in words.
+    """
+
+    heading: str
+    rows: dict[str, dict[str, float]]
+    problems: tuple[str, ...]
+
+    @property
+    def well_mixed(self) -> bool:
+        """Whether no chain is stuck, each R-hat is below 1.01 and each ESS at least 400."""
+        return not self.problems
+
+    def __repr__(self) -> str:
+        shown = dict(itertools.islice(self.rows.items(), _SHOWN_ROWS))
+        width = max(map(len, shown), default=0)
+        lines = [self.heading, " " * width + "".join(f"{column:>11}" for column in _FORMATS)]
+        for name, row in shown.items():
+            cells = (f"{row[column]:>11{spec}}" for column, spec in _FORMATS.items())
+            lines.append(name.ljust(width) + "".join(cells))
+        if len(self.rows) > len(shown):
+            lines.append(f"... and {len(self.rows) - len(shown)} more in .rows")
+        verdict = [f"Not well mixed: {problem}." for problem in self.problems]
+        return "\n".join(lines + (verdict or ["No sign of poor mixing."]))
+
+
+def summarize(draws: dict[str, Tensor], acceptance_rate: Tensor, heading: str) -> Summary:
+    if any(values.shape[1] < _MIN_DRAWS for values in draws.values()):
+        return Summary(heading, {}, (f"fewer than {_MIN_DRAWS} draws a chain",))
+    rows, stuck = {}, acceptance_rate == 0
+    for name, values in draws.items():
+        if values.numel() == 0:
+            continue
+        flat = values.reshape(*values.shape[:2], -1)
+        # A kernel may claim to accept and still not move. A discrete value may rightly rest.
+        if values.is_floating_point():
+            resting = flat.amax(1) == flat.amin(1)
+            continuous = (flat[:, -1].frac() != 0).any(0) & ~resting.all(0)
+            stuck |= (resting & continuous).any(1)
+        indices = itertools.product(*map(range, values.shape[2:]))
+        for index, row in zip(indices, _statistics(flat).tolist(), strict=True):
+            rows[f"{name}{list(index) if index else ''}"] = dict(zip(_FORMATS, row, strict=True))
+    findings = {
+        "stuck chains": [str(chain) for chain in stuck.nonzero()[:, 0].tolist()],
+        "no variation in": [name for name, row in rows.items() if row["sd"] == 0],
+        f"R-hat not below {_MAX_RHAT} for": [
+            name for name, row in rows.items() if not row["rhat"] < _MAX_RHAT
+        ],
+        f"effective sample size below {_MIN_ESS} for": [
+            name
+            for name, row in rows.items()
+            if not row["ess_bulk"] >= _MIN_ESS or row["ess_tail"] < _MIN_ESS
+        ],
+    }
+    problems = tuple(f"{what} {_listed(names)}" for what, names in findings.items() if names)
+    return Summary(heading, rows, problems)
+
+
+def _statistics(draws: Tensor) -> Tensor:
+    """One row, in the order of `_FORMATS`, for each column of (chains, draws, columns)."""
+    draws = draws.to(working_dtype(draws.dtype))
+    pooled = draws.flatten(0, 1)
+    columns = [pooled.mean(0), pooled.std(0)]
+    columns += [pooled.kthvalue(math.ceil(q * len(pooled)), 0).values for q in (0.05, 0.95)]
+    finite = pooled.isfinite().all(0)
+    usable = draws if finite.all() else draws.nan_to_num(0.0, 0.0, 0.0)
+    for diagnostic in (mcse_mean, ess_bulk, ess_tail, rhat):
+        columns.append(diagnostic(usable).masked_fill(~finite, math.nan))
+    return torch.stack(columns, 1)
+
+
+def _listed(names: list[str]) -> str:
+    rest = len(names) - _SHOWN_NAMES
+    return ", ".join(names[:_SHOWN_NAMES]) + (f" and {rest} more" if rest > 0 else "")

@@ -1,0 +1,133 @@
+"""What the random walk, MALA and HMC share: their state, and a proposal followed by a decision."""
+
+import copy
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.checks import check_real
+from torchsamp._core.noise import Generator
+from torchsamp._core.precision import no_autocast
+from torchsamp.mcmc._density import LogProb, check_start, decide
+from torchsamp.mcmc._kernel import Kernel, Position, State, Transition
+from torchsamp.mcmc._positions import as_position, check_callable, working_copy
+from torchsamp.mcmc._target import Constraints, Point, Target
+
+_DENSE_UP_TO = 100
+
+
+@dataclass(frozen=True)
+class TunedState(State):
+    """Chains on a continuous target, with the tuning that they share."""
+
+    point: Point
+    step_size: float
+    scale: Tensor
+    path_length: float = 0.0
+    iteration: int = 0
+
+
+class Proposal(NamedTuple):
+    point: Point
+    log_ratio: Tensor
+    invalid: Tensor
+    divergent: Tensor | None = None
+    # For tuning a path: the final whitened momentum times the time travelled.
+    stretch: Tensor | None = None
+
+
+class Move(NamedTuple):
+    state: TunedState
+    transition: Transition
+    proposal: Proposal
+    probability: Tensor
+
+
+class TunedKernel(Kernel):
+    """A Metropolis kernel in unconstrained coordinates, with a step size and a scale."""
+
+    _uses_gradient: ClassVar[bool]
+    _path_length = 0.0
+
+    def __init__(
+        self,
+        log_prob: LogProb,
+        *,
+        constraints: Constraints = None,
+        step_size: float | None = None,
+        target_acceptance: float | None = None,
+        dense: bool | None = None,
+    ) -> None:
+        check_callable("log_prob", log_prob)
+        if step_size is not None and not check_real("step_size", step_size) > 0:
+            raise ValueError(f"step_size must be positive, got {step_size}")
+        if target_acceptance is not None:
+            target_acceptance = check_real("target_acceptance", target_acceptance)
+            if not 0 < target_acceptance < 1:
+                raise ValueError(
+                    f"target_acceptance must be strictly between 0 and 1, got {target_acceptance}"
+                )
+        if dense is not None and not isinstance(dense, bool):
+            raise TypeError(f"dense must be True, False or None, got {dense!r}")
+        self._target = Target(log_prob, constraints)
+        self._step_size, self._target_acceptance, self._dense = step_size, target_acceptance, dense
+
+    def init(self, position: Position) -> TunedState:
+        position = working_copy(as_position(position))
+        point = self._at(self._target.unconstrain(position), position)
+        check_start("log_prob", point.log_density)
+        if point.gradient is not None:
+            check_start("the gradient of log_prob", point.gradient)
+        size = point.coordinates.shape[1]
+        scale = point.coordinates.new_ones(size)
+        dense = size <= _DENSE_UP_TO if self._dense is None else self._dense
+        step_size = float(self._step_size or self._ideal_step_size(size))
+        return TunedState(
+            position, point, step_size, scale.diag() if dense else scale, self._path_length
+        )
+
+    def step(self, state: TunedState, *, generator: Generator = None) -> tuple[State, Transition]:
+        move = self._move(state, state.step_size, generator)
+        return move.state, move.transition
+
+    def for_block(self, names: tuple[str, ...]) -> Kernel:
+        block = copy.copy(self)
+        block._target = Target(self._target.log_prob, self._target.constraints, names)
+        return block
+
+    def refresh(self, state: TunedState, position: Position) -> State:
+        return replace(state, position=position, point=self._at(state.point.coordinates, position))
+
+    def _at(self, coordinates: Tensor, current: Position) -> Point:
+        with no_autocast(coordinates.device):
+            return self._target.at(coordinates, current, gradient=self._uses_gradient)
+
+    def _move(self, state: TunedState, step_size: Tensor | float, generator: Generator) -> Move:
+        """One transition. In warm-up ``step_size`` varies by chain or by coordinate."""
+        if not isinstance(state, TunedState) or (
+            self._uses_gradient and state.point.gradient is None
+        ):
+            raise TypeError(
+                f"state must come from a {type(self).__name__}; start from its position instead"
+            )
+        with torch.no_grad(), no_autocast(state.scale.device):
+            proposal = self._propose(state, step_size, generator)
+            refused = proposal.invalid if proposal.divergent is None else proposal.divergent
+            accepted, probability = decide(proposal.log_ratio, refused, generator)
+            point = proposal.point.where(accepted, state.point)
+            position = self._target.constrain(point.coordinates, state.position)
+        moved = replace(state, position=position, point=point, iteration=state.iteration + 1)
+        transition = Transition(accepted, proposal.divergent, proposal.invalid)
+        return Move(moved, transition, proposal, probability)
+
+    @abstractmethod
+    def _propose(
+        self, state: TunedState, step_size: Tensor | float, generator: Generator
+    ) -> Proposal: ...
+
+    @abstractmethod
+    def _ideal_step_size(self, size: int) -> float:
+        """About the best step for a standard normal in ``size`` dimensions."""
