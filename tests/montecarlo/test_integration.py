@@ -1,0 +1,89 @@
+import math
+
+import pytest
+import torch
+from torch import distributions as td
+
+from tests.helpers.laws import assert_mean
+from torchsamp import montecarlo as mc
+from torchsamp._core.parameters import place
+from torchsamp.distributions import MultivariateNormal
+from torchsamp.montecarlo._cube import _midpoints, sobol_points
+
+every_method = pytest.mark.parametrize("method", ["independent", "antithetic", "sobol"])
+
+
+@every_method
+def test_standard_error_matches_the_spread_of_repeats(method, dtype):
+    # 2,000 repeats side by side. Pairing cancels the odd part and doubles the even part's variance.
+    def function(x):
+        return torch.stack([x.cos(), x.cos() + 5 * x.sin()], -1)
+
+    law = td.Normal(torch.zeros(2000, dtype=dtype), 1)
+    value, error = mc.expectation(function, law, 512, method=method)
+    assert_mean(value, math.exp(-0.5))
+    assert (error.square().mean(0).sqrt() / value.std(0) - 1).abs().max() < 0.1
+
+
+@every_method
+@pytest.mark.parametrize("family", [td.MultivariateNormal, MultivariateNormal])
+def test_correlated_normal(method, family):
+    law = family(torch.tensor([1.0, 2.0]), torch.tensor([[4.0, 1.5], [1.5, 2.0]]))
+    value, error = mc.expectation(lambda x: x.prod(-1), law, 2**15, method=method)
+    assert abs(value - 3.5) < 8 * error < 0.5
+
+
+@every_method
+def test_streaming_keeps_float32_precision(method):
+    law = td.Normal(1e4, 1.0)
+    value, error = mc.expectation(lambda x: x, law, 2**20, method=method, chunk_size=4096)
+    assert abs(value - 1e4) < 6e-3
+    assert 4e-4 < error < 1.3e-3
+
+
+def test_sobol_beats_independent_points(dtype):
+    def run(method):
+        return mc.integrate(lambda x: x.prod(-1), 0, [1, 2, 3], 2**16, method=method, dtype=dtype)
+
+    value, error = run("sobol")
+    assert abs(value - 4.5) < 8 * error < run("independent").standard_error
+
+
+def test_sobol_points_are_a_net_whatever_the_chunks(dtype):
+    def points(step):
+        generator = torch.Generator().manual_seed(0)
+        return torch.cat(list(sobol_points(256, step, 3, 2, place(dtype=dtype), generator)))
+
+    assert torch.equal(points(24), points(1000))
+    for columns in [1, 4, 16, 256]:
+        x, y = points(24).unbind(-1)
+        cells = (x * columns).long() * (256 // columns) + (y * (256 // columns)).long()
+        assert (cells.sort(0).values == torch.arange(256)[:, None]).all()
+
+
+def test_extreme_points_have_finite_normal_quantiles(dtype):
+    ends = _midpoints(torch.tensor([0, 2**52 - 1]), dtype, 52)
+    assert td.Normal(0.0, 1.0).icdf(ends).isfinite().all()
+
+
+@every_method
+def test_gradients(method):
+    def run(high):
+        generator = torch.Generator().manual_seed(0)
+        return mc.integrate(torch.exp, 0, high, 64, method=method, generator=generator).value
+
+    assert torch.autograd.gradcheck(run, torch.tensor([1.0, 2.0]).double().requires_grad_())
+
+
+@pytest.mark.parametrize(
+    ("function", "law", "options", "message"),
+    [
+        (torch.log, td.Normal(0.0, 1.0), {}, "values of function must be finite"),
+        (torch.sum, td.Normal(0.0, 1.0), {}, "function must return shape"),
+        (torch.exp, td.Poisson(1.0), {"method": "sobol"}, "icdf"),
+        (torch.exp, td.Normal(0.0, 1.0), {"method": "sobol", "scrambles": 1}, "scrambles"),
+    ],
+)
+def test_bad_input(function, law, options, message):
+    with pytest.raises(ValueError, match=message):
+        mc.expectation(function, law, 100, **options)

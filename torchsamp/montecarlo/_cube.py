@@ -1,0 +1,106 @@
+"""Points in the open unit cube, and the maps that turn them into draws from a distribution."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from torch.distributions import (
+    Distribution,
+    Independent,
+    MultivariateNormal,
+    TransformedDistribution,
+)
+from torch.quasirandom import SobolEngine
+
+from torchsamp._core.checks import check_int
+from torchsamp._core.noise import Generator
+from torchsamp._core.parameters import Placement
+from torchsamp._core.roots import apply_matrix
+
+# Points are the midpoints of 2^bits cells: never 0 or 1, and 1 - u and 2 u - 1 are exact.
+_BITS = {torch.float32: 23, torch.float64: 52}
+
+
+def _midpoints(cells: Tensor, dtype: torch.dtype, bits: int) -> Tensor:
+    return (cells >> (bits - _BITS[dtype])).to(dtype).add_(0.5).mul_(2.0 ** -_BITS[dtype])
+
+
+def antithetic_points(
+    pairs: int, step: int, dimension: int, placement: Placement, generator: Generator
+) -> Iterator[Tensor]:
+    """Chunks of shape (at most step, 2, dimension), which pair u with 1 - u."""
+    bits = _BITS[placement.working]
+    for start in range(0, pairs, step):
+        shape = (min(step, pairs - start), dimension)
+        cells = torch.randint(1 << bits, shape, generator=generator, device=placement.device)
+        points = _midpoints(cells, placement.working, bits)
+        yield torch.stack([points, 1 - points], 1)
+
+
+def sobol_points(
+    length: int,
+    step: int,
+    scrambles: int,
+    dimension: int,
+    placement: Placement,
+    generator: Generator,
+) -> Iterator[Tensor]:
+    """Chunks of shape (at most step, scrambles, dimension) of independently scrambled sequences.
+
+    Each has a random linear scramble and digital shift (Matousek, 1998). Only the direction numbers
+    are torch's: its engine takes no generator, runs on the CPU, stops at 30 bits, can return 0,
+    and rounds to 1 in float32.
+    """
+    check_int("the dimension of Sobol points", dimension, 1, SobolEngine.MAXDIM)
+    check_int("num_draws per Sobol scramble", length, 1, 1 << SobolEngine.MAXBIT)
+    bits, depth, device = _BITS[torch.float64], (length - 1).bit_length(), placement.device
+
+    def random_bits(count: int) -> Tensor:
+        return torch.randint(1 << count, (scrambles, dimension), generator=generator, device=device)
+
+    plain = SobolEngine(dimension).sobolstate.T[:depth, None].to(device)
+    shift = random_bits(bits)
+    directions = shift.new_zeros(depth, scrambles, dimension)
+    for digit in range(depth):  # the first `depth` directions have no later digits
+        below = bits - 1 - digit
+        column = random_bits(below) | (1 << below)
+        directions ^= column * ((plain >> (SobolEngine.MAXBIT - 1 - digit)) & 1)
+
+    # Point i is the XOR of the directions that its bits select, so one block serves all chunks.
+    block = shift[None]
+    for direction in directions[: step.bit_length() - 1]:
+        block = torch.cat([block, block ^ direction])
+    for start in range(0, length, len(block)):
+        offset = torch.zeros_like(shift)
+        for digit in range(depth):
+            if start >> digit & 1:
+                offset ^= directions[digit]
+        yield _midpoints(block[: length - start] ^ offset, placement.working, bits)
+
+
+def cube_shape(law: Distribution) -> torch.Size:
+    """The shape of the uniform numbers that make one draw."""
+    if isinstance(law, Independent | TransformedDistribution):
+        return cube_shape(law.base_dist)
+    return law.batch_shape + law.event_shape
+
+
+def from_cube(law: Distribution, levels: Tensor) -> Tensor:
+    """Draws from ``law``, given uniform ``levels`` of shape ``(n,) + cube_shape(law)``."""
+    if isinstance(law, Independent):
+        return from_cube(law.base_dist, levels)
+    if isinstance(law, TransformedDistribution):
+        points = from_cube(law.base_dist, levels)
+        for transform in law.transforms:
+            points = transform(points)
+        return points
+    try:
+        if isinstance(law, MultivariateNormal):
+            normal = torch.special.ndtri(levels)
+            return law.loc + apply_matrix(law.scale_tril.to(normal.dtype), normal)
+        return law.icdf(levels)
+    except NotImplementedError:
+        raise ValueError(
+            "antithetic and Sobol points need a distribution with an icdf, a MultivariateNormal, "
+            f"or a transform of one, got {type(law).__name__}; use method='independent'"
+        ) from None

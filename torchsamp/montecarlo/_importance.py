@@ -1,0 +1,171 @@
+"""Importance sampling, plain and self-normalised."""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+from tqdm.auto import tqdm
+
+from torchsamp._core.checks import check_finite, check_int
+from torchsamp._core.foreign import draw_from
+from torchsamp._core.noise import Generator
+from torchsamp._core.parameters import TensorLike, as_parameters, as_tensor
+from torchsamp._core.precision import no_autocast, widened
+from torchsamp.montecarlo._calls import (
+    Function,
+    check_callable,
+    inspect_law,
+    log_ratio,
+    points_per_call,
+    values_at,
+)
+from torchsamp.montecarlo._estimate import Estimate, rounded
+from torchsamp.montecarlo._pareto import ParetoWarning, pareto_k, pareto_limit
+from torchsamp.montecarlo._resampling import check_log_weights, resample
+
+
+class WeightedSample:
+    """Independent draws from a proposal q, with weights ``w = p / q`` for a target p.
+
+    Each method warns with `ParetoWarning` if the terms that it sums have too heavy a tail
+    (Vehtari et al., 2024, Pareto Smoothed Importance Sampling). Weights are never smoothed.
+
+    Args:
+        draws: Of shape ``(n, ...)``, with n at least 2.
+        log_weights: log w, of shape ``(n,)``; -inf for no weight.
+
+    Example:
+        >>> WeightedSample([1.0, 2.0, 3.0], [0.0, 0.0, -math.inf]).effective_sample_size
+        2.0
+    """
+
+    def __init__(self, draws: TensorLike, log_weights: TensorLike) -> None:
+        (self.log_weights,), placement = as_parameters(log_weights=log_weights)
+        self.draws = as_tensor("draws", draws, None, placement.device)
+        if self.log_weights.shape != self.draws.shape[:1] or self.log_weights.numel() < 2:
+            raise ValueError(
+                "draws and log_weights must have shapes (n, ...) and (n,) with n at least 2, "
+                f"got {tuple(self.draws.shape)} and {tuple(self.log_weights.shape)}"
+            )
+        check_log_weights(self.log_weights)
+
+    def __repr__(self) -> str:
+        return (
+            f"WeightedSample({len(self.draws)} draws, "
+            f"effective_sample_size={self.effective_sample_size:.1f}, pareto_k={self.pareto_k:.2f})"
+        )
+
+    @property
+    def effective_sample_size(self) -> float:
+        """Kish's ``sum(w)^2 / sum(w^2)``, from 1 to n."""
+        return 1 / self._shares().detach().square().sum().item()
+
+    @property
+    def pareto_k(self) -> float:
+        """The tail index of the weights: their moments of order 1/k and above are infinite."""
+        return pareto_k(self._shares()[:, None]).item()
+
+    def log_normalizer(self) -> Estimate:
+        """``log mean(w)``, which estimates the log of the integral of p, biased low by O(1/n)."""
+        size, shares = len(self.draws), self._shares()
+        self._warn_of_tail(shares[:, None])
+        value = widened(self.log_weights).logsumexp(0) - math.log(size)
+        return rounded(value, shares.std() * math.sqrt(size), self.log_weights.dtype)
+
+    def expectation(self, function: Function, *, self_normalized: bool = True) -> Estimate:
+        """Estimates the mean of ``function`` under the target.
+
+        Args:
+            function: Maps n draws to shape ``(n, ...)``. It sees only draws of positive weight.
+            self_normalized: If true, ``sum(w f) / sum(w)``, which needs no normalised p and has a
+                bias of O(1/n) and a delta-method standard error. If false, ``mean(w f)``, which is
+                unbiased for the integral of ``f p``, and the one to use for rare events.
+        """
+        check_callable("function", function)
+        size, positive = len(self.draws), self.log_weights > -math.inf
+        with no_autocast(self.draws.device):
+            found = values_at(function, self.draws[positive])
+        dtype = torch.promote_types(found.dtype, self.log_weights.dtype)
+        found = widened(found.to(dtype))
+        check_finite("the values of function", found)
+        shape = found.shape[1:]
+        values = found.new_zeros(size, shape.numel())
+        values[positive] = found.reshape(len(found), shape.numel())
+        if self_normalized:
+            shares = self._shares()[:, None]
+            value = (shares * values).sum(0)
+            terms = (shares * (values - value)).detach()
+            error = torch.linalg.vector_norm(terms, dim=0)
+            self._warn_of_tail(torch.cat([shares, terms[:, error > 0].abs()], 1))
+        else:
+            # Scaled by the largest weight that counts, which for a rare event is not the largest.
+            logs = widened(self.log_weights)[:, None]
+            scale = logs.detach().where(values != 0, -math.inf).amax(0).nan_to_num(neginf=0)
+            terms = (logs - scale).clamp(max=80).exp() * values
+            value, error = terms.mean(0) * scale.exp(), terms.std(0) / size**0.5 * scale.exp()
+            self._warn_of_tail(terms.abs())
+        return rounded(value.view(shape), error.view(shape), dtype)
+
+    def resample(
+        self, num_draws: int, *, method: str = "multinomial", generator: Generator = None
+    ) -> Tensor:
+        """``num_draws`` of the draws, picked by `resample`: roughly a sample of the target."""
+        indices = resample(self.log_weights, num_draws, method=method, generator=generator)
+        self._warn_of_tail(self._shares()[:, None])
+        return self.draws[indices]
+
+    def _shares(self) -> Tensor:
+        return widened(self.log_weights).softmax(0)
+
+    def _warn_of_tail(self, terms: Tensor) -> None:
+        k, limit = max(pareto_k(terms).tolist(), default=0), pareto_limit(len(terms))
+        if k > limit:
+            warnings.warn(
+                f"Pareto k is {k:.2f}, above {limit:.2f}: too few of the {len(terms)} draws carry "
+                "this result; use a proposal with heavier tails, or nearer to where it matters",
+                ParetoWarning,
+                stacklevel=3,
+            )
+
+
+def importance_sample(
+    log_prob: Function,
+    proposal: Distribution,
+    num_draws: int,
+    *,
+    chunk_size: int | None = None,
+    progress: bool = False,
+    generator: Generator = None,
+) -> WeightedSample:
+    """Draws from a proposal q and weights the draws for a target p, in log space.
+
+    Gradients reach the parameters of ``log_prob``, and not those of the proposal.
+
+    Args:
+        log_prob: Maps n points to the n values of log p; -inf outside the support.
+        proposal: Any torch distribution that covers the target. One draw of it, batch axes
+            included, is one point.
+        num_draws: How many to draw. All are kept.
+        chunk_size: The most points in one call of ``log_prob``.
+        progress: Whether to show a progress bar.
+        generator: The source of randomness, also for a proposal that does not take one.
+
+    Example:
+        >>> from torch.distributions import Normal
+        >>> sample = importance_sample(Normal(0.0, 1.0).log_prob, Normal(6.0, 1.0), 100_000)
+        >>> print(f"{sample.expectation(lambda z: z > 6, self_normalized=False).value:.0e}")
+        1e-09
+    """
+    check_callable("log_prob", log_prob)
+    size = check_int("num_draws", num_draws, 2)
+    point, placement = inspect_law("proposal", proposal)
+    step, draws, log_weights = points_per_call(chunk_size, point, placement.device), [], []
+    bar = tqdm(total=size, unit="draw", unit_scale=True, disable=not progress)
+    with bar, no_autocast(placement.device):
+        for start in range(0, size, step):
+            draws.append(draw_from(proposal, (min(step, size - start),), generator))
+            log_weights.append(log_ratio(log_prob, proposal, draws[-1])[0])
+            bar.update(len(draws[-1]))
+    return WeightedSample(torch.cat(draws), torch.cat(log_weights))
