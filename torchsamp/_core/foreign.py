@@ -26,7 +26,14 @@ def draw_from(
     if _takes_generator(getattr(method, "__func__", method)):
         return method(shape, generator=generator)
     with lent_to_global_stream(generator):
-        return method(shape)
+        draws = method(shape)
+    # A law elsewhere has used the stream of its own device, which no seed here would govern.
+    if isinstance(draws, Tensor) and draws.device.type != generator.device.type:
+        raise ValueError(
+            f"generator must be on the device of the distribution's parameters, {draws.device}, "
+            f"got one on {generator.device}"
+        )
+    return draws
 
 
 def tensors_of(value: Any) -> Iterator[Tensor]:
@@ -38,11 +45,15 @@ def tensors_of(value: Any) -> Iterator[Tensor]:
     elif isinstance(value, list | tuple):
         for item in value:
             yield from tensors_of(item)
-    elif isinstance(value, Distribution | Transform):
+    elif isinstance(value, Distribution | Transform) or _acts_as_law(value):
         if isinstance(value, _InverseTransform):
             value = value.inv
         # A transform and its inverse refer to each other through `_inv`.
         yield from tensors_of([item for name, item in vars(value).items() if name != "_inv"])
+
+
+def _acts_as_law(value: Any) -> bool:
+    return all(hasattr(value, name) for name in ("sample", "batch_shape", "__dict__"))
 
 
 @contextmanager

@@ -102,7 +102,11 @@ class Integral:
             found = function(x, member)
             at_end = (x == low[member]) | (x == high[member])
             found = found.masked_fill(at_end & ~found.isfinite(), 0)
-            check_non_negative(name, found)
+            try:
+                check_non_negative(name, found)
+            except ValueError as error:  # the place may be one that the caller never thought of
+                place = x[~(found.isfinite() & (found >= 0)).expand_as(x)][0]
+                raise ValueError(f"{error} at {place:.6g}") from None
             return found
 
         def by_member(member: Tensor, amounts: Tensor) -> Tensor:

@@ -115,3 +115,10 @@ def test_mixture_with_a_conjugate_base():
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call(DirichletProcess(1, UNIFORM))
+
+
+def test_atoms_take_the_dtype_of_the_weights_unless_they_are_integers():
+    concentration = torch.tensor(2.0, dtype=torch.float64)
+    for base, wanted in [(UNIFORM, torch.float64), (laws.Categorical(torch.ones(3)), torch.int64)]:
+        process = DirichletProcess(concentration, base)
+        assert process.sample().atoms.dtype == process.sample_predictive(3).dtype == wanted

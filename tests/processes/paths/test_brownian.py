@@ -126,3 +126,12 @@ def test_no_times(sampler):
 def test_bad_arguments(sampler, arguments, message):
     with pytest.raises(ValueError, match=message):
         sampler(**{"times": TIMES} | arguments)
+
+
+def test_a_lone_path_is_its_line_plus_scaled_noise_and_leaves_the_times_alone():
+    times = torch.tensor(TIMES)
+    path = brownian_motion(times, 0.3, 2.0, start=5.0, generator=torch.Generator().manual_seed(1))
+    noise = torch.randn(4, dtype=times.dtype, generator=torch.Generator().manual_seed(1)).numpy()
+    wiener = np.cumsum(noise * np.sqrt(np.diff(TIMES, prepend=0)))
+    np.testing.assert_allclose(path.numpy(), 5 + 0.3 * TIMES + 2 * wiener)
+    assert times.tolist() == TIMES.tolist()

@@ -139,3 +139,22 @@ def test_urn_gains_one_ball_a_draw_and_none_of_an_absent_colour(others, power, n
 def test_bad_urns(arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         polya_urn(**{"counts": [1, 1], "num_draws": 3} | arguments)
+
+
+def test_a_walk_takes_the_dtype_of_its_steps_transforms():
+    shift = laws.AffineTransform(torch.tensor([2.0**40 + 1], dtype=torch.float64), 1.0)
+    step = laws.TransformedDistribution(laws.Bernoulli(0.0), shift)
+    assert random_walk(step, 1).tolist() == [[0, 2**40 + 1]]
+
+
+def test_only_an_overflow_before_the_exit_is_an_error():
+    step = laws.Uniform(1e38, 2e38)
+    assert (random_walk_until_exit(step, lambda x: x < 1, 5).num_steps == 1).all()
+    with pytest.raises(ValueError, match="draws of step must be finite"):
+        random_walk_until_exit(step, torch.isfinite)
+
+
+def test_a_generator_that_cannot_govern_the_step_is_refused():
+    step = laws.Normal(torch.zeros((), device="meta"), 1.0, validate_args=False)
+    with pytest.raises(ValueError, match="generator must be on the device"):
+        random_walk(step, 3, device="cpu", generator=torch.Generator())

@@ -172,3 +172,36 @@ def test_packing_agrees_with_a_list(sizes):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("rate", "bound", "mass"),
+    [
+        (lambda t: torch.where(t < 5, 0.1, 0.05), 0.1, 0.75),
+        (lambda t: 0.7 * (t < 5).double(), torch.tensor(0.7), 3.5),
+    ],
+)
+def test_a_tight_bound_survives_float32_rounding_and_no_more(rate, bound, mass):
+    assert_mean(p.poisson_by_thinning(rate, bound, 10, PATHS).counts.double(), mass)
+    with pytest.raises(ValueError, match="exceed bound"):
+        p.poisson_by_thinning(rate, bound * (1 - 1e-6), 10)
+
+
+def test_iteration_goes_along_paths_and_refuses_a_single_one():
+    paths = p.PackedPoints(torch.arange(3), torch.tensor([2, 0, 1]))
+    assert [path.tolist() for path in paths] == [[0, 1], [], [2]]
+    with pytest.raises(TypeError, match="single path"):
+        iter(p.poisson_process(5, 5))
+
+
+@pytest.mark.parametrize("value", [0.5, math.inf, math.nan])
+def test_integer_points_take_only_whole_padding(value):
+    paths = p.PackedPoints(torch.arange(3), torch.tensor([2, 1]))
+    assert paths.padded(-1.0)[0].tolist() == [[0, 1], [2, -1]]
+    with pytest.raises(ValueError, match="value must be whole"):
+        paths.padded(value)
+
+
+def test_an_invalid_rate_is_reported_with_its_time():
+    with pytest.raises(ValueError, match=r"got nan at \S+e\+25"):
+        p.poisson_by_inversion(math.inf, rate=lambda t: t**12 * (-t).exp())

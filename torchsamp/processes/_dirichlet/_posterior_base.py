@@ -28,7 +28,7 @@ class PosteriorBase(Law):
         size, sample_shape = self._data.shape[axis], shape[: len(shape) - axis]
         # All samples lie along the data's axis, so that the data are not copied for each.
         slots = (*self.batch_shape, sample_shape.numel())
-        fresh = draw_sequences(self._prior, (), self.batch_shape, slots[-1], generator)
+        fresh = draw_sequences(self._prior, (), self.batch_shape, slots[-1], generator).to(a.device)
         seen = pick(
             self._data, uniform_below(torch.tensor(size, device=a.device), slots, generator)
         )

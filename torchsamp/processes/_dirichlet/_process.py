@@ -19,6 +19,7 @@ from torchsamp._core.checks import (
     check_real,
     check_shape,
 )
+from torchsamp._core.foreign import tensors_of
 from torchsamp._core.gamma import gamma
 from torchsamp._core.noise import Generator, exponential
 from torchsamp._core.parameters import TensorLike, as_tensor, place
@@ -27,12 +28,7 @@ from torchsamp.processes._dirichlet._posterior_base import PosteriorBase
 from torchsamp.processes._dirichlet._predictive import serve
 from torchsamp.processes._dirichlet._restaurant import chinese_restaurant
 from torchsamp.processes._dirichlet._sticks import log_kept_fractions
-from torchsamp.processes._paths._sequences import (
-    append_axes,
-    check_law,
-    draw_sequences,
-    tensors_of,
-)
+from torchsamp.processes._paths._sequences import append_axes, check_law, draw_sequences, map_parts
 
 _DEFAULT_TOLERANCE = 1e-6
 
@@ -165,6 +161,7 @@ class DirichletProcess:
             atoms = draw_sequences(
                 self._prior_base, sample_shape, self.batch_shape, weights.shape[-1], generator
             )
+            atoms = map_parts(self._placed, atoms)
             if self._data is not None:
                 # The data and a prior draw share the mass as Dirichlet(1, ..., 1, a), which takes
                 # far fewer atoms than breaking sticks at concentration a + n.
@@ -230,7 +227,12 @@ class DirichletProcess:
             labels = chinese_restaurant(
                 size, self.concentration, 0.0, shape, progress=progress, generator=generator
             )
-            return serve(self.base, labels, len(shape), generator)
+            return map_parts(self._placed, serve(self.base, labels, len(shape), generator))
+
+    def _placed(self, points: Tensor) -> Tensor:
+        """The base's draws follow the concentration and data, as the weights do."""
+        dtype, device = self._placement
+        return points.to(device, dtype if points.is_floating_point() else None)
 
     @property
     def _num_observed(self) -> int:

@@ -63,8 +63,8 @@ def brownian_motion(
         times, covariance_matrix, dtype, device, drift=drift, scale=scale, start=start
     )
     with no_autocast(grid.placement.device):
-        paths = grid.accumulate(spread * _safe_sqrt(grid.gaps), sample_shape, generator)
-        return grid.finish(paths.add_(torch.addcmul(origin, rate, grid.times)))
+        paths = grid.accumulate(_deviations(grid.gaps, spread), sample_shape, generator)
+        return grid.finish(_add_line(paths, origin, rate, grid.times))
 
 
 def geometric_brownian_motion(
@@ -97,7 +97,7 @@ def geometric_brownian_motion(
         variance = spread.square()
         if grid.root is not None:
             variance = variance * grid.root.factor.square().sum(-1)[..., None, :]
-        logs = grid.accumulate(spread * _safe_sqrt(grid.gaps), sample_shape, generator)
+        logs = grid.accumulate(_deviations(grid.gaps, spread), sample_shape, generator)
         growth = logs.add_((rate - variance / 2) * grid.times).exp_()
         # The backward pass of exp reads its result.
         return grid.finish(growth * origin if growth.requires_grad else growth.mul_(origin))
@@ -255,6 +255,20 @@ def _gaps(times: Tensor, span: list[Tensor]) -> Tensor:
     gaps[..., 1:, :] -= times[..., :-1, :]
     check_non_negative("times must be sorted: each gap", gaps)
     return gaps
+
+
+def _deviations(gaps: Tensor, scale: Tensor) -> Tensor:
+    """``scale * sqrt(gaps)``. It may overwrite ``gaps``, as a long path's copies are slow."""
+    if gaps.requires_grad or scale.requires_grad or scale.numel() != 1:
+        return scale * _safe_sqrt(gaps)
+    return gaps.sqrt_().mul_(scale.reshape(()))
+
+
+def _add_line(paths: Tensor, origin: Tensor, rate: Tensor, times: Tensor) -> Tensor:
+    """Add ``origin + rate * times`` in place, forming the line only if several paths share it."""
+    if paths.numel() == times.numel():
+        return paths.addcmul_(rate, times).add_(origin)
+    return paths.add_(torch.addcmul(origin, rate, times))
 
 
 def _safe_sqrt(gaps: Tensor) -> Tensor:

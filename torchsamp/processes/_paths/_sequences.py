@@ -6,27 +6,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from torchsamp._core.foreign import draw_from
-from torchsamp._core.law import Law
 from torchsamp._core.noise import Generator
 
 
 def check_law(name: str, law: Any) -> None:
     if isinstance(law, type) or not (hasattr(law, "sample") and hasattr(law, "batch_shape")):
         raise TypeError(f"{name} must be a torch distribution, got {law!r:.80}")
-
-
-def tensors_of(law: Any) -> list[Tensor]:
-    """Tensors that tell `place` the dtype and device of a law, without drawing from it."""
-    placement = law._placement if isinstance(law, Law) else None
-    if placement is not None:
-        return [torch.empty(0, dtype=placement.dtype, device=placement.device)]
-    values = vars(law).values()
-    inner = [value for value in values if isinstance(value, Distribution)]
-    own = [value for value in values if isinstance(value, Tensor)]
-    return own or [tensor for each in inner for tensor in tensors_of(each)]
 
 
 def map_parts(function: Callable[[Tensor], Tensor], draws: Any) -> Any:

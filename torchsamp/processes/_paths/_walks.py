@@ -17,15 +17,11 @@ from torchsamp._core.checks import (
     check_shape,
 )
 from torchsamp._core.chunks import chunk_limit
+from torchsamp._core.foreign import tensors_of
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import Device, Placement, TensorLike, place
 from torchsamp._core.precision import no_autocast
-from torchsamp.processes._paths._sequences import (
-    check_law,
-    draw_sequences,
-    pick,
-    tensors_of,
-)
+from torchsamp.processes._paths._sequences import check_law, draw_sequences, pick
 
 _FIRST_BLOCK = 16
 
@@ -83,7 +79,9 @@ def random_walk(
         origin = walker.origin.expand(shape + walker.origin.shape)
         axis = len(shape + walker.batch_shape)
         positions = walker.advance(origin, shape, length, generator)
-        return torch.cat([origin.unsqueeze(axis), positions], axis).to(walker.placement.dtype)
+        paths = torch.cat([origin.unsqueeze(axis), positions], axis)
+        _check_reached(paths.select(axis, -1))
+        return paths.to(walker.placement.dtype)
 
 
 @torch.no_grad()
@@ -150,7 +148,9 @@ def random_walk_until_exit(
             stayed, first_outside = is_inside.min(-1)
             taken = torch.where(stayed, length, first_outside + 1) * was_running
             block = torch.cat([origin.unsqueeze(axis), block], axis)
-            position[rows] = pick(block, taken[..., None]).squeeze(axis)
+            reached = pick(block, taken[..., None]).squeeze(axis)
+            _check_reached(reached)
+            position[rows] = reached
             num_steps[rows] += taken
             running[rows] = was_running & stayed
             if keep_paths:
@@ -205,10 +205,12 @@ class _Walker(NamedTuple):
         """The next ``length`` positions after ``origin``, along an axis that follows the batch."""
         steps = draw_sequences(self.step, sample_shape, self.batch_shape, length, generator)
         axis = len(sample_shape) + len(self.batch_shape)
-        positions = self.placement.tensor("step", steps).cumsum(axis).add_(origin.unsqueeze(axis))
-        if length:  # an infinite or NaN step shows in every later sum
-            check_finite("the sum of the draws of step", positions.select(axis, -1))
-        return positions
+        return self.placement.tensor("step", steps).cumsum(axis).add_(origin.unsqueeze(axis))
+
+
+def _check_reached(position: Tensor) -> None:
+    """An infinite or NaN step shows in every later sum, so the last position tells for all."""
+    check_finite("the sum of the draws of step", position)
 
 
 def _ask(inside: Callable[[Tensor], Tensor], positions: Tensor, leading_dims: int) -> Tensor:

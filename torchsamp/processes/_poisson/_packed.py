@@ -1,6 +1,7 @@
 """The result of every Poisson sampler: a batch of point sets of unequal size."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -65,6 +66,8 @@ class PackedPoints:
         Returns:
             Shapes ``counts.shape + (length,) + event_shape`` and ``counts.shape + (length,)``.
         """
+        if not (self.points.is_floating_point() or float(value).is_integer()):
+            raise ValueError(f"value must be whole to pad {self.points.dtype} points, got {value}")
         longest = int(self.counts.max()) if self.counts.numel() else 0
         length = longest if length is None else check_int("length", length, longest)
         event_shape = self.points.shape[1:]
@@ -85,7 +88,12 @@ class PackedPoints:
         return PackedPoints(self.points[keep], counts.view(self.counts.shape))
 
     def __len__(self) -> int:
+        if not self.counts.dim():
+            raise TypeError("a single path has no axis of paths to go along; use its .points")
         return len(self.counts)
+
+    def __iter__(self) -> Iterator["Tensor | PackedPoints"]:
+        return (self[index] for index in range(len(self)))
 
     def __getitem__(self, index: Any) -> "Tensor | PackedPoints":
         counts, starts = self.counts[index], self.offsets[:-1].view(self.counts.shape)[index]

@@ -38,6 +38,9 @@ from torchsamp.processes._poisson._packed import PackedPoints, sort_paths
 
 _METHODS = {"spacings": by_spacings, "order_statistics": by_order_statistics}
 _PROBES = 64
+# A tight bound is passed by rounding if either side went through float32, as `torch.where` of two
+# numbers does.
+_BOUND_ROUNDING = 2 * torch.finfo(torch.float32).eps
 _OfTime = Callable[..., Tensor]
 
 
@@ -124,8 +127,9 @@ def poisson_by_thinning(
     def acceptance(times: Tensor, member: Tensor) -> Tensor:
         rates, bounds = rate_at(times, member), window.level[member].expand_as(times)
         check_non_negative("rate", rates)
-        if (rates > bounds * (1 + 1e-12)).any():  # a tight bound may be passed by rounding
-            worst = (rates - bounds).argmax()
+        excess = rates - bounds * (1 + _BOUND_ROUNDING)
+        if (excess > 0).any():
+            worst = excess.argmax()
             raise ValueError(
                 f"rate must not exceed bound={bounds.take(worst).item()}, "
                 f"got {rates.take(worst).item()} at time {times.take(worst).item():.6g}"
