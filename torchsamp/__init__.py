@@ -3,6 +3,7 @@
 from torchsamp import (
     copulas,
     distributions,
+    graphs,
     matrices,
     mcmc,
     montecarlo,
@@ -15,6 +16,7 @@ from torchsamp import (
 __all__ = [
     "copulas",
     "distributions",
+    "graphs",
     "matrices",
     "mcmc",
     "montecarlo",

@@ -1,0 +1,3 @@
+"""graphs/_statistical."""
+
+__all__: list[str] = []
