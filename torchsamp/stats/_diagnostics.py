@@ -115,7 +115,7 @@ def _diagnose(statistic: Callable[[Tensor], Tensor], draws: TensorLike, if_stuck
     with no_autocast(values.device):
         for start in range(0, len(result), step):
             block = quantities[start : start + step].contiguous()
-            block = block.to(result.dtype) if block.is_floating_point() else widened(block).add(0.0)
+            block = block.to(result.dtype if block.is_floating_point() else widened(result).dtype)
             check_finite("draws", block)
             stuck = has_stuck_chain(_halves(block))
             result[start : start + step] = statistic(block).masked_fill(stuck, if_stuck)
@@ -126,7 +126,7 @@ def _halves(chains: Tensor) -> Tensor:
     """Each chain as two, without the middle draw of an odd number."""
     half = chains.shape[-1] // 2
     if chains.shape[-1] % 2:
-        return torch.cat([chains[..., :half], chains[..., -half:]], 1)
+        chains = torch.cat([chains[..., :half], chains[..., -half:]], -1)
     return chains.view(len(chains), -1, half)
 
 

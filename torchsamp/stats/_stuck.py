@@ -6,28 +6,30 @@ from torch import Tensor
 _FALSE_ALARM = 1e-4
 
 
-def has_stuck_chain(chains: Tensor) -> Tensor:
-    """Whether a chain of each quantity stands still for longer than the moving ones explain.
+def has_stuck_chain(halves: Tensor) -> Tensor:
+    """Whether half a chain stands still for longer than the moving chains explain.
 
     Standing still is not enough: a healthy chain may never leave the usual value of a discrete
-    quantity. The shape is ``(quantities, chains, draws)``.
+    quantity. The shape is ``(quantities, 2 * chains, draws)``, a chain's halves being adjacent.
     """
-    still = chains.amin(-1) == chains.amax(-1)
+    still = halves.amin(-1) == halves.amax(-1)
     stuck = still.all(-1)
     for index in (still.any(-1) & ~stuck).nonzero()[:, 0].tolist():
-        stuck[index] = _is_unexplained(chains[index], still[index])
+        stuck[index] = _is_unexplained(halves[index], still[index])
     return stuck
 
 
-def _is_unexplained(chains: Tensor, still: Tensor) -> bool:
-    count, length = chains.shape
-    moving = chains[~still]
+def _is_unexplained(halves: Tensor, still: Tensor) -> bool:
+    count, length = halves.shape
+    suspect = still.view(-1, 2).any(-1).repeat_interleave(2)  # no chain vouches for itself
+    moving = halves[~still if suspect.all() else ~suspect]
     repeats = moving[:, 1:] == moving[:, :-1]
     levels, level = torch.unique(moving[:, :-1], return_inverse=True)
     visits = torch.bincount(level.flatten(), minlength=len(levels))
     stays = torch.bincount(level[repeats], minlength=len(levels))
-    values = chains[still, 0]
+    values = halves[still, 0]
     nearest = torch.searchsorted(levels, values).clamp_(max=len(levels) - 1)
-    # The chance of staying a step: at that very value, or anywhere if no moving chain visits it.
-    stay = (stays / visits)[nearest].where(levels[nearest] == values, stays.sum() / visits.sum())
+    # The chance of staying a step at that very value; the overall rate counts as one more visit.
+    seen = levels[nearest] == values
+    stay = (stays[nearest] * seen + stays.sum() / visits.sum()) / (visits[nearest] * seen + 1)
     return count * stay.min().item() ** (length - 1) < _FALSE_ALARM
