@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from tests.helpers.laws import assert_counts, assert_pmf
-from torchsamp.mcmc._markov_chain import MarkovChain
+from torchsamp.mcmc import MarkovChain
 
 MOBILITY = np.array([[0.65, 0.28, 0.07], [0.15, 0.67, 0.18], [0.12, 0.36, 0.52]])
 SPARSE = np.array([[0, 1, 0], [0.25, 0, 0.75], [0.5, 0.5, 0]])

@@ -1,7 +1,7 @@
 import torch
 
 from tests.contract.cases import Case
-from torchsamp.mcmc._markov_chain import MarkovChain
+from torchsamp.mcmc import MarkovChain
 
 
 class Paths:
