@@ -12,24 +12,24 @@ MODEL = {
 
 
 def means(data, loc, scale_matrix, sample_shape, generator, concentration=None, rate=None):
-    """The chains stand for the sample shape."""
+    """The draws of one chain stand for the sample shape."""
     shape = check_shape(sample_shape)
     return processes.dirichlet_mixture_posterior(
         data,
         concentration if rate is None else Gamma(2.0, rate),
         NormalInverseWishart(loc, 0.5, 4.0, scale_matrix),
-        2,
-        num_chains=shape.numel(),
+        shape.numel(),
+        num_chains=1,
         warmup=1,
         generator=generator,
-    ).means.view(*shape, 2, 32, 2)
+    ).means.view(*shape, 32, 2)
 
 
 CASES = [
     Case(
         processes.dirichlet_mixture_posterior,
         MODEL | {name: value},
-        event_shape=(2, 32, 2),
+        event_shape=(32, 2),
         build=means,
         label=name,
     )

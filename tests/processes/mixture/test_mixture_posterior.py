@@ -145,6 +145,7 @@ def test_progress(capsys):
         (lambda: run(concentration=[1, 2]), "concentration must be one number"),
         (lambda: run(concentration=torch.distributions.Normal(0, 1)), "a number or a Gamma"),
         (lambda: run(truncation=1), "truncation must be at least 2"),
+        (lambda: run(num_draws=10**12), "max_bytes"),
         (lambda: run(thin=0), "thin must be at least 1"),
         (lambda: run(initial_labels=[0, 0, 0, 32]), "initial_labels must be from 0"),
         (lambda: run(initial_labels=[0, 0]), "initial_labels must have shape"),

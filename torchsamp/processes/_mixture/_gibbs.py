@@ -5,18 +5,17 @@ import warnings
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Gamma
-from tqdm import tqdm
 
+from torchsamp import mcmc
 from torchsamp._core import checks
-from torchsamp._core.chunks import chunk_limit
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import Placement, TensorLike, as_tensor, place
-from torchsamp._core.precision import cast_finite, no_autocast
+from torchsamp._core.precision import cast_finite
 from torchsamp.matrices import NormalInverseWishart
+from torchsamp.processes._mixture._kernel import BlockedGibbs
 from torchsamp.processes._mixture._posterior import MixturePosterior
-from torchsamp.processes._mixture._sweep import Model, draw_labels, draw_state, spread_labels
+from torchsamp.processes._mixture._sweep import Model, spread_labels
 
-_GROUP_ELEMENTS = 1 << 21
 _TOLERATED_ERROR = 0.01
 
 
@@ -34,6 +33,7 @@ def dirichlet_mixture_posterior(
     initial_labels: TensorLike | None = None,
     progress: bool = False,
     generator: Generator = None,
+    max_bytes: float = 2**34,
 ) -> MixturePosterior:
     """Markov chains on the posterior of a Dirichlet-process mixture of multivariate normals.
 
@@ -41,6 +41,7 @@ def dirichlet_mixture_posterior(
     Each sweep draws G given the partition of the points, and then all their labels given G: the
     blocked Gibbs sampler of Ishwaran and James (2001), with G in the conditional form of
     Pitman (1996). It warns if the mean ``truncation_error`` of the result exceeds 0.01.
+    Ctrl-C ends the run early and returns the draws so far.
 
     Args:
         data: The observations x, of shape (n, d).
@@ -55,6 +56,7 @@ def dirichlet_mixture_posterior(
             default each chain starts from its own ``truncation // 2`` random cells.
         progress: Whether to show a progress bar.
         generator: The source of randomness; torch's global one if ``None``.
+        max_bytes: Refuse a run whose draws would be larger.
 
     Example:
         >>> data = torch.cat([torch.randn(30, 2) - 9, torch.randn(20, 2) + 9])
@@ -63,38 +65,27 @@ def dirichlet_mixture_posterior(
         >>> posterior.partition().bincount()
         tensor([30, 20])
     """
-    num_draws = checks.check_int("num_draws", num_draws)
-    num_chains = checks.check_int("num_chains", num_chains)
-    warmup, thin = checks.check_int("warmup", warmup), checks.check_int("thin", thin, 1)
+    num_chains = checks.check_int("num_chains", num_chains, 1)
     truncation = checks.check_int("truncation", truncation, 2)
     points, base, placement = _data_and_base(data, base)
     start, prior = _concentration(concentration, placement)
     model = Model(points, base, prior, truncation)
-    result = _allocate(model, num_chains, num_draws, placement.dtype)
-    # A sweep holds an indicator for each chain, component and point, so chains run in groups.
-    per_chain = truncation * (len(points) + points.shape[-1] ** 2)
-    group = max(1, chunk_limit(points.device, _GROUP_ELEMENTS) // per_chain)
-    firsts, sweeps = range(0, num_chains, group), warmup + num_draws * thin
-    if initial_labels is not None:
-        initial_labels = _initial_labels(initial_labels, model, num_chains)
-
-    bar = tqdm(total=len(firsts) * sweeps, unit="sweep", disable=not progress)
-    with bar, no_autocast(points.device):
-        for first in firsts:
-            chains, count = slice(first, first + group), min(group, num_chains - first)
-            if initial_labels is None:
-                labels = spread_labels(model, count, generator)
-            else:
-                labels = initial_labels[chains]
-            current = start.expand(count)
-            for sweep in range(1, sweeps + 1):
-                state = draw_state(model, labels, current, generator)
-                labels, error = draw_labels(points, state, generator)
-                current = state.concentration
-                if sweep > warmup and (sweep - warmup) % thin == 0:
-                    draw = (sweep - warmup) // thin - 1
-                    _store(result, chains, draw, truncation_error=error, **state._asdict())
-                bar.update()
+    if initial_labels is None:
+        labels = spread_labels(model, num_chains, generator)
+    else:
+        labels = _initial_labels(initial_labels, model, num_chains)
+    run = mcmc.sample(
+        BlockedGibbs(model),
+        {"labels": labels, "concentration": start.expand(num_chains)},
+        num_draws,
+        warmup=warmup,
+        thin=thin,
+        progress=progress,
+        generator=generator,
+        keep=lambda state: {name: _cast(x, placement.dtype) for name, x in state.draw.items()},
+        max_bytes=max_bytes,
+    )
+    result = MixturePosterior(**run.draws, interrupted=run.interrupted)
     if (error := result.truncation_error.mean()) > _TOLERATED_ERROR:
         warnings.warn(
             f"truncation={truncation} is too small: a sweep puts points in the last component "
@@ -160,22 +151,5 @@ def _initial_labels(given: TensorLike, model: Model, num_chains: int) -> Tensor:
     return labels.expand(num_chains, size)
 
 
-def _allocate(model: Model, chains: int, draws: int, dtype: torch.dtype) -> MixturePosterior:
-    def empty(*shape: int, dtype: torch.dtype = dtype) -> Tensor:
-        return model.data.new_empty(chains, draws, *shape, dtype=dtype)
-
-    (points, size), components = model.data.shape, model.truncation
-    return MixturePosterior(
-        labels=empty(points, dtype=torch.int64),
-        concentration=empty(),
-        weights=empty(components),
-        means=empty(components, size),
-        scale_trils=empty(components, size, size),
-        truncation_error=empty(),
-    )
-
-
-def _store(result: MixturePosterior, chains: slice, draw: int, **values: Tensor) -> None:
-    for name, value in values.items():
-        kept = getattr(result, name)
-        kept[chains, draw] = value if value.dtype == kept.dtype else cast_finite(value, kept.dtype)
+def _cast(values: Tensor, dtype: torch.dtype) -> Tensor:
+    return cast_finite(values, dtype) if values.is_floating_point() else values

@@ -32,6 +32,7 @@ class MixturePosterior:
         scale_trils: The covariances' Cholesky factors, of shape (chains, draws, k, d, d).
         truncation_error: Per draw, the chance that the next sweep puts any point in the last
             component, which stands in for infinitely many. Of shape (chains, draws).
+        interrupted: Whether Ctrl-C ended the run early.
     """
 
     labels: Tensor
@@ -40,6 +41,7 @@ class MixturePosterior:
     means: Tensor
     scale_trils: Tensor
     truncation_error: Tensor
+    interrupted: bool
 
     def __repr__(self) -> str:
         chains, draws, points = self.labels.shape
