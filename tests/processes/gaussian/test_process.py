@@ -1,6 +1,7 @@
 import math
 import warnings
 
+import mpmath
 import numpy as np
 import pytest
 import torch
@@ -35,7 +36,7 @@ def assert_moments(draws, mean, covariance):
     assert_mean(centred[:, :, None] * centred[:, None, :], covariance)
 
 
-def implied_covariance(process, x, method):
+def implied_covariance(process, x, method, kept=slice(None)):
     """A path is linear in its noise, so the Jacobian gives its covariance without sampling."""
     sources = []
 
@@ -46,7 +47,7 @@ def implied_covariance(process, x, method):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(noise, "normal", record)
         path = process.rsample(x, method=method)
-    rows = [torch.autograd.grad(value, sources, retain_graph=True) for value in path]
+    rows = [torch.autograd.grad(value, sources, retain_graph=True) for value in path[kept]]
     root = torch.stack([torch.cat([part.flatten() for part in row]) for row in rows]).double()
     return (root @ root.T).numpy()
 
@@ -180,7 +181,7 @@ def test_redundant_observations():
     )
     assert_close(prior.condition([], []).covariance(X), prior.covariance(X))
     assert prior.condition([], []).sample(X).isfinite().all()
-    with pytest.raises(ValueError, match="give noise above 0"):
+    with pytest.raises(ValueError, match="give noise above 1e-13"):
         prior.condition([0, 0], [1, 2])
 
 
@@ -283,3 +284,55 @@ def test_small_noise_steadies_an_ill_conditioned_extrapolation():
     _, expected = oracle.fit(data[:, None], np.sin(data)).predict(x[:, None], return_cov=True)
     found = implied_covariance(SMOOTH.condition(data, np.sin(data), 1e-8), x, "auto")
     assert_close(found, expected, rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("method", ["auto", "eigen"])
+@pytest.mark.parametrize("stride", [3, 6])
+@pytest.mark.parametrize("kernel", [SquaredExponential(0.3), Matern(5.5), Matern(4.2)], ids=repr)
+def test_draws_have_the_reported_covariance_given_close_observations(kernel, stride, method, dtype):
+    x, observed = torch.linspace(0, 1, 151, dtype=dtype), slice(50, 50 + 10 * stride, stride)
+    posterior = GaussianProcess(kernel).condition(x[observed], x[observed].sin())
+    expected = posterior.covariance(x).double().numpy()[::50, ::50]
+    found = implied_covariance(posterior, x, method, slice(None, None, 50))
+    # An observation that leaves 1e-13 of its variance unexplained makes each rounding 0.2% of this.
+    assert_close(found, expected, rtol=0, atol=1e-2 * expected.max())
+    path = posterior.sample(x, method=method, generator=seeded())
+    assert_close(path[observed], x[observed].sin(), rtol=0, atol=1e-5)
+
+
+def test_close_observations_give_the_variance_of_exact_arithmetic():
+    data, x = np.linspace(0, 1, 8), np.array([2.0, 3.0])
+    with mpmath.workdps(60):
+        points = [mpmath.mpf(each) for each in (*data, *x)]
+        joint = mpmath.matrix([[mpmath.exp(-((a - b) ** 2) / 2) for a in points] for b in points])
+        exact = joint[8:, 8:] - joint[8:, :8] * joint[:8, :8] ** -1 * joint[:8, 8:]
+    found = implied_covariance(SMOOTH.condition(data, np.sin(data)), x, "auto")
+    assert_close(found, np.array(exact.tolist(), dtype=float), rtol=1e-3, atol=0)
+
+
+def test_the_fft_refuses_observations_that_magnify_its_rounding():
+    x = np.linspace(0, 1, 301)
+    data = x[100:220:12]
+    prior = GaussianProcess(SquaredExponential(0.3), max_elements=10**4)
+    for method in ["auto", "circulant"]:
+        with pytest.raises(ValueError, match="give more noise"):
+            prior.condition(data, data).sample(x, method=method)
+        assert prior.condition(data, data, 1e-6).sample(x, method=method).shape == (301,)
+
+
+@pytest.mark.parametrize("method", [*EXACT, "fourier"])
+def test_a_term_of_variance_zero_leaves_gradients_finite(method):
+    values = torch.tensor([0.3, 0.0], requires_grad=True)
+    process = GaussianProcess(Matern(1.5, *values) + Exponential())
+    process.rsample(TIMES, method=method, generator=seeded()).square().sum().backward()
+    assert values.grad[0] == 0
+    assert values.grad[1].isfinite()
+
+
+def test_a_posterior_ignores_later_changes_to_lists_and_arrays():
+    x, y = np.array([0.0, 1.0]), [1.0, 2.0]
+    posterior = SMOOTH.condition(x, y)
+    x[1] = 5
+    y.append(3.0)
+    assert posterior.mean([0, 1]).tolist() == pytest.approx([1, 2])

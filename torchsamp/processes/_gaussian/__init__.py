@@ -1,8 +1,8 @@
 """Gaussian processes and their kernels."""
 
-from torchsamp.processes._gaussian.fourier import SampledFunctions
-from torchsamp.processes._gaussian.kernels import Exponential, Kernel, Matern, SquaredExponential
-from torchsamp.processes._gaussian.process import GaussianProcess
+from torchsamp.processes._gaussian._fourier import SampledFunctions
+from torchsamp.processes._gaussian._kernels import Exponential, Kernel, Matern, SquaredExponential
+from torchsamp.processes._gaussian._process import GaussianProcess
 
 __all__ = [
     "Exponential",

@@ -9,8 +9,8 @@ from torchsamp._core import noise
 from torchsamp._core.checks import check_cost
 from torchsamp._core.parameters import Placement
 from torchsamp._core.roots import check_symmetric, eigen_root
-from torchsamp.processes._gaussian.kernels import Kernel
-from torchsamp.processes._gaussian.points import distinct
+from torchsamp.processes._gaussian._kernels import Kernel
+from torchsamp.processes._gaussian._points import distinct
 
 _NAME = "the kernel's covariance"
 
@@ -34,6 +34,19 @@ def try_cholesky(matrix: Tensor, variance: Tensor | None = None) -> Tensor | Non
 
 def pivot_floor(variance: Tensor) -> Tensor:
     return 8 * math.sqrt(len(variance)) * torch.finfo(variance.dtype).eps * variance.detach()
+
+
+def draw_centred(
+    matrix: Tensor, variance: Tensor, error: float, count: int, generator: noise.Generator
+) -> Tensor:
+    """Draws of a posterior covariance that is known to ``error`` times the prior ``variance``."""
+    eigenvalues, vectors = torch.linalg.eigh(matrix.detach())
+    is_rounding = (eigenvalues < 0) & (eigenvalues >= -error * variance.detach().max())
+    clipped = matrix - (vectors * eigenvalues.where(is_rounding, 0)) @ vectors.mT
+    free = matrix.diagonal() > pivot_floor(variance)  # the rest stay on the data
+    scale = variance.detach().max().to(matrix.dtype).expand(len(matrix))
+    root = eigen_root(_NAME, clipped, scale) * free[:, None]
+    return noise.normal((count, len(root)), root, generator) @ root.mT
 
 
 def draw_dense(

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchsamp._core import noise
 from torchsamp._core.chunks import chunk_limit, draw_in_chunks
 from torchsamp._core.parameters import Placement
-from torchsamp.processes._gaussian.kernels import Kernel
-from torchsamp.processes._gaussian.points import Grid
+from torchsamp.processes._gaussian._kernels import Kernel
+from torchsamp.processes._gaussian._points import Grid, deviation
 
 _ROUNDING = 16  # eigenvalues above -16 eps of the largest are the FFT's own error
 _GROWTH = 1.4
@@ -49,8 +49,7 @@ def draw_circulant(
 ) -> Tensor:
     """(count, n) draws at the grid's points."""
     cells = math.prod(max(1, 2 * size - 2) for size in eigenvalues.shape)
-    positive = eigenvalues > 0
-    root = ((eigenvalues.where(positive, 1) / cells).sqrt() * positive).to(placement.working)
+    root = deviation(eigenvalues / cells).to(placement.working)
     for axis in range(root.dim()):
         root = _mirrored(root, axis)
 

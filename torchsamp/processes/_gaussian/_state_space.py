@@ -13,8 +13,8 @@ from torch import Tensor
 from torchsamp._core import noise
 from torchsamp._core.chunks import draw_in_chunks
 from torchsamp._core.parameters import Placement
-from torchsamp.processes._gaussian.kernels import Matern
-from torchsamp.processes._gaussian.points import distinct
+from torchsamp.processes._gaussian._kernels import Matern
+from torchsamp.processes._gaussian._points import deviation, distinct
 
 _FORGOTTEN = 60.0  # after this gap nothing of the state is left, to rounding
 
@@ -40,7 +40,7 @@ def _draw_sorted(
     shortest = torch.finfo(times.dtype).tiny ** (0.5 / order)  # whose covariances do not underflow
     gaps = (times.diff() * (math.sqrt(2 * kernel.nu) / lengthscale)).clamp(shortest, _FORGOTTEN)
     gaps = torch.cat([gaps.new_full((1,), _FORGOTTEN), gaps])  # starts in the stationary law
-    scale = (variance / _stationary(order - 1, order - 1)).sqrt()
+    scale = deviation(variance / _stationary(order - 1, order - 1))
     root = [[(scale * x).to(placement.working) for x in row] for row in _shock_root(gaps, order)]
     gaps = gaps.to(placement.working)
 

@@ -22,14 +22,21 @@ from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import Device, Placement, TensorLike, place
 from torchsamp._core.precision import no_autocast
 from torchsamp._core.roots import half_log_det, solve_tril
-from torchsamp.processes._gaussian.conditioning import Evidence, factorise, kernel_sum
-from torchsamp.processes._gaussian.dense import gram, try_cholesky
-from torchsamp.processes._gaussian.fourier import SampledFunctions, draw_waves
-from torchsamp.processes._gaussian.kernels import KernelLike, as_kernel
-from torchsamp.processes._gaussian.points import as_points, as_wide, call_foreign, rounding_of
-from torchsamp.processes._gaussian.prior import add_noise, draw_prior
+from torchsamp.processes._gaussian._conditioning import Evidence, factorise, kernel_sum
+from torchsamp.processes._gaussian._dense import draw_centred, gram, try_cholesky
+from torchsamp.processes._gaussian._fourier import SampledFunctions, draw_waves
+from torchsamp.processes._gaussian._kernels import KernelLike, as_kernel
+from torchsamp.processes._gaussian._points import (
+    as_points,
+    as_wide,
+    call_foreign,
+    distinct,
+    rounding_of,
+)
+from torchsamp.processes._gaussian._prior import add_noise, draw_prior
 
 _METHODS = ("auto", "cholesky", "eigen", "circulant", "state_space", "fourier")
+_TOLERATED = 0.03  # of the prior's standard deviation, so a thousandth of its variance
 Mean = TensorLike | Callable[[Tensor], Any]
 
 
@@ -178,6 +185,8 @@ class GaussianProcess:
             noise: The variance of the observation errors: one number, or one per observation.
         """
         posterior = copy.copy(self)
+        # Tensors stay shared, for optimisers; a list that the caller goes on to extend must not.
+        x, y, noise = (v if isinstance(v, Tensor) else copy.deepcopy(v) for v in (x, y, noise))
         posterior._observations = [*self._observations, (x, y, noise)]
         placement = posterior._place()
         posterior._dim = as_points("x", x, placement, self._dim).shape[1]
@@ -269,12 +278,45 @@ class GaussianProcess:
         if evidence is None:
             paths = draw(self.kernel, points, nugget, method, count, placement, generator)
             return paths + mean.to(paths.dtype)
+        if method in ("auto", "eigen", "circulant") and self._magnifies(evidence, points, rounding):
+            if method == "auto" and points.shape[1] == 1 and self.kernel._markov_terms():
+                method = "state_space"  # which neither clips eigenvalues nor moves points
+            elif method == "circulant" or size**2 > self.max_elements:
+                raise ValueError(
+                    f"the observations are so nearly redundant that they magnify rounding "
+                    f"{evidence.gain:.1g} times, too much for method={method!r} on {size:,} "
+                    f"points; give more noise, give x in float64, or use method='eigen' within "
+                    f"max_elements={self.max_elements:.4g}"
+                )
+            else:
+                return self._paths_by_moments(evidence, points, count, generator)
         # Matheron's rule: draw the prior here and at the data, then correct it by its misfit.
         # The correction magnifies rounding errors, hence the wide dtype.
         wide, union = Placement(points.dtype, points.device), torch.cat([points, evidence.points])
         joint = draw(self.kernel, union, nugget, method, count, wide, generator)
         weights = evidence.weights(add_noise(joint[:, size:], evidence.noise, generator))
         return joint[:, :size] + mean + kernel_sum(self.kernel, evidence.points, weights, points)
+
+    def _magnifies(self, evidence: Evidence, points: Tensor, rounding: float) -> bool:
+        """Whether conditioning could make visible what is mere rounding in a prior path."""
+        if evidence.gain < 10:
+            return False
+        clipping = math.sqrt(evidence.eps * (len(points) + len(evidence.points)))
+        shifts = (  # onto the nodes of a grid, in lengthscales
+            rounding * (evidence.points / factor._values(points)[0]).abs().max().item()
+            for factor in self.kernel._factors() or []
+        )
+        return evidence.gain * (clipping + max(shifts, default=0)) > _TOLERATED
+
+    def _paths_by_moments(
+        self, evidence: Evidence, points: Tensor, count: int, generator: Generator
+    ) -> Tensor:
+        index: Tensor | slice = slice(None)
+        if self._nugget_on(points) == 0:
+            points, index = distinct(points)
+        error = 32 * evidence.eps * len(points) * evidence.gain**2
+        centred = draw_centred(*self._covariance_given(evidence, points), error, count, generator)
+        return (self._mean_given(evidence, points) + centred)[:, index]
 
     def _functions(
         self, shape: torch.Size, features: int, dim: int, placement: Placement, generator: Generator

@@ -11,9 +11,9 @@ from torchsamp._core import noise
 from torchsamp._core.chunks import chunk_limit
 from torchsamp._core.parameters import Placement, TensorLike, place
 from torchsamp._core.precision import no_autocast
-from torchsamp.processes._gaussian.conditioning import kernel_sum
-from torchsamp.processes._gaussian.kernels import Kernel
-from torchsamp.processes._gaussian.points import as_points
+from torchsamp.processes._gaussian._conditioning import kernel_sum
+from torchsamp.processes._gaussian._kernels import Kernel
+from torchsamp.processes._gaussian._points import as_points, deviation
 
 
 class Waves(NamedTuple):
@@ -44,7 +44,7 @@ def draw_waves(
     phases = 2 * math.pi * noise.uniform((count, features, 1), like, generator)
     # A Rayleigh amplitude and a uniform phase make a sine and a cosine with normal weights.
     squares = noise.exponential((count, features), like, generator) * power * (2 / features)
-    return Waves(frequencies, phases, squares.sqrt()[:, None])
+    return Waves(frequencies, phases, deviation(squares)[:, None])
 
 
 class SampledFunctions:

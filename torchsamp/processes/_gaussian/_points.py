@@ -65,6 +65,12 @@ def call_foreign(name: str, function: Callable[..., Any], *points: Tensor) -> Te
     return result if result.dtype == torch.float32 else widened(result)
 
 
+def deviation(variance: Tensor) -> Tensor:
+    """The square root, with gradient 0 in place of infinity where ``variance`` is not positive."""
+    positive = variance > 0
+    return variance.where(positive, 1).sqrt() * positive
+
+
 def distinct(points: Tensor) -> tuple[Tensor, Tensor]:
     """The different points in ascending order, and the index of each given point among them."""
     keys = points.detach()

@@ -4,11 +4,11 @@ from torch import Tensor
 
 from torchsamp._core import noise
 from torchsamp._core.parameters import Placement
-from torchsamp.processes._gaussian.circulant import draw_circulant, embed
-from torchsamp.processes._gaussian.dense import draw_dense
-from torchsamp.processes._gaussian.kernels import Kernel
-from torchsamp.processes._gaussian.points import find_grid
-from torchsamp.processes._gaussian.state_space import draw_state_space
+from torchsamp.processes._gaussian._circulant import draw_circulant, embed
+from torchsamp.processes._gaussian._dense import draw_dense
+from torchsamp.processes._gaussian._kernels import Kernel
+from torchsamp.processes._gaussian._points import deviation, find_grid
+from torchsamp.processes._gaussian._state_space import draw_state_space
 
 _DENSE_UP_TO = 128
 _SCAN_FROM = 1 << 16
@@ -68,8 +68,7 @@ def draw_prior(
 
 def add_noise(draws: Tensor, variance: Tensor, generator: noise.Generator) -> Tensor:
     """Add independent normal noise. Where its variance is 0, that has no gradient."""
-    noisy = variance > 0
-    if not noisy.any():
+    if not variance.any():
         return draws
-    scale = (variance.where(noisy, 1).sqrt() * noisy).to(draws.dtype)
+    scale = deviation(variance).to(draws.dtype)
     return draws + scale * noise.normal(draws.shape, draws, generator)

@@ -14,8 +14,8 @@ from torchsamp._core.checks import check_non_negative, check_positive
 from torchsamp._core.gamma import log_gamma
 from torchsamp._core.parameters import TensorLike, place
 from torchsamp._core.precision import no_autocast
-from torchsamp.processes._gaussian.matern import matern_correlation, polynomial_degree
-from torchsamp.processes._gaussian.points import as_points, as_wide, call_foreign
+from torchsamp.processes._gaussian._matern import matern_correlation, polynomial_degree
+from torchsamp.processes._gaussian._points import as_points, as_wide, call_foreign
 
 KernelLike = Callable[[Tensor, Tensor], Any]
 
@@ -24,7 +24,8 @@ class Kernel(abc.ABC):
     """The type of the built-in kernels, and of what ``+`` and ``*`` make of them.
 
     The other operand may be any callable from (n, d) and (m, d) points to an (n, m) matrix. That
-    is also how to write a kernel of your own; this class is not for subclassing.
+    is also how to write a kernel of your own; this class is not for subclassing. A GPyTorch kernel
+    goes on the right, since its own operators refuse other types.
 
     Example:
         >>> kernel = Exponential(variance=2.0) + Matern(1.5) * SquaredExponential(3.0)

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.chunks import chunk_limit
-from torchsamp.processes._gaussian.dense import gram, pivot_floor, try_cholesky
-from torchsamp.processes._gaussian.kernels import Kernel
+from torchsamp.processes._gaussian._dense import gram, pivot_floor, try_cholesky
+from torchsamp.processes._gaussian._kernels import Kernel
 
 _MISFIT = 1e-4  # of the data's scale, by which a path may miss a redundant observation
+_RESOLVED = 1e-13  # the share of its variance that an observation must leave unexplained to count
 
 
 class Evidence(NamedTuple):
@@ -19,6 +20,8 @@ class Evidence(NamedTuple):
     residuals: Tensor  # the values less the prior mean
     noise: Tensor
     tril: Tensor
+    gain: float  # by how much conditioning can magnify an error in the prior's values
+    eps: float  # the rounding of the kernel's values
 
     def weights(self, prior: Tensor | float = 0.0) -> Tensor:
         """The (count, m) kernel weights that move ``prior``, a draw of the data, onto the data."""
@@ -46,27 +49,44 @@ def factorise(
 ) -> Evidence:
     """Adds no jitter: observations that the rest determine are checked, then left out."""
     matrix = gram(kernel, points, noise + nugget, max_elements)
-    tril = try_cholesky(matrix)
-    if tril is not None:
-        return Evidence(points, residuals, noise, tril.to(points.dtype))
-    kept = _informative(matrix.detach())
+    tril, eps = try_cholesky(matrix), torch.finfo(matrix.dtype).eps
+    # Pivots in the given order can all be clear of rounding although an eigenvalue is not.
+    if tril is not None and (gain := _gain(tril)) ** 2 * _RESOLVED < 1:
+        return Evidence(points, residuals, noise, tril.to(points.dtype), gain, eps)
+    kept, variance = _informative(matrix.detach()), matrix.detach().diagonal()
     matrix = matrix.to(points.dtype)
     tril = torch.linalg.cholesky(matrix[kept][:, kept])
-    evidence = Evidence(points[kept], residuals[kept], noise[kept], tril)
+    evidence = Evidence(points[kept], residuals[kept], noise[kept], tril, _gain(tril), eps)
     misfit = (evidence.weights()[0] @ matrix[kept] - residuals).abs().index_fill(0, kept, 0)
     misfit = misfit.detach()
-    if (misfit > _MISFIT * (residuals.abs().max() + matrix.diagonal().max().sqrt())).any():
+    if (misfit > _MISFIT * (residuals.abs().max() + variance.max().sqrt())).any():
         raise ValueError(
             f"y must be values that a path of this kernel can take, but the other observations "
-            f"fix y[{misfit.argmax()}] and miss it by {misfit.max():.3g}; give noise above 0"
+            f"fix y[{misfit.argmax()}] and miss it by {misfit.max():.3g}; give noise above "
+            f"{_floor(variance).max():.1g}"
         )
     return evidence
+
+
+def _gain(tril: Tensor) -> float:
+    """The correlation's smallest eigenvalue to the power -1/2, by inverse iteration."""
+    if not len(tril):
+        return 1.0
+    tril = tril.detach() / tril.detach().norm(dim=1, keepdim=True)
+    vector = torch.arange(1, len(tril) + 1, dtype=tril.dtype, device=tril.device).square().sin()
+    for _ in range(3):
+        vector = torch.cholesky_solve((vector / vector.norm()).view(-1, 1), tril)
+    return vector.norm().sqrt().item()
+
+
+def _floor(variance: Tensor) -> Tensor:
+    return (4 * pivot_floor(variance)).maximum(_RESOLVED * variance)
 
 
 def _informative(matrix: Tensor) -> Tensor:
     """The pivots of a Cholesky factorisation that takes the least explained point first."""
     left = matrix.diagonal().clone()
-    floor, rows, kept = 4 * pivot_floor(left), torch.empty_like(matrix), []
+    floor, rows, kept = _floor(left), torch.empty_like(matrix), []
     for rank in range(len(matrix)):
         pivot = int(left.where(left > floor, 0).argmax())
         if left[pivot] <= floor[pivot]:
