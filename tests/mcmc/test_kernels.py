@@ -69,7 +69,12 @@ def test_the_path_grows_to_cross_what_a_diagonal_mass_cannot_whiten():
     kernel = mcmc.HMC(correlated(torch.ones(2), 0.99), dense=False)
     result = mcmc.sample(kernel, torch.randn(64, 2), 30, warmup=250)
     assert result.final_state.path_length > 5 * result.final_state.step_size
-    assert abs(result.acceptance_rate.mean() - 0.8) < 0.1
+    assert abs(result.acceptance_rate.mean() - 0.9) < 0.05
+
+
+def test_the_path_stays_short_where_length_buys_nothing():
+    kernel = mcmc.HMC(lambda x: (x - x.exp()).sum(-1))
+    assert mcmc.sample(kernel, torch.randn(128, 5), 0, warmup=300).final_state.path_length < 2.5
 
 
 def test_a_wall_does_not_collapse_the_step_size():

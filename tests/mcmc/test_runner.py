@@ -109,9 +109,9 @@ def test_a_stuck_chain_is_never_well_mixed():
     frozen[17, 1] = True
     summary = mcmc.sample(Fresh(frozen), start, 60, warmup=0).summary()
     assert not summary.well_mixed
-    assert "stuck chains 17" in summary.problems
+    assert "a chain is stuck in x[1]" in summary.problems
     summary = mcmc.sample(Fresh(frozen | True), start, 60, warmup=0).summary()
-    assert "Not well mixed: no variation in x[0], x[1]" in str(summary)
+    assert "Not well mixed: a chain is stuck in x[0], x[1]" in str(summary)
 
 
 def test_arviz_reads_the_result_and_agrees_with_the_summary():

@@ -90,7 +90,7 @@ class HMC(_Leapfrog):
 
     Args:
         log_prob, constraints, step_size, dense: As for `RandomWalk`.
-        target_acceptance: The acceptance rate to tune for; by default 0.8. Raise it to reduce
+        target_acceptance: The acceptance rate to tune for; by default 0.9. Raise it to reduce
             divergences.
         max_leapfrogs: The most leapfrog steps in one iteration.
 
@@ -123,7 +123,7 @@ class HMC(_Leapfrog):
         self._max_leapfrogs = check_int("max_leapfrogs", max_leapfrogs, 1)
 
     def tuning_step(self, num_steps: int) -> Step:
-        return Warmup(self, num_steps, self._target_acceptance or 0.8, self._max_leapfrogs)
+        return Warmup(self, num_steps, self._target_acceptance or 0.9, self._max_leapfrogs)
 
     def _num_leapfrogs(self, state: TunedState) -> int:
         # Multiples of the golden ratio cover (0, 1) more evenly than random numbers.

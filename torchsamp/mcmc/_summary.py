@@ -52,22 +52,17 @@ class Summary:
 def summarize(draws: dict[str, Tensor], acceptance_rate: Tensor, heading: str) -> Summary:
     if any(values.shape[1] < _MIN_DRAWS for values in draws.values()):
         return Summary(heading, {}, (f"fewer than {_MIN_DRAWS} draws a chain",))
-    rows, stuck = {}, acceptance_rate == 0
+    rows = {}
     for name, values in draws.items():
         if values.numel() == 0:
             continue
         flat = values.reshape(*values.shape[:2], -1)
-        # A kernel may claim to accept and still not move. A discrete value may rightly rest.
-        if values.is_floating_point():
-            resting = flat.amax(1) == flat.amin(1)
-            continuous = (flat[:, -1].frac() != 0).any(0) & ~resting.all(0)
-            stuck |= (resting & continuous).any(1)
         indices = itertools.product(*map(range, values.shape[2:]))
         for index, row in zip(indices, _statistics(flat).tolist(), strict=True):
             rows[f"{name}{list(index) if index else ''}"] = dict(zip(_FORMATS, row, strict=True))
     findings = {
-        "stuck chains": [str(chain) for chain in stuck.nonzero()[:, 0].tolist()],
-        "no variation in": [name for name, row in rows.items() if row["sd"] == 0],
+        "nothing accepted in chains": [str(int(i)) for i in (acceptance_rate == 0).nonzero()],
+        "a chain is stuck in": [name for name, row in rows.items() if row["rhat"] == math.inf],
         f"R-hat not below {_MAX_RHAT} for": [
             name for name, row in rows.items() if not row["rhat"] < _MAX_RHAT
         ],

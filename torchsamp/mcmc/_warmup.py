@@ -98,7 +98,10 @@ class Warmup:
             for point in (before.point, proposal.point)
         )
         distance = start.square().sum(1)
-        slopes = (end.square().sum(1) - distance) * (end * proposal.stretch).sum(1)
+        change = end.square().sum(1) - distance
+        # ChEES is flat once a path forgets its start. Dividing it by the root of the length
+        # makes longer paths pay for their gradients.
+        slopes = change * ((end * proposal.stretch).sum(1) - change / 8)
         weights = move.probability * (in_step & metric.is_ordinary(distance))
         slope = float((slopes * weights).nan_to_num_(0.0, 0.0, 0.0).mean())
         self.chees_square = 0.95 * (self.chees_square or slope**2) + 0.05 * slope**2
