@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
+from tqdm.auto import tqdm
 
 from torchsamp._core.chunks import chunk_limit
 from torchsamp._core.noise import Generator, uniform

@@ -4,7 +4,7 @@ import math
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
+from tqdm.auto import tqdm
 
 from torchsamp._core.checks import (
     Shape,
