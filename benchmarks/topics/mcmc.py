@@ -38,7 +38,8 @@ def vectorised_emcee() -> Call:
 
     def run() -> dict[str, Tensor]:
         # Differential evolution mixes faster here than the default stretch move.
-        sampler = emcee.EnsembleSampler(256, 10, log_prob, emcee.moves.DEMove(), vectorize=True)
+        moves = emcee.moves.DEMove()
+        sampler = emcee.EnsembleSampler(256, 10, log_prob, moves=moves, vectorize=True)
         sampler.run_mcmc(np.random.default_rng(0).uniform(-2, 2, (256, 10)), 4000)
         return by_name(torch.from_numpy(sampler.get_chain(discard=1000)).transpose(0, 1))
 
@@ -68,7 +69,7 @@ def smallest_ess(draws: dict[str, Tensor]) -> float:
 
 def against(name: str, peer: HostPeer, target: float) -> Speed:
     title = f"HMC on eight schools, 1,024 chains, per effective draw, against {name}"
-    return Speed(title, ours(1000), {name: peer}, at_least=target, work=smallest_ess)
+    return Speed(title, ours(500), {name: peer}, at_least=target, work=smallest_ess)
 
 
 TITLE = "Markov chain Monte Carlo"
