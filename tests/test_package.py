@@ -27,6 +27,8 @@ LAYERS = [
     "distributed",
 ]
 RUNTIME_PACKAGES = {"torchsamp", "torch", "numpy", "tqdm", *sys.stdlib_module_names}
+# Only the function or adapter that converts to one of these may import it.
+OPTIONAL_PACKAGES = {"networkx", "pyro"}
 
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -37,11 +39,19 @@ PUBLIC_MODULES = [name for name in SOURCES if "._" not in name]
 each_public_module = pytest.mark.parametrize("name", PUBLIC_MODULES)
 
 
-def imports(name):
-    """Everything a module imports, inside functions too, as lists of name parts."""
+def outside_functions(node):
+    """Like `ast.walk`, without entering functions."""
+    yield node
+    if not isinstance(node, ast.FunctionDef):
+        for child in ast.iter_child_nodes(node):
+            yield from outside_functions(child)
+
+
+def imports(name, walk=ast.walk):
+    """Everything a module imports, by default inside functions too, as lists of name parts."""
     path = SOURCES[name]
     package = ".".join(path.parent.relative_to(ROOT).parts)
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    for node in walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -69,9 +79,14 @@ def test_imports_follow_the_layer_order():
                 assert "".join(inner[:1]) in allowed, f"{name} imports torchsamp.{'.'.join(inner)}"
 
 
-def test_only_runtime_dependencies_are_imported():
-    found = {(name, parts[0]) for name in SOURCES for parts in imports(name)}
-    assert {(name, package) for name, package in found if package not in RUNTIME_PACKAGES} == set()
+@pytest.mark.parametrize(
+    ("walk", "allowed"),
+    [(outside_functions, RUNTIME_PACKAGES), (ast.walk, RUNTIME_PACKAGES | OPTIONAL_PACKAGES)],
+    ids=["on import", "inside functions"],
+)
+def test_only_runtime_dependencies_are_imported(walk, allowed):
+    found = {(name, parts[0]) for name in SOURCES for parts in imports(name, walk)}
+    assert {(name, package) for name, package in found if package not in allowed} == set()
 
 
 @each_public_module
@@ -133,6 +148,7 @@ for name in sys.argv[1:]:
     operator.attrgetter(name)(torchsamp)
 changed = [key for key, value in state().items() if value != before[key]]
 assert not changed, f"importing torchsamp changed {changed}"
+print(*sys.modules)
 """
 
 
@@ -142,3 +158,4 @@ def test_import_reaches_every_module_and_changes_no_global_state():
         [sys.executable, "-c", IMPORT_CHECK, *names], cwd=ROOT, capture_output=True, text=True
     )
     assert child.returncode == 0, child.stderr
+    assert OPTIONAL_PACKAGES.isdisjoint(child.stdout.split())

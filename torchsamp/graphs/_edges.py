@@ -1,0 +1,56 @@
+"""What the edge-list models share: their inputs, their limit and the assembly of a result."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.checks import check_non_negative, check_probability, check_values
+from torchsamp._core.parameters import Device, TensorLike, as_parameters, as_tensor, place
+from torchsamp.graphs._graph import Graph
+
+MAX_EDGES = 1e8  # 3.2 GB when undirected
+
+Edges = tuple[Tensor, Tensor]
+
+
+def as_probabilities(name: str, value: TensorLike, device: Device) -> Tensor:
+    """Checked probabilities, in float64 because float32 would round 1 - 1e-9 to 1."""
+    (chances,), _ = as_parameters(dtype=torch.float64, device=device, **{name: value})
+    check_probability(name, chances)
+    return chances.detach()
+
+
+def as_counts(name: str, value: TensorLike, device: Device) -> Tensor:
+    """Whole, non-negative numbers as int64."""
+    counts = as_tensor(name, value, None, place(value, device=device).device).detach()
+    if counts.is_floating_point():
+        check_non_negative(name, counts)
+        whole = (counts == counts.floor()) & (counts.float() < 2.0**63)
+        check_values(name, counts, whole, "whole numbers below 2^63")
+    counts = counts.long()
+    check_non_negative(name, counts)
+    return counts
+
+
+def wrap_(nodes: Tensor, size: Tensor | int) -> Tensor:
+    """``nodes %= size`` for values below ``2 * size``, without the slow integer division."""
+    nodes -= size
+    return nodes.add_((nodes >> 63).bitwise_and_(size))
+
+
+def assemble(
+    pieces: Iterable[Edges],
+    nodes_per_graph: int,
+    batch_shape: torch.Size,
+    device: torch.device,
+    directed: bool = False,
+) -> Graph:
+    """The graph with these sources and targets, which name each edge once."""
+    nothing = torch.empty(0, dtype=torch.int64, device=device)
+    sources, targets = zip((nothing, nothing), *pieces, strict=True)
+    parts = sources + targets if directed else sources + targets + targets + sources
+    edge_index = torch.cat(parts)
+    return Graph._trusted(
+        edge_index.view(2, len(edge_index) // 2), nodes_per_graph, directed, batch_shape
+    )
