@@ -2,6 +2,7 @@
 
 from torchsamp import (
     copulas,
+    distributed,
     distributions,
     graphs,
     matrices,
@@ -15,6 +16,7 @@ from torchsamp import (
 
 __all__ = [
     "copulas",
+    "distributed",
     "distributions",
     "graphs",
     "matrices",

@@ -1,0 +1,3 @@
+"""distributed."""
+
+__all__: list[str] = []
