@@ -152,6 +152,7 @@ def test_gradients():
 
     inputs = [torch.tensor(x, requires_grad=True) for x in (BOTH, MOBILITY[0])]
     assert torch.autograd.gradcheck(results, inputs)
+    assert torch.autograd.gradgradcheck(results, inputs)
 
 
 @pytest.mark.parametrize(

@@ -98,3 +98,22 @@ def test_unusable_weights(logs):
         mc.resample(logs, 3)
     with pytest.raises(ValueError, match="log_weights"):
         mc.WeightedSample([1, 2], logs)
+
+
+@pytest.mark.parametrize("self_normalized", [True, False])
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_standard_error_at_extreme_scales(scale, self_normalized):
+    sample = mc.WeightedSample(torch.rand(10_000, dtype=torch.float64), torch.zeros(10_000))
+    _, error = sample.expectation(lambda x: scale * x, self_normalized=self_normalized)
+    assert error.item() / scale == pytest.approx(0.01 / math.sqrt(12), rel=0.05)
+
+
+def test_estimate_beyond_the_range_of_its_dtype():
+    def mean_weight(log_weight):
+        sample = mc.WeightedSample(torch.ones(100), torch.full((100,), log_weight))
+        return sample.expectation(torch.clone, self_normalized=False)
+
+    with pytest.raises(ValueError, match=r"estimate must be within the range of torch\.float32"):
+        mean_weight(100.0)
+    value, error = mean_weight(-120.0)
+    assert abs(value.item() - math.exp(-120)) <= error.item() < 1e-44

@@ -8,7 +8,7 @@ from tests.helpers.laws import assert_mean
 from torchsamp import montecarlo as mc
 from torchsamp._core.parameters import place
 from torchsamp.distributions import MultivariateNormal
-from torchsamp.montecarlo._cube import _midpoints, sobol_points
+from torchsamp.montecarlo._cube import _midpoints, from_cube, sobol_points
 
 every_method = pytest.mark.parametrize("method", ["independent", "antithetic", "sobol"])
 
@@ -87,3 +87,38 @@ def test_gradients(method):
 def test_bad_input(function, law, options, message):
     with pytest.raises(ValueError, match=message):
         mc.expectation(function, law, 100, **options)
+
+
+@pytest.mark.parametrize(
+    ("family", "function", "mean"),
+    [
+        (td.HalfNormal, torch.clone, math.sqrt(2 / math.pi)),
+        (td.HalfCauchy, torch.atan, math.pi / 4),
+    ],
+)
+def test_antithetic_pairs_help_folded_laws(family, function, mean, dtype):
+    law = family(torch.ones((), dtype=dtype))
+    value, error = mc.expectation(function, law, 10_000, method="antithetic")
+    assert abs(value - mean) < 5 * error + 1e-6
+    assert error < 0.6 * mc.expectation(function, law, 10_000).standard_error
+    extremes = from_cube(law, _midpoints(torch.tensor([0, 2**52 - 1]), dtype, 52))
+    assert 0 <= extremes[0] < 1e-6
+    assert 5 < extremes[1] < math.inf
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_standard_error_at_extreme_scales(scale):
+    law = td.Normal(0.0, 1.0)
+    estimate = mc.expectation(lambda x: scale * x.double(), law, 10_000, chunk_size=3000)
+    assert estimate.standard_error.item() / scale == pytest.approx(0.01, rel=0.05)
+
+
+def test_integral_beyond_the_range_of_its_dtype():
+    def integral(width, dtype):
+        return mc.integrate(lambda x: x[:, 0] > 0, torch.zeros(200), width, 8, dtype=dtype)
+
+    assert integral(2, torch.float64).value == 2.0**200
+    with pytest.raises(ValueError, match=r"estimate must be within the range of torch\.float32"):
+        integral(2, torch.float32)
+    value, error = integral(0.5, torch.float32)
+    assert abs(value.item() - 0.5**200) <= error.item() < 1e-44

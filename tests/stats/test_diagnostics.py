@@ -1,6 +1,6 @@
 import math
-import warnings
 
+import arviz
 import numpy as np
 import pytest
 import torch
@@ -9,9 +9,6 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from torchsamp.stats import ess_bulk, ess_tail, mcse_mean, rhat
-
-with warnings.catch_warnings(action="ignore", category=FutureWarning):  # its daily notice
-    import arviz
 
 ORACLES = {
     rhat: arviz.rhat,

@@ -26,11 +26,12 @@ def log_stationary(matrix: Tensor, root: Tensor) -> Tensor:
 
 
 def with_gradient(probs: Tensor, matrix: Tensor) -> Tensor:
-    """``probs``, differentiable once in ``matrix`` through the equation that it solves."""
+    """``probs``, differentiable in ``matrix`` through the equation that it solves."""
     moves = matrix - matrix.diagonal(0, -2, -1).diag_embed()
     rates = moves - moves.sum(-1).diag_embed()
     scale = rates.detach().abs().amax((-2, -1), keepdim=True).clamp(min=torch.finfo().tiny)
-    system = scale * probs[..., None, :] - rates.detach()
+    # The correction is exact for a change of any size, so higher derivatives are right too.
+    system = scale * probs[..., None, :] - rates
     change = probs[..., None, :] @ (rates - rates.detach())
     zero = torch.linalg.solve_ex(system, change, left=False).result[..., 0, :]
     return probs + zero.nan_to_num()  # a singular system must not spoil the value

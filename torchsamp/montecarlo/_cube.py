@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import (
     Distribution,
+    HalfCauchy,
+    HalfNormal,
     Independent,
     MultivariateNormal,
     TransformedDistribution,
@@ -89,6 +91,9 @@ def from_cube(law: Distribution, levels: Tensor) -> Tensor:
     """Draws from ``law``, given uniform ``levels`` of shape ``(n,) + cube_shape(law)``."""
     if isinstance(law, Independent):
         return from_cube(law.base_dist, levels)
+    if isinstance(law, HalfNormal | HalfCauchy):
+        # Folding the whole base would map u and 1 - u to one point. Its lower half is exact.
+        return from_cube(law.base_dist, (1 - levels) / 2).abs()
     if isinstance(law, TransformedDistribution):
         points = from_cube(law.base_dist, levels)
         for transform in law.transforms:

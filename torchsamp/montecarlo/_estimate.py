@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsamp._core.checks import check_values
+
 
 class Estimate(NamedTuple):
     """A Monte Carlo estimate.
@@ -20,5 +22,17 @@ class Estimate(NamedTuple):
 
 def rounded(value: Tensor, standard_error: Tensor, dtype: torch.dtype) -> Estimate:
     """The estimate in ``dtype``, with an error that owns up to that rounding."""
-    rounding = value.detach().abs() * torch.finfo(dtype).eps / 2
-    return Estimate(value.to(dtype), standard_error.detach().hypot(rounding).to(dtype))
+    info, size = torch.finfo(dtype), value.detach().abs()
+    allowed = f"within the range of {dtype} (rescale the function, or use a wider dtype)"
+    check_values("the estimate", value.detach(), size <= info.max, allowed)
+    error = standard_error.detach().hypot(size * (info.eps / 2))
+    # What underflows must not pass for an exact 0.
+    error = error.where((error == 0) & (size == 0), error.clamp(min=info.tiny * info.eps))
+    return Estimate(value.to(dtype), error.to(dtype))
+
+
+def root_sum_of_squares(values: Tensor) -> Tensor:
+    """Along the first axis, scaled so that the squares neither overflow nor underflow."""
+    sizes = values.detach().abs()
+    scale = sizes.amax(0).clamp(min=torch.finfo(values.dtype).tiny)
+    return sizes.div_(scale).square_().sum(0).sqrt() * scale

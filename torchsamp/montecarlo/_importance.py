@@ -21,7 +21,7 @@ from torchsamp.montecarlo._calls import (
     points_per_call,
     values_at,
 )
-from torchsamp.montecarlo._estimate import Estimate, rounded
+from torchsamp.montecarlo._estimate import Estimate, root_sum_of_squares, rounded
 from torchsamp.montecarlo._pareto import ParetoWarning, pareto_k, pareto_limit
 from torchsamp.montecarlo._resampling import check_log_weights, resample
 
@@ -97,14 +97,16 @@ class WeightedSample:
             shares = self._shares()[:, None]
             value = (shares * values).sum(0)
             terms = (shares * (values - value)).detach()
-            error = torch.linalg.vector_norm(terms, dim=0)
+            error = root_sum_of_squares(terms)
             self._warn_of_tail(torch.cat([shares, terms[:, error > 0].abs()], 1))
         else:
             # Scaled by the largest weight that counts, which for a rare event is not the largest.
             logs = widened(self.log_weights)[:, None]
             scale = logs.detach().where(values != 0, -math.inf).amax(0).nan_to_num(neginf=0)
             terms = (logs - scale).clamp(max=80).exp() * values
-            value, error = terms.mean(0) * scale.exp(), terms.std(0) / size**0.5 * scale.exp()
+            mean = terms.mean(0)
+            error = root_sum_of_squares(terms - mean) / math.sqrt(size * (size - 1))
+            value, error = mean * scale.exp(), error * scale.exp()
             self._warn_of_tail(terms.abs())
         return rounded(value.view(shape), error.view(shape), dtype)
 

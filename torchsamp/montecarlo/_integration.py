@@ -1,5 +1,6 @@
 """Expectations and integrals with standard errors, streamed in chunks."""
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -26,7 +27,7 @@ from torchsamp.montecarlo._calls import (
     values_at,
 )
 from torchsamp.montecarlo._cube import antithetic_points, cube_shape, from_cube, sobol_points
-from torchsamp.montecarlo._estimate import Estimate, rounded
+from torchsamp.montecarlo._estimate import Estimate, root_sum_of_squares, rounded
 
 
 def expectation(
@@ -169,22 +170,22 @@ def _average(
 
 
 class _Moments:
-    """A running mean and sum of squared deviations, merged as by Chan, Golub and LeVeque (1979)."""
+    """A running mean and norm of the deviations, merged as by Chan, Golub and LeVeque (1979)."""
 
     mean: Tensor
-    squares: Tensor
+    spread: Tensor
 
     def __init__(self) -> None:
         self.count = 0
 
     def add(self, values: Tensor) -> None:
         size, mean = len(values), values.mean(0)
-        squares = (values.detach() - mean.detach()).square_().sum(0)
+        spread = root_sum_of_squares(values - mean)
         if self.count:
             gap, share = mean - self.mean, size / (self.count + size)
             mean = self.mean + gap * share
-            squares += self.squares + gap.detach().square() * (self.count * share)
-        self.mean, self.squares, self.count = mean, squares, self.count + size
+            spread = spread.hypot(self.spread).hypot(gap.detach() * math.sqrt(self.count * share))
+        self.mean, self.spread, self.count = mean, spread, self.count + size
 
     def standard_error(self) -> Tensor:
-        return (self.squares / (self.count * (self.count - 1.0))).sqrt()
+        return self.spread / math.sqrt(self.count * (self.count - 1))
