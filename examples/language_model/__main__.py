@@ -1,5 +1,6 @@
 """Train, evaluate and sample from the language model."""
 
+from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +11,7 @@ from tqdm import tqdm
 from examples.command_line import run
 from examples.corpus import detokenize, load_corpus, tokenize
 from examples.files import check_writable
+from examples.language_model import ranks
 from examples.language_model.checkpoint import load_checkpoint, save_checkpoint
 from examples.language_model.options import parse_options, read_settings
 from examples.language_model.training import Trainer
@@ -22,6 +24,11 @@ FULL_SOFTMAX_STEPS = 5
 
 def main(arguments: Sequence[str] | None = None) -> None:
     options = parse_options(arguments)
+    with ranks.joined(options.backend, options.device):
+        run_example(options)
+
+
+def run_example(options: Namespace) -> None:
     corpus = load_corpus(options.data, encoding=options.encoding, min_count=options.min_count)
     source = options.data or "Python's standard library"
     print(f"{source}: {len(corpus.ids):,} tokens, {len(corpus.vocabulary):,} types")
@@ -41,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     tokens = prompt + trainer.generate(prompt, GENERATED_TOKENS)
     print("Generated text:", detokenize(corpus.vocabulary[token] for token in tokens))
-    if options.plot:
+    if options.plot and ranks.index() == 0:
         plot_losses(trainer, options.plot)
         print(f"Loss plot: {options.plot}")
 
@@ -57,7 +64,14 @@ def resume(trainer: Trainer, checkpoint: Path, steps: int) -> None:
 
 
 def train(trainer: Trainer, steps: int, checkpoint: Path | None, checkpoint_every: int) -> None:
-    with tqdm(total=steps, initial=trainer.steps_done, unit="step", mininterval=0.5) as bar:
+    bar = tqdm(
+        total=steps,
+        initial=trainer.steps_done,
+        unit="step",
+        mininterval=0.5,
+        disable=ranks.index() > 0,
+    )
+    with bar:
         while trainer.steps_done < steps:
             trainer.step()
             status = f"loss {fmean(trainer.losses[-SMOOTHING_STEPS:]):.3f}"
@@ -66,7 +80,7 @@ def train(trainer: Trainer, steps: int, checkpoint: Path | None, checkpoint_ever
             bar.set_postfix_str(status, refresh=False)
             bar.update()
             is_due = trainer.steps_done % checkpoint_every == 0 or trainer.steps_done == steps
-            if checkpoint and is_due:
+            if checkpoint and is_due and ranks.index() == 0:
                 save_checkpoint(trainer, checkpoint)
 
 

@@ -62,6 +62,11 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
         default=200,
         help="steps between checkpoints (default: %(default)s)",
     )
+    add(
+        "--backend",
+        default="gloo",
+        help="under torchrun; it must reduce sparse gradients (default: gloo)",
+    )
     add("--prompt", help="text to continue (default: some held-out text)")
     add("--plot", type=plot_path, help="save the training loss as .png, .svg or .pdf")
 

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
 
 import torchsamp as ts
 from examples.corpus import Corpus
+from examples.language_model import ranks
 from examples.language_model.model import FullSoftmaxLoss, LanguageModel
 
 HELD_OUT_SHARE = 0.05
@@ -56,7 +58,8 @@ class Trainer:
     """A model, its optimisers and its progress.
 
     Batches and candidates depend on the seed and the step's number alone. So all heads see the
-    same batches, and a resumed run needs no saved random state.
+    same batches, and a resumed run needs no saved random state. Under torchrun the ranks share out
+    each batch, so their number changes the result by rounding only.
     """
 
     def __init__(
@@ -85,6 +88,14 @@ class Trainer:
                 num_samples=min(settings.num_samples, num_classes),
             ).to(self.device)
 
+        batch_size = min(settings.batch_size, len(self.training_windows))
+        if batch_size < ranks.count():
+            raise ValueError(
+                f"a batch has {batch_size} sequences, too few for {ranks.count()} processes; "
+                "raise --batch-size or use more text"
+            )
+        self._replica = DistributedDataParallel(self.model) if ranks.count() > 1 else self.model
+
         dense, sparse = ts.nn.split_parameters(self.model)
         self.optimizers = [
             torch.optim.Adam(dense, lr=settings.learning_rate, fused=True),
@@ -110,13 +121,16 @@ class Trainer:
 
         self.model.train()
         self.model.zero_grad()
-        loss = self.model(batch, self._generator(CANDIDATES))
+        share = batch[ranks.index() :: ranks.count()]
+        # DDP averages over ranks, so each is weighted by its part of the batch.
+        weight = ranks.count() * len(share) / len(batch)
+        loss = weight * self._replica(share, self._generator(CANDIDATES))
         loss.backward()
         ts.nn.clip_grad_norm_(self.model.parameters(), MAX_GRADIENT_NORM)
         for optimizer in self.optimizers:
             optimizer.step()
 
-        value = loss.item()  # Waits for the device, so the time below is the whole step's.
+        value = ranks.mean(loss)  # Waits for the device, so the time below is the whole step's.
         if not math.isfinite(value):
             raise ValueError(
                 f"the loss is {value} at step {self.steps_done + 1}; lower --learning-rate"

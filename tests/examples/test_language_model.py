@@ -1,13 +1,19 @@
 """The example and its benchmark, through their command lines."""
 
 import json
+import os
 import re
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
+import torch
 
 from benchmarks import language_model as benchmark
 from examples.command_line import run
 from examples.language_model.__main__ import main
+from tests.helpers.ranks import LOOPBACK
 
 
 def results(output):
@@ -39,6 +45,26 @@ def test_a_resumed_run_prints_the_same_result(small_run, tmp_path, capsys):
         assert results(output) == expected
     with pytest.raises(ValueError, match="already at step 6"):
         main([*saving, "--steps", "3"])
+
+
+def test_two_ranks_under_torchrun_train_as_one_process_does(small_run, tmp_path):
+    arguments = [*small_run, "--batch-size", "5", "--checkpoint"]  # unequal shares
+    main([*arguments, str(tmp_path / "one.pt")])
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]
+    torchrun += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    run = subprocess.run(
+        [*torchrun, "-m", "examples.language_model", *arguments, str(tmp_path / "two.pt")],
+        cwd=Path(__file__).parents[2],
+        env=os.environ | {"GLOO_SOCKET_IFNAME": LOOPBACK},
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
+    assert run.returncode == 0, run.stderr
+    assert run.stdout.count("Generated text") == 1
+    one, two = (torch.load(tmp_path / name, weights_only=True) for name in ("one.pt", "two.pt"))
+    assert two["losses"] == pytest.approx(one["losses"], rel=1e-5)
+    torch.testing.assert_close(two["model"], one["model"], rtol=0, atol=1e-4)
 
 
 def test_the_shortest_text_trains_with_the_default_sizes(tmp_path, capsys):

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from torchsamp._core.checks import check_real
@@ -24,6 +25,9 @@ class AdaptiveUnigramSampler(CandidateSampler):
         num_classes: The number of classes, V.
         power: Flattens the frequencies, from 0 (uniform) to 1 (as observed).
         exclude: Ids that are never drawn, such as padding.
+        process_group: Ranks that add up their counts at each rebuild, and so must make equally
+            many calls. A loss under DistributedDataParallel or FSDP2 uses the wrapper's by default.
+            A copied or pickled sampler has none.
 
     Attributes:
         counts: How often each class has been a target.
@@ -39,9 +43,16 @@ class AdaptiveUnigramSampler(CandidateSampler):
     """
 
     def __init__(
-        self, num_classes: int, power: float = 0.75, *, exclude: Iterable[int] | int = ()
+        self,
+        num_classes: int,
+        power: float = 0.75,
+        *,
+        exclude: Iterable[int] | int = (),
+        process_group: "dist.ProcessGroup | None" = None,
     ) -> None:
         super().__init__(num_classes, exclude=exclude)
+        self.process_group = process_group
+        self._wrapper_groups: list[dist.ProcessGroup] = []  # set by the loss before each draw
         self._power = check_real("power", power, 0)
         if self._power > 1:
             raise ValueError(f"power must be from 0 to 1, got {power}")
@@ -58,10 +69,23 @@ class AdaptiveUnigramSampler(CandidateSampler):
         self.counts.index_add_(0, target, kept.long())
         self.steps += 1
         if self.steps.bit_count() == 1 or self.steps % _LONGEST_INTERVAL == 0:
+            self._pool_counts()
             self.table_counts.copy_(self.counts)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, power={self._power}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"process_group": None, "_wrapper_groups": []}
+
+    def _pool_counts(self) -> None:
+        """Add what the other ranks have counted since the last rebuild."""
+        groups = self._wrapper_groups if self.process_group is None else [self.process_group]
+        if groups:
+            recent = self.counts - self.table_counts
+            for group in groups:
+                dist.all_reduce(recent, group=group)
+            torch.add(self.table_counts, recent, out=self.counts)
 
     def _proposal(self) -> Proposal:
         # Besides `observe`, weight averagers write into the state_dict's tensors in place.

@@ -1,7 +1,7 @@
 """What the three loss modules share: parameters, drawing, and exact evaluation."""
 
 import math
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 import torch.nn.functional as F
@@ -17,9 +17,19 @@ from torchsamp.nn._eager import eager
 from torchsamp.nn._replay import ReplayLog, is_recomputing
 from torchsamp.nn._samplers import CandidateSampler
 
+if TYPE_CHECKING:
+    _Base = nn.Module
+else:
+    # DistributedDataParallel expects sparse gradients only from instances of torch's two embedding
+    # classes. Nothing is inherited but that; model initialisers look for the other one.
+    _Base = nn.EmbeddingBag
 
-class SampledHead(nn.Module):
+
+class SampledHead(_Base):
     """A linear output layer joined to a loss that trains it on a sample of the classes."""
+
+    from_pretrained = None  # the embedding's constructor, which does not fit
+    _fsdp_mesh: Any = None
 
     bias: nn.Parameter | None
     replacement = False
@@ -38,7 +48,7 @@ class SampledHead(nn.Module):
         device: torch.device | str | None,
         dtype: torch.dtype | None,
     ) -> None:
-        super().__init__()
+        nn.Module.__init__(self)
         self.in_features = check_int("in_features", in_features, 1)
         self.num_classes = check_int("num_classes", num_classes, 1)
         self.num_samples = num_samples
@@ -65,6 +75,9 @@ class SampledHead(nn.Module):
                 raise ValueError(
                     f"sampler must have {self.num_classes} classes, got {value.num_classes}"
                 )
+        elif name == "weight" and hasattr(value, "device_mesh"):
+            # FSDP assigns the sharded weight between calls, and a plain one for each call.
+            self._fsdp_mesh = value.device_mesh
         super().__setattr__(name, value)
 
     @property
@@ -235,6 +248,16 @@ class SampledHead(nn.Module):
             logits = F.linear(rows, self.weight.to(rows), None if bias is None else bias.to(rows))
         return logits.view(*hidden.shape[:-1], self.num_classes)
 
+    def _data_parallel_groups(self) -> list[Any]:
+        """The process groups over which a wrapper averages this module's gradients.
+
+        The default group would be a guess that hangs when only some ranks have the loss.
+        """
+        if self._fsdp_mesh is not None:
+            return self._fsdp_mesh.get_all_groups()
+        wrapper = nn.parallel.DistributedDataParallel._get_active_ddp_module()
+        return [] if wrapper is None else [wrapper.process_group]
+
     @eager
     def _draw(
         self, hidden: Tensor, target: Tensor, generator: torch.Generator | None
@@ -251,6 +274,8 @@ class SampledHead(nn.Module):
             if generator is None:  # later dropout expects the global stream to have moved on
                 self.sampler.sample(candidates.ids.shape[-1], **options)
             return candidates
+        if isinstance(self.sampler, AdaptiveUnigramSampler):
+            self.sampler._wrapper_groups = self._data_parallel_groups()
         candidates = self.sampler.sample(self.num_samples, marked, generator=generator, **options)
         self._replay_log.record(hidden, marked, candidates)
         return candidates

@@ -73,6 +73,12 @@ class SampledSoftmaxLoss(SampledHead):
         return sampled_softmax_loss(hidden, self.weight, self.bias, target, candidates, **options)
 
 
+@eager
+def _with_sparse_gradient(value: Tensor) -> Tensor:
+    """DistributedDataParallel expects all of a sparse module's gradients to be sparse."""
+    return value.gather(0, torch.zeros_like(value, dtype=torch.int64), sparse_grad=True)
+
+
 class NCELoss(SampledHead):
     """Noise-contrastive estimation: a logistic loss that tells the target from k noise classes.
 
@@ -141,7 +147,10 @@ class NCELoss(SampledHead):
         self._register_normalizer()
 
     def _sampled_loss(self, hidden: Tensor, target: Tensor, candidates: Candidates) -> Tensor:
-        options = self._common_options() | {"log_normalizer": self.log_normalizer}
+        log_normalizer = self.log_normalizer
+        if self.sparse and log_normalizer.requires_grad:
+            log_normalizer = _with_sparse_gradient(log_normalizer)
+        options = self._common_options() | {"log_normalizer": log_normalizer}
         return nce_loss(hidden, self.weight, self.bias, target, candidates, **options)
 
 

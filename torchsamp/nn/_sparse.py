@@ -12,7 +12,7 @@ def split_parameters(model: nn.Module) -> tuple[list[nn.Parameter], list[nn.Para
     """Split the trainable parameters into those with dense and those with sparse gradients.
 
     ``SparseAdam`` takes only the second kind and ``Adam`` only the first. Sparse ones are the
-    weights and biases of sampled losses, ``nn.Embedding`` and ``nn.EmbeddingBag`` made with
+    parameters of sampled losses, ``nn.Embedding`` and ``nn.EmbeddingBag`` made with
     ``sparse=True``. One that is tied to any other module counts as dense, since the sum of a
     sparse and a dense gradient is dense.
 
@@ -28,14 +28,10 @@ def split_parameters(model: nn.Module) -> tuple[list[nn.Parameter], list[nn.Para
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}")
-    used_densely = set()
+    used_densely: set[nn.Parameter] = set()
     for module in model.modules():
-        is_sparse = (
-            isinstance(module, SampledHead | nn.Embedding | nn.EmbeddingBag) and module.sparse
-        )
-        for name, parameter in module.named_parameters(recurse=False):
-            if not (is_sparse and name in ("weight", "bias")):
-                used_densely.add(parameter)
+        if not (isinstance(module, SampledHead | nn.Embedding | nn.EmbeddingBag) and module.sparse):
+            used_densely.update(module.parameters(recurse=False))
     trainable = [parameter for parameter in model.parameters() if parameter.requires_grad]
     return (
         [parameter for parameter in trainable if parameter in used_densely],

@@ -1,0 +1,111 @@
+"""Two ranks must give the gradients of one process on the joined batch."""
+
+import copy
+from functools import partial
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.testing import assert_close
+
+from tests.helpers.ranks import run_ranks
+from torchsamp.nn import (
+    AdaptiveUnigramSampler,
+    NCELoss,
+    NegativeSamplingLoss,
+    SampledSoftmaxLoss,
+    split_parameters,
+)
+
+D, V, K, STEPS = 4, 51, 6, 5
+LOSSES = [
+    SampledSoftmaxLoss,
+    NCELoss,
+    partial(NCELoss, learn_normalizer=True),
+    NegativeSamplingLoss,
+]
+
+
+class Model(nn.Module):
+    def __init__(self, loss_class, sparse, tied=False):
+        super().__init__()
+        self.embedding = nn.Embedding(V, D, sparse=sparse)
+        self.body = nn.Linear(D, D)
+        self.head = loss_class(D, V, K, sparse=sparse, reduction="sum")
+        if tied:
+            self.head.weight = self.embedding.weight
+
+    def forward(self, tokens, target, step):
+        generator = torch.Generator().manual_seed(step)  # the same candidates everywhere
+        return self.head(self.body(self.embedding(tokens)), target, generator=generator)
+
+
+def wrap(model, wrapper):
+    if wrapper != "fsdp":
+        return DistributedDataParallel(model)
+    from torch.distributed.fsdp import fully_shard
+
+    if model.head.weight is not model.embedding.weight:
+        fully_shard(model.head)
+    return fully_shard(model)
+
+
+def whole(gradient):
+    return gradient.full_tensor() if hasattr(gradient, "full_tensor") else gradient.to_dense()
+
+
+def compare_with_one_process(rank, wrapper):
+    for loss_class in LOSSES:
+        for tied in (False, True):
+            model = Model(loss_class, wrapper == "sparse ddp", tied)
+            alone = copy.deepcopy(model)
+            wrapped = wrap(model, wrapper)
+            for step in range(STEPS):
+                tokens, target = torch.randint(V, (2, 11))
+                target[[0, *range(7, 11)] if step % 2 else 0] = -100  # then rank 1 is all padding
+                own = slice(7, 11) if rank else slice(7)
+                total = (target != -100).sum()
+                (wrapped(tokens[own], target[own], step) * 2 / total).backward()
+                (alone(tokens, target, step) / total).backward()
+                sparse = set(split_parameters(model)[1])
+                for ours, expected in zip(model.parameters(), alone.parameters(), strict=True):
+                    assert ours.grad.is_sparse == (ours in sparse)
+                    assert_close(whole(ours.grad), expected.grad.to_dense())
+                    ours.grad = expected.grad = None
+            assert model.head.sampler.table_counts.sum() == 32
+            assert_close(model.head.sampler.table_counts, alone.head.sampler.table_counts)
+            assert_close(wrapped.eval()(tokens, target, 0), alone.eval()(tokens, target, 0))
+
+
+@pytest.mark.parametrize("wrapper", ["ddp", "sparse ddp", "fsdp"])
+def test_gradients_and_counts_equal_one_process(wrapper):
+    run_ranks(compare_with_one_process, wrapper)
+
+
+def steps_that_send_counts(rank):
+    model = Model(SampledSoftmaxLoss, sparse=True)
+    wrapped, steps = DistributedDataParallel(model), []
+    for step in range(1, 11):
+        with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as all_reduce:
+            wrapped(*torch.randint(V, (2, 5)), step).backward()
+        steps += [step] * all_reduce.call_count
+    return steps, list(model.buffers()), copy.deepcopy(model.head.sampler).steps
+
+
+def test_counts_travel_only_at_rebuilds_and_nothing_is_broadcast():
+    assert run_ranks(steps_that_send_counts) == [([1, 2, 4, 8], [], 10)] * 2
+
+
+def count_without_a_wrapper(rank):
+    pooled = AdaptiveUnigramSampler(3, process_group=dist.group.WORLD)
+    pooled.sample(1, torch.tensor([rank]))
+    if rank == 0:  # as in a pipeline's last stage: this must not wait for the other rank
+        SampledSoftmaxLoss(D, V, K)(torch.ones(1, D), torch.tensor([0]))
+    return pooled.counts.tolist()
+
+
+def test_without_a_wrapper_only_a_given_group_is_used():
+    assert run_ranks(count_without_a_wrapper) == [[1, 1, 0]] * 2
