@@ -1,0 +1,221 @@
+"""Graphs whose edges are independent given the positions of the nodes."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+from torch.utils.checkpoint import checkpoint
+from tqdm.auto import tqdm
+
+from torchsamp._core.checks import (
+    Shape,
+    broadcast_batch,
+    check_choice,
+    check_cost,
+    check_finite,
+    check_non_negative,
+    check_probability,
+    check_shape,
+    check_vector,
+)
+from torchsamp._core.chunks import chunk_limit
+from torchsamp._core.noise import Generator, uniform
+from torchsamp._core.parameters import TensorLike, as_parameters
+from torchsamp._core.precision import no_autocast
+from torchsamp.graphs._graph import Graph, check_flag
+from torchsamp.graphs._statistical._structure import check_simple
+
+# For links with 1 - g(s) = g(-s), whose logarithm is exact in both tails.
+_LOG_LINKS: dict[str, Callable[[Tensor], Tensor]] = {
+    "logit": logsigmoid,
+    "probit": torch.special.log_ndtr,
+}
+_BLOCK_ELEMENTS = 1 << 20
+
+
+class LatentSpaceModel:
+    """Links each pair of nodes independently, with a probability set by their positions.
+
+    Nodes i and j are linked with probability g(s), where the score s is
+    b - sqrt(sum_k w_k (z_ik - z_jk)^2) (Hoff, Raftery and Handcock 2002) or
+    b + sum_k w_k z_ik z_jk (Hoff 2008). Every pair is visited, a block of rows at a time, so time
+    is quadratic in the nodes and memory is not.
+
+    Args:
+        positions: z, of shape ``(..., n, d)``.
+        intercept: b, of shape ``(...)``.
+        weights: w, of shape ``(..., d)`` and non-negative for distances; by default ones.
+        score: ``"distance"`` or ``"dot"``.
+        link: g: ``"logit"`` for the logistic function, ``"probit"`` for the normal CDF,
+            ``"identity"``, or an elementwise function from scores to probabilities.
+        directed: Whether i -> j and j -> i are drawn separately.
+        max_pairs: Refuse a call that would visit more pairs of nodes.
+
+    Example:
+        >>> positions = torch.randn(30, 2, requires_grad=True)
+        >>> model = ts.graphs.LatentSpaceModel(positions, intercept=1.0)
+        >>> model.log_prob(model.sample((5,))).sum().backward()
+        >>> positions.grad.shape
+        torch.Size([30, 2])
+    """
+
+    def __init__(
+        self,
+        positions: TensorLike,
+        intercept: TensorLike = 0.0,
+        weights: TensorLike | None = None,
+        *,
+        score: str = "distance",
+        link: str | Callable[[Tensor], Tensor] = "logit",
+        directed: bool = False,
+        max_pairs: float = 1e10,
+    ) -> None:
+        self._score = check_choice("score", score, ("distance", "dot"))
+        if not callable(link):
+            check_choice("link, unless a function,", link, (*_LOG_LINKS, "identity"))
+        (self.positions, self.intercept, self.weights), self._placement = as_parameters(
+            positions=positions, intercept=intercept, weights=1.0 if weights is None else weights
+        )
+        shape = self.positions.shape
+        if len(shape) < 2 or shape[-1] < 1:
+            raise ValueError(
+                f"positions must have shape (..., n, d) with d at least 1, got {tuple(shape)}"
+            )
+        if weights is None:
+            self.weights = self.weights.expand(shape[-1])
+        check_vector("weights", self.weights, shape[-1])
+        check_finite("positions", self.positions)
+        check_finite("intercept", self.intercept)
+        (check_finite if score == "dot" else check_non_negative)("weights", self.weights)
+        self.batch_shape = broadcast_batch(
+            positions=shape[:-2], intercept=self.intercept.shape, weights=self.weights.shape[:-1]
+        )
+        self.num_nodes, self.directed = shape[-2], check_flag("directed", directed)
+        self._link, self._max_pairs = link, max_pairs
+
+    @torch.no_grad()
+    def sample(
+        self,
+        sample_shape: Shape = (),
+        *,
+        generator: Generator = None,
+        progress: bool = False,
+        max_edges: float = 2e8,
+    ) -> Graph:
+        """Independent graphs, as one batch of shape ``sample_shape + batch_shape``.
+
+        The draw stops with a ``ValueError`` on passing ``max_edges`` edges in all.
+        """
+        shape, size = check_shape(sample_shape) + self.batch_shape, self.num_nodes
+        found = [torch.empty(2, 0, dtype=torch.int64, device=self._placement.device)]
+        num_edges = 0
+        with no_autocast(self._placement.device):
+            for rows in tqdm(list(self._blocks(shape)), desc="Blocks", disable=not progress):
+                scores, is_pair = self._scores(rows, self.positions, self.intercept, self.weights)
+                probs = self._probs(scores, is_pair)
+                linked = uniform(shape + is_pair.shape, probs, generator) < probs
+                num_edges += int(linked.count_nonzero())
+                check_cost("edges or more", num_edges, "max_edges", max_edges)
+                member, source, target = linked.view(-1, *is_pair.shape).nonzero().T
+                ends = torch.stack([source + rows.start, target + self._first_column(rows)])
+                found.append(ends + member * size)
+        edges = torch.cat(found, 1)
+        if not self.directed:
+            edges = torch.cat([edges, edges.flip(0)], 1)
+        return Graph._trusted(edges, size, self.directed, shape)
+
+    def log_prob(self, graph: Graph) -> Tensor:
+        """The log probability of each simple graph, whose batch broadcasts with the model's.
+
+        It is differentiable in the parameters. Where two positions coincide their distance, which
+        has no derivative there, is given the derivative 0.
+        """
+        size, device = self.num_nodes, self._placement.device
+        edges = check_simple(graph, size, self.directed).to(device)
+        shape = broadcast_batch(graph=graph.batch_shape, model=self.batch_shape)
+        if not self.directed:
+            edges = edges[:, edges[0] < edges[1]]
+        edges = torch.stack([edges[0] % size, edges[1] % size, edges[0] // size])
+        edges = edges[:, edges[0].argsort()].contiguous()
+
+        blocks = list(self._blocks(shape))
+        starts = edges.new_tensor([rows.start for rows in blocks[1:]])
+        pieces = edges.tensor_split(torch.searchsorted(edges[0], starts).tolist(), 1)
+        parameters = self.positions, self.intercept, self.weights
+        sums = [self.positions.new_zeros(shape)]
+        with no_autocast(device):
+            for rows, piece in zip(blocks, pieces, strict=False):
+                arguments = rows, piece, graph.batch_shape, *parameters
+                if len(blocks) > 1 and torch.is_grad_enabled():
+                    # Recomputed in backward, since keeping every block would take n^2 memory.
+                    sums.append(checkpoint(self._block_log_prob, *arguments, use_reentrant=False))
+                else:
+                    sums.append(self._block_log_prob(*arguments))
+            return torch.stack(sums).sum(0).to(self._placement.dtype)
+
+    def _blocks(self, shape: torch.Size) -> Iterator[range]:
+        """Ranges of rows that cover all pairs, for a batch of graphs of that shape."""
+        size, count = self.num_nodes, shape.numel()
+        pairs = count * size * (size - 1) // (1 if self.directed else 2)
+        check_cost("pairs of nodes", pairs, "max_pairs", self._max_pairs)
+        width = self.positions.shape[-1] if self._score == "distance" else 1
+        per_row = size * max(count, self.batch_shape.numel() * width)
+        if count and size:
+            step = max(1, chunk_limit(self._placement.device, _BLOCK_ELEMENTS) // per_row)
+            yield from (range(start, min(start + step, size)) for start in range(0, size, step))
+
+    def _first_column(self, rows: range) -> int:
+        return 0 if self.directed else rows.start
+
+    def _scores(
+        self, rows: range, positions: Tensor, intercept: Tensor, weights: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """A block of scores, and which of its entries are pairs of the model."""
+        first = self._first_column(rows)
+        left, right = positions[..., rows.start : rows.stop, :], positions[..., first:, :]
+        if self._score == "dot":
+            affinity = (left * weights[..., None, :]) @ right.mT
+        else:
+            # From differences, since |x|^2 - 2xy + |y|^2 cancels for close nodes.
+            gaps = left.mT.contiguous()[..., :, None] - right.mT.contiguous()[..., None, :]
+            squares = (gaps * weights[..., None, None] * gaps).sum(-3)
+            apart = squares > 0
+            affinity = -squares.where(apart, 1).sqrt() * apart
+        nodes = torch.arange(self.num_nodes, device=positions.device)
+        row, column = nodes[rows.start : rows.stop, None], nodes[first:]
+        is_pair = row != column if self.directed else row < column
+        return intercept[..., None, None] + affinity, is_pair
+
+    def _probs(self, scores: Tensor, is_pair: Tensor) -> Tensor:
+        """Edge probabilities, which are 0 outside ``is_pair``."""
+        if callable(self._link):
+            probs = self._link(scores)
+            if not isinstance(probs, Tensor) or probs.shape != scores.shape:
+                raise ValueError(
+                    f"link must return a tensor of its argument's shape, got {probs!r:.80}"
+                )
+        elif self._link == "probit":
+            probs = torch.erfc(scores * -math.sqrt(0.5)) / 2  # ndtr cancels in the lower tail
+        else:
+            probs = scores.sigmoid() if self._link == "logit" else scores
+        probs = probs.to(scores.dtype).where(is_pair, 0)
+        check_probability("the link's value for each pair of positions", probs)
+        return probs
+
+    def _block_log_prob(
+        self, rows: range, edges: Tensor, graphs: torch.Size, *parameters: Tensor
+    ) -> Tensor:
+        scores, is_pair = self._scores(rows, *parameters)
+        source, target, member = edges
+        linked = is_pair.new_zeros(graphs.numel(), *is_pair.shape)
+        linked[member, source - rows.start, target - self._first_column(rows)] = True
+        linked = linked.view(graphs + is_pair.shape)
+        if isinstance(self._link, str) and self._link in _LOG_LINKS:
+            logs = _LOG_LINKS[self._link](scores.where(linked, -scores)).where(is_pair, 0)
+        else:
+            # Each logarithm sees only its own pairs, or the other's would give NaN gradients.
+            probs = self._probs(scores, is_pair)
+            logs = probs.where(linked, 1).log() + probs.where(~linked, 0).neg().log1p()
+        return logs.sum((-2, -1))
