@@ -1,6 +1,7 @@
 """Graphs with given degrees, and degree sequences to give them."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -20,6 +21,8 @@ from torchsamp._core.precision import no_autocast
 from torchsamp.graphs._edges import MAX_EDGES, Edges, as_counts, assemble
 from torchsamp.graphs._graph import Graph, check_flag
 
+_CACHED = 1 << 20  # the longest vector that a CPU sorts without leaving its cache
+_PILES = 32
 _SHORT_KEYS_UP_TO = 1 << 28  # beyond this, too many 32-bit keys would tie
 _STEEPEST = 1e30  # the law has long stopped changing, and the logarithms stay finite
 
@@ -151,6 +154,8 @@ def _shuffled(values: Tensor, generator: Generator) -> Tensor:
     size = len(values)
     if size < 2:
         return values
+    if values.is_cpu and size > 2 * _CACHED:
+        return torch.cat([_shuffled(pile, generator) for pile in _dealt(values, generator)])
     short = size <= _SHORT_KEYS_UP_TO
     bits = torch.empty((size + 1) // 2 if short else size, dtype=torch.int64, device=values.device)
     bits.random_(-(2**63), None, generator=generator)
@@ -162,6 +167,17 @@ def _shuffled(values: Tensor, generator: Generator) -> Tensor:
         mixed = _shuffled(tied, generator)
         values[tied] = values[mixed[keys[mixed].sort(stable=True).indices]]
     return values
+
+
+def _dealt(values: Tensor, generator: Generator) -> Iterator[Tensor]:
+    """Deal each value to a uniform pile. Shuffling every pile then shuffles the whole."""
+    hands = []
+    for chunk in values.split(_CACHED // 4):
+        bits = torch.empty((len(chunk) + 7) // 8, dtype=torch.int64, device=values.device)
+        piles = bits.random_(-(2**63), None, generator=generator).view(torch.uint8)[: len(chunk)]
+        piles, order = piles.bitwise_and_(_PILES - 1).sort()
+        hands.append(chunk.index_select(0, order).split(piles.bincount(minlength=_PILES).tolist()))
+    return map(torch.cat, zip(*hands, strict=True))
 
 
 def _simplified(source: Tensor, target: Tensor, n: int) -> Edges:

@@ -50,7 +50,11 @@ def assemble(
     nothing = torch.empty(0, dtype=torch.int64, device=device)
     sources, targets = zip((nothing, nothing), *pieces, strict=True)
     parts = sources + targets if directed else sources + targets + targets + sources
-    edge_index = torch.cat(parts)
+    lengths = [len(part) for part in parts]
+    edge_index = nothing.new_empty(sum(lengths))
+    # torch.cat would first widen int32 parts into copies of their own.
+    for destination, part in zip(edge_index.split(lengths), parts, strict=True):
+        destination.copy_(part)
     return Graph._trusted(
         edge_index.view(2, len(edge_index) // 2), nodes_per_graph, directed, batch_shape
     )
