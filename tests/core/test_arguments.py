@@ -36,6 +36,11 @@ def test_what_is_not_real_numbers_is_named(value):
         as_parameters(rate=value)
 
 
+def test_a_sparse_tensor_is_named():
+    with pytest.raises(TypeError, match="rate must be a dense tensor"):
+        as_parameters(rate=torch.eye(2).to_sparse())
+
+
 def test_broadcast_and_cost_errors():
     assert broadcast_batch(a=(3, 1), b=(0,), c=()) == (3, 0)
     with pytest.raises(ValueError, match=r"a \(3,\), b \(2,\)"):

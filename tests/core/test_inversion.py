@@ -73,3 +73,9 @@ def test_a_breakpoint_reveals_a_spike():
 def test_hopeless_functions_are_refused(function, high, message):
     with pytest.raises(ValueError, match=message):
         integrate(function, 0, high, max_panels=200_000)
+
+
+def test_the_pole_that_cannot_be_resolved_is_the_one_named():
+    low, high = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
+    with pytest.raises(ValueError, match="near 1:"):
+        Integral(lambda x, member: (x * (1 - x)).rsqrt(), low, high)

@@ -134,9 +134,11 @@ class Integral:
             divisible = (left < middle) & (middle < right)
             split &= divisible
             if not split.any() or (by_member(member, panels.error * ~divisible) > allowed).any():
+                stuck = unmet[member] & ~divisible
+                worst = panels.error.where(stuck if stuck.any() else unmet[member], 0).argmax()
                 raise ValueError(
                     f"{name} cannot be integrated to tolerance={tolerance:g} near "
-                    f"{left[panels.error.where(unmet[member], 0).argmax()]:.6g}: the relative "
+                    f"{left[worst]:.6g}: the relative "
                     f"error stays at {(self.error / self.total)[unmet].max():.2g}; if it is "
                     "integrable there, loosen tolerance or shift that point to 0"
                 )

@@ -37,6 +37,8 @@ def as_tensor(name: str, value: TensorLike, dtype: torch.dtype | None, device: D
         if len({item.shape for item in items}) == 1:
             return torch.stack(items)  # torch.tensor would cut their gradients
     elif isinstance(value, Tensor):
+        if value.layout != torch.strided:
+            raise TypeError(f"{name} must be a dense tensor, got {value.layout}; use .to_dense()")
         if not value.is_complex():
             return value.to(device=device, dtype=dtype)
     elif isinstance(value, int | float):
