@@ -38,10 +38,18 @@ def reduce_scatter_rows(
 def exchange_rows(rows: Tensor, sizes: list[int], group: "dist.ProcessGroup | None") -> Tensor:
     """Sends each rank its part of ``sum(sizes)`` rows, and stacks the parts that this one gets.
 
-    The result has shape ``(world size, sizes[rank], ...)``. Not differentiable.
+    The result has shape ``(world size, sizes[rank], ...)``. Gradients go back the same way.
     """
+    return _Adjoint.apply(rows, sizes, group, _send_parts, _return_parts)
+
+
+def _send_parts(rows: Tensor, sizes: list[int], group: "dist.ProcessGroup | None") -> Tensor:
     own = [sizes[dist.get_rank(group)]] * len(sizes)
     return _all_to_all(rows, sizes, own, group).unflatten(0, (len(sizes), own[0]))
+
+
+def _return_parts(parts: Tensor, sizes: list[int], group: "dist.ProcessGroup | None") -> Tensor:
+    return _all_to_all(parts.flatten(0, 1), [parts.shape[1]] * len(sizes), sizes, group)
 
 
 def _all_to_all(
@@ -61,7 +69,7 @@ def _gather(rows: Tensor, sizes: list[int], group: "dist.ProcessGroup | None") -
 
 def _sum_and_scatter(rows: Tensor, sizes: list[int], group: "dist.ProcessGroup | None") -> Tensor:
     # Sends half of what an all-reduce would, and needs no padding.
-    return exchange_rows(rows, sizes, group).sum(0, dtype=rows.dtype)
+    return _send_parts(rows, sizes, group).sum(0, dtype=rows.dtype)
 
 
 class _Adjoint(torch.autograd.Function):

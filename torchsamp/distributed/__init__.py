@@ -1,3 +1,5 @@
-"""distributed."""
+"""A sampled loss whose classes are divided among the ranks of ``torch.distributed``."""
 
-__all__: list[str] = []
+from torchsamp.distributed._loss import ShardedSampledSoftmaxLoss
+
+__all__ = ["ShardedSampledSoftmaxLoss"]
