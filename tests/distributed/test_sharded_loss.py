@@ -11,6 +11,8 @@ import torch.distributed.checkpoint as dcp
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
@@ -125,6 +127,22 @@ def train_with_a_ddp_body(rank):
         assert len(ts.nn.split_parameters(head)[1]) == 2 * sparse
 
 
+def train_with_an_fsdp_body(rank):
+    mesh = init_device_mesh("cpu", (3,))
+    plain, head = pair(11, 11)
+    head.data_parallel_body = True
+    body = nn.Linear(4, 4, dtype=torch.float64)
+    wrapped = fully_shard(copy.deepcopy(body), mesh=mesh)
+    hidden, target, own = problem(rank, 11)
+    plain(body(hidden), target).backward()
+    head(wrapped(hidden[own]), target[own]).backward()
+    expected = ts.nn.clip_grad_norm_([*body.parameters(), *plain.parameters()], 0.01)
+    assert_close(head.clip_grad_norm_([*wrapped.parameters(), *head.parameters()], 0.01), expected)
+    assert_close(wrapped.weight.grad.full_tensor(), body.weight.grad)
+    with pytest.raises(TypeError, match="wrap the body only"):
+        fully_shard(head, mesh=mesh)
+
+
 def recompute_with_the_same_negatives(rank):
     for reentrant in False, True:
         head = Sharded(4, 40, 6, dtype=torch.float64)
@@ -198,6 +216,7 @@ def run_checks(rank):
         draw_from_each_slice,
         differ_despite_equal_seeds,
         train_with_a_ddp_body,
+        train_with_an_fsdp_body,
         recompute_with_the_same_negatives,
         accept_mixed_shapes_and_half_precision,
         fail_together,
