@@ -3,6 +3,7 @@
 from torchsamp.nn import functional
 from torchsamp.nn._adaptive import AdaptiveUnigramSampler
 from torchsamp.nn._candidates import Candidates
+from torchsamp.nn._in_batch import InBatchSoftmaxLoss
 from torchsamp.nn._losses import NCELoss, NegativeSamplingLoss, SampledSoftmaxLoss
 from torchsamp.nn._samplers import (
     CandidateSampler,
@@ -16,6 +17,7 @@ __all__ = [
     "AdaptiveUnigramSampler",
     "CandidateSampler",
     "Candidates",
+    "InBatchSoftmaxLoss",
     "LogUniformSampler",
     "NCELoss",
     "NegativeSamplingLoss",

@@ -1,0 +1,261 @@
+"""The softmax loss of two-tower models, whose negatives are the other items of the batch."""
+
+import copy
+import math
+from typing import Any, NamedTuple, Self
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from torchsamp._core.checks import (
+    check_choice,
+    check_int,
+    check_real,
+    check_tensor,
+    check_values_async,
+    check_vector,
+)
+from torchsamp._core.collectives import all_gather_rows, gather_sizes
+from torchsamp._core.precision import no_autocast, working_dtype
+from torchsamp.nn._batch import NO_TARGET, REDUCTIONS, Batch, check_ids, result_dtype
+from torchsamp.nn._candidates import Candidates
+from torchsamp.nn._eager import eager
+from torchsamp.nn._in_batch_frequencies import KnownFrequencies, StreamingFrequencies
+from torchsamp.nn._kernels import softplus
+from torchsamp.nn._scores import Scores
+
+_HIDDEN = -1  # the id of a column that no row sees
+
+
+class _Items(NamedTuple):
+    """M items that may serve as negatives."""
+
+    ids: Tensor  # (M,)
+    vectors: Tensor  # (M, d)
+    log_count: Tensor  # (M,): log chance of being among the sampled negatives
+
+
+class InBatchSoftmaxLoss(nn.Module):
+    """Softmax over the distinct items of a batch, for two-tower retrieval models.
+
+    Row i scores item j as ``z_ij = query_i . item_j / temperature - log c_j``, and its loss is
+    ``-z_ii + log sum_j exp z_ij``. The sum has the row's own item and each other id once, so an
+    item is never its own negative. To match that, c is the chance of being a negative at all:
+
+        c_j = 1 - (1 - q_j) ** (N - 1) * (1 - r_j),
+
+    for N rows, an item frequency q and a chance r of being among any sampled negatives. With this
+    log-Q correction (Yi et al. 2019; Yang et al. 2020) the scores approach log p(item | query)
+    plus a constant. Without it they approach log p - log c, which holds popular items back.
+
+    Args:
+        num_items: V. Item ids run from 0 to V - 1.
+        counts: How often each item is a target, up to a factor. By default the targets of calls
+            in training mode are counted, and the counts are in the ``state_dict``.
+        correction: Whether to subtract log c. If not, no table of size V is kept.
+        temperature: Divides the scores. It can be changed between steps.
+        gather: Whether, in training mode, the items of all ranks are negatives. Every rank must
+            then call the loss and run backward. ``"mean"`` is scaled so that its average over the
+            ranks, which DistributedDataParallel differentiates, is the joined batch's mean.
+        process_group: The ranks to gather from; by default all.
+        ignore_index: The target of a padding row, which is neither a query nor a negative.
+        reduction: ``"mean"`` over the rows that have a target, ``"sum"`` or ``"none"``.
+
+    Example:
+        >>> loss = ts.nn.InBatchSoftmaxLoss(3, counts=[1, 1, 1])
+        >>> query, item = torch.zeros(4, 8), torch.zeros(4, 8)
+        >>> loss(query, item, torch.tensor([0, 2, 2, 2])).exp()  # two distinct items
+        tensor(2.)
+    """
+
+    def __init__(
+        self,
+        num_items: int,
+        *,
+        counts: Any = None,
+        correction: bool = True,
+        temperature: float = 1.0,
+        gather: bool = False,
+        process_group: "dist.ProcessGroup | None" = None,
+        ignore_index: int = NO_TARGET,
+        reduction: str = "mean",
+    ) -> None:
+        super().__init__()
+        self.num_items = check_int("num_items", num_items, 1, 2**63 - 1)
+        self.temperature = temperature
+        self.gather = gather
+        self.process_group = process_group
+        self.ignore_index = check_int("ignore_index", ignore_index, -(2**63), 2**63 - 1)
+        self.reduction = check_choice("reduction", reduction, REDUCTIONS)
+        if counts is not None and not correction:
+            raise ValueError("counts must be None with correction=False, which would not use them")
+        if process_group is not None and not gather:
+            raise ValueError("process_group must be None with gather=False, which would not use it")
+        self._frequencies: nn.Module | None = None
+        if counts is not None:
+            self._frequencies = KnownFrequencies(self.num_items, counts)
+        elif correction:
+            self._frequencies = StreamingFrequencies(self.num_items)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "temperature":
+            if isinstance(value, Tensor) and value.requires_grad:
+                raise TypeError(
+                    "temperature must be a number, got a tensor that requires grad; "
+                    "to learn one, divide query by it"
+                )
+            value = check_real("temperature", value)
+            if value <= 0:
+                raise ValueError(f"temperature must be positive, got {value}")
+        super().__setattr__(name, value)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        memo[id(self.process_group)] = self.process_group  # cannot be copied, so it is shared
+        clone = memo[id(self)] = object.__new__(type(self))
+        clone.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return clone
+
+    def forward(
+        self,
+        query: Tensor,
+        item: Tensor,
+        target: Tensor,
+        *,
+        negatives: Tensor | None = None,
+        candidates: Candidates | None = None,
+    ) -> Tensor:
+        """Return the loss. In ``eval()`` nothing is counted or gathered.
+
+        Args:
+            query: The query tower's output, of shape ``(..., d)``.
+            item: The item tower's output for each query's true item, of the same shape.
+            target: The ids of those items, of shape ``(...)``.
+            negatives: The item tower's output for ``candidates.ids``, of shape ``(k, d)``.
+            candidates: Extra negatives from ``sampler.sample(k, target)``, without replacement.
+        """
+        _check_pairs(query, item, target)
+        dtype = result_dtype(query, item)
+        with no_autocast(query.device):
+            queries = query.reshape(-1, query.shape[-1]).to(working_dtype(dtype))
+            vectors = item.reshape(queries.shape).to(queries.dtype)
+            ids = target.long().flatten()
+            kept = (ids != self.ignore_index)[:, None]
+            # Padding may hold NaN, which a weight of zero would not remove.
+            queries, vectors = queries.where(kept, 0), vectors.where(kept, 0)
+            sampled, log_count = self._sampled_items(queries, target, negatives, candidates)
+            pool, start, num_ranks = _Items(ids, vectors, log_count), 0, 1
+            if self.gather and self.training and dist.is_available() and dist.is_initialized():
+                pool, start, num_ranks = _gather_items(pool, self.process_group)
+
+            column_ids, offset, num_rows = self._columns(queries, pool, sampled)
+            batch = Batch(queries / self.temperature, ids[:, None], kept, target.shape, dtype)
+            rows = torch.cat([vectors, pool.vectors, sampled.vectors])
+            losses = _softmax_losses(batch, rows, column_ids, offset, start)
+            if self.reduction == "mean" and num_ranks > 1:
+                return batch.reduce(losses * num_ranks / num_rows.clamp(min=1), "sum")
+            return batch.reduce(losses, self.reduction)
+
+    def extra_repr(self) -> str:
+        return (
+            f"num_items={self.num_items}, correction={self._frequencies is not None}, "
+            f"temperature={self.temperature}, gather={self.gather}"
+        )
+
+    def _sampled_items(
+        self,
+        queries: Tensor,
+        target: Tensor,
+        negatives: Tensor | None,
+        candidates: Candidates | None,
+    ) -> tuple[_Items, Tensor]:
+        """The extra negatives, and each target's log chance of being among them."""
+        if negatives is None and candidates is None:
+            never = queries.new_full((len(queries),), -math.inf)
+            return _Items(target.flatten()[:0].long(), queries.detach()[:0], never[:0]), never
+        if negatives is None or candidates is None:
+            raise ValueError("negatives and candidates must be given together, got only one")
+        if not isinstance(candidates, Candidates):
+            raise TypeError(f"candidates must be a Candidates, got {type(candidates).__name__}")
+        ids = check_ids("candidates.ids", candidates.ids, self.num_items)
+        if ids.dim() != 1:
+            raise ValueError(f"candidates.ids must have shape (k,), got {tuple(ids.shape)}")
+        if candidates.target_log_count is None:
+            raise ValueError("candidates must come from sample(k, target), got no target_log_count")
+        _check_like("candidates.ids", ids, ids.shape, queries, floating=False)
+        _check_like("negatives", negatives, (len(ids), queries.shape[1]), queries)
+        _check_like("candidates.log_count", candidates.log_count, ids.shape, queries)
+        _check_like(
+            "candidates.target_log_count", candidates.target_log_count, target.shape, queries
+        )
+        # An expected count is a chance only if no id can be drawn twice.
+        check_values_async(
+            "candidates.ids", ids, _is_first(ids), "distinct: draw them without replacement"
+        )
+        sampled = _Items(ids, negatives.to(queries), candidates.log_count.detach().to(queries))
+        return sampled, candidates.target_log_count.detach().flatten().to(queries)
+
+    def _columns(
+        self, queries: Tensor, pool: _Items, sampled: _Items
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Each column's id, or _HIDDEN for padding and repeats; its -log c; and N."""
+        # Checked after gathering, so that a bad target fails on every rank and none hangs.
+        target = check_ids("target", pool.ids, self.num_items, self.ignore_index)
+        kept = pool.ids != self.ignore_index
+        num_rows = kept.sum()
+        ids = torch.cat([target.where(kept, _HIDDEN), sampled.ids])
+        ids = ids.where(_is_first(ids), _HIDDEN)
+        if self._frequencies is None:
+            return ids, queries.new_zeros(ids.shape), num_rows
+        frequency = self._frequencies(queries, target, kept, sampled.ids).to(queries.dtype)
+        log_count = torch.cat([pool.log_count, sampled.log_count])
+        return ids, -_log_inclusion(frequency, (num_rows - 1).clamp(min=0), log_count), num_rows
+
+
+def _check_like(
+    name: str, value: Tensor, shape: tuple[int, ...], query: Tensor, floating: bool = True
+) -> None:
+    check_tensor(name, value, floating=floating)
+    if value.shape != shape:
+        raise ValueError(f"{name} must have shape {tuple(shape)}, got {tuple(value.shape)}")
+    if value.device != query.device:
+        raise ValueError(f"{name} must be on {query.device} like query, got {value.device}")
+
+
+def _check_pairs(query: Tensor, item: Tensor, target: Tensor) -> None:
+    check_tensor("query", query, floating=True)
+    check_vector("query", query)
+    _check_like("item", item, query.shape, query)
+    _check_like("target", target, query.shape[:-1], query, floating=False)
+
+
+@eager
+def _gather_items(items: _Items, group: "dist.ProcessGroup | None") -> tuple[_Items, int, int]:
+    """All ranks' items in rank order, where this rank's start, and the number of ranks."""
+    sizes = gather_sizes(len(items.ids), items.ids.device, group)
+    joined = _Items(*(all_gather_rows(values, sizes, group) for values in items))
+    return joined, sum(sizes[: dist.get_rank(group)]), len(sizes)
+
+
+def _is_first(ids: Tensor) -> Tensor:
+    """True at the first copy of each id. Unlike ``unique``, it needs no host sync."""
+    sorted_ids, order = ids.sort(stable=True)
+    is_new = sorted_ids.diff(prepend=sorted_ids[:1] - 1) != 0
+    return is_new.scatter(0, order, is_new)
+
+
+def _log_inclusion(frequency: Tensor, num_others: Tensor, log_count: Tensor) -> Tensor:
+    """Log chance of being another row's target or a sampled negative."""
+    log_absent = torch.special.xlog1py(num_others.to(frequency.dtype), -frequency)
+    log_absent = log_absent + log_count.clamp(max=0).exp().neg().log1p()
+    return log_absent.expm1().neg().clamp(min=torch.finfo(frequency.dtype).tiny).log()
+
+
+def _softmax_losses(batch: Batch, rows: Tensor, ids: Tensor, offset: Tensor, start: int) -> Tensor:
+    """Each row's loss. ``rows`` holds the true items, whose columns begin at ``start``."""
+    if len(ids) == 0:
+        return batch.hidden.sum(1) + rows.sum()  # empty, but backward still reaches both towers
+    true_offset = offset[start : start + len(batch.hidden), None]
+    scores = Scores(batch, ids, rows, true_offset, offset.masked_fill(ids == _HIDDEN, -math.inf))
+    true, rest = scores.true_and_log_sum_exp(mask_hits=True)
+    return softplus(rest - true[:, 0])

@@ -1,0 +1,83 @@
+"""How often each item is a target: given, or counted as the batches pass.
+
+The tables are not buffers, which DistributedDataParallel would broadcast on every step and
+``.half()`` would round. They move to the device of the ids they are asked about.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsamp.nn._batch import NO_TARGET
+from torchsamp.nn._candidates import Candidates
+from torchsamp.nn._eager import eager
+from torchsamp.nn._replay import ReplayLog, is_recomputing
+from torchsamp.nn._samplers import _check_weights
+
+
+def _moved(table: Tensor, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):  # or it could not be updated afterwards
+        return table.to(device)
+
+
+class KnownFrequencies(nn.Module):
+    """Frequencies in proportion to fixed counts."""
+
+    def __init__(self, num_items: int, counts: Any) -> None:
+        super().__init__()
+        counts = _check_weights("counts", counts)
+        if len(counts) != num_items:
+            raise ValueError(f"counts must have num_items = {num_items} entries, got {len(counts)}")
+        if not counts.any():
+            raise ValueError("counts must be positive for some item, got all zeros")
+        counts /= counts.max()  # so that the sum cannot overflow
+        self._table = (counts / counts.sum()).float()
+        self._rarest = self._table[self._table > 0].min().item()
+
+    def forward(self, query: Tensor, target: Tensor, kept: Tensor, sampled: Tensor) -> Tensor:
+        """q of the targets, then of the sampled ids. A target is no rarer than the rarest item."""
+        if self._table.device != target.device:
+            self._table = _moved(self._table, target.device)
+        return torch.cat([self._table[target].clamp(min=self._rarest), self._table[sampled]])
+
+
+class StreamingFrequencies(nn.Module):
+    """Each item's share of all targets seen in training mode, the present batch included."""
+
+    def __init__(self, num_items: int) -> None:
+        super().__init__()
+        with torch.inference_mode(False):
+            # Each item's count and then their total, which saves an O(V) sum on every step.
+            self._tally = torch.zeros(num_items + 1, dtype=torch.int64, device="cpu")
+        self._replay_log = ReplayLog()
+
+    @eager
+    def forward(self, query: Tensor, target: Tensor, kept: Tensor, sampled: Tensor) -> Tensor:
+        """q of the targets, then of the sampled ids. A target has been seen at least once."""
+        self._tally = _moved(self._tally, target.device)
+        if not self.training:
+            return self._look_up(target, sampled)
+        marked = target.where(kept, NO_TARGET)
+        if is_recomputing():  # later batches may have been counted since the first run
+            return self._replay_log.replay(query, marked).log_count.exp()
+        self._tally.index_add_(0, target, kept.long())
+        self._tally[-1:].add_(kept.sum())
+        log_frequency = self._look_up(target, sampled).log()
+        self._replay_log.record(query, marked, Candidates(sampled, log_frequency, None))
+        return log_frequency.exp()
+
+    def get_extra_state(self) -> Tensor:
+        return self._tally
+
+    def set_extra_state(self, state: Tensor) -> None:
+        if state.shape != self._tally.shape:
+            raise ValueError(
+                f"the checkpoint has counts of {state.numel() - 1} items, "
+                f"but num_items is {len(self._tally) - 1}"
+            )
+        self._tally.copy_(state)
+
+    def _look_up(self, target: Tensor, sampled: Tensor) -> Tensor:
+        counts = torch.cat([self._tally[target].clamp(min=1), self._tally[sampled]])
+        return counts.float() / self._tally[-1].clamp(min=1)
