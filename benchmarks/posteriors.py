@@ -10,7 +10,7 @@ import json
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -43,10 +43,10 @@ class Model(NamedTuple):
         chains: int,
         like: Tensor,
         draws: int,
-        thin: int = 1,
+        **options: Any,
     ) -> mcmc.Result:
         transition = kernel(self.log_prob, constraints={self.positive: constraints.positive})
-        return mcmc.sample(transition, self.start(chains, like), draws, thin=thin)
+        return mcmc.sample(transition, self.start(chains, like), draws, **options)
 
 
 def eight_schools(y: Tensor, sigma: Tensor) -> Model:
@@ -91,7 +91,7 @@ def check(folder: Path, kernel: str, chains: int, draws: int) -> bool:
     reference = list(csv.DictReader((folder / "reference_summary.csv").read_text().splitlines()))
     mean, sd = (torch.tensor([float(row[key]) for row in reference]) for key in ("mean", "sd"))
     began = time.perf_counter()
-    result = model.run(KERNELS[kernel][0], chains, mean, draws, KERNELS[kernel][1])
+    result = model.run(KERNELS[kernel][0], chains, mean, draws, thin=KERNELS[kernel][1])
     seconds, values = time.perf_counter() - began, model.reported(result.draws)
     mean_error = ((values.mean((0, 1)) - mean) / sd).abs().max()
     sd_error = (values.std((0, 1)) / sd - 1).abs().max()

@@ -13,12 +13,14 @@ from torchsamp import mcmc, stats
 # Rubin (1981): the estimated effects of coaching in eight schools, and their standard errors.
 EFFECTS = [28.0, 8.0, -3.0, 7.0, -1.0, 1.0, 18.0, 12.0]
 ERRORS = [15.0, 10.0, 16.0, 11.0, 9.0, 11.0, 10.0, 18.0]
+# Pooled chains tune quickly. This is about a quarter of the run, as for emcee.
+WARMUP = 150
 
 
-def ours(draws: int) -> Setup:
+def ours(chains: int, draws: int) -> Setup:
     def setup(dtype: torch.dtype, device: torch.device) -> Call:
         y, sigma = torch.tensor([EFFECTS, ERRORS], dtype=dtype, device=device)
-        return lambda: eight_schools(y, sigma).run(mcmc.HMC, 1024, y, draws).draws
+        return lambda: eight_schools(y, sigma).run(mcmc.HMC, chains, y, draws, warmup=WARMUP).draws
 
     return setup
 
@@ -39,8 +41,8 @@ def vectorised_emcee() -> Call:
     def run() -> dict[str, Tensor]:
         # Differential evolution mixes faster here than the default stretch move.
         moves = emcee.moves.DEMove()
-        sampler = emcee.EnsembleSampler(256, 10, log_prob, moves=moves, vectorize=True)
-        sampler.run_mcmc(np.random.default_rng(0).uniform(-2, 2, (256, 10)), 4000)
+        sampler = emcee.EnsembleSampler(1024, 10, log_prob, moves=moves, vectorize=True)
+        sampler.run_mcmc(np.random.default_rng(0).uniform(-2, 2, (1024, 10)), 4000)
         return by_name(torch.from_numpy(sampler.get_chain(discard=1000)).transpose(0, 1))
 
     return run
@@ -68,8 +70,8 @@ def smallest_ess(draws: dict[str, Tensor]) -> float:
 
 
 def against(name: str, peer: HostPeer, target: float) -> Speed:
-    title = f"HMC on eight schools, 1,024 chains, per effective draw, against {name}"
-    return Speed(title, ours(500), {name: peer}, at_least=target, work=smallest_ess)
+    title = f"HMC on eight schools, 8,192 chains, per effective draw, against {name}"
+    return Speed(title, ours(8192, 500), {name: peer}, at_least=target, work=smallest_ess)
 
 
 TITLE = "Markov chain Monte Carlo"
@@ -77,5 +79,7 @@ PACKAGES = ["emcee", "pyro-ppl"]
 ROWS: list[Row] = [
     against("emcee", HostPeer(vectorised_emcee), 30),
     against("Pyro NUTS", HostPeer(pyro_nuts), 500),
-    Memory("HMC, 1,024 chains x 1,000 draws", ours(1000), at_most_outputs=1, at_most_bytes=8e6),
+    Memory(
+        "HMC, 1,024 chains x 1,000 draws", ours(1024, 1000), at_most_outputs=1, at_most_bytes=8e6
+    ),
 ]

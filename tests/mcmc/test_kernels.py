@@ -102,6 +102,35 @@ def test_constraints_carry_their_jacobians():
     assert_cdf(end["s"], stats.expon(scale=0.5).cdf)
 
 
+def test_matrix_constraints_carry_their_jacobians():
+    scale = torch.tensor([[2.0, 0.6, 0.0], [0.6, 1.0, -0.3], [0.0, -0.3, 0.5]])
+    wishart = distributions.Wishart(torch.tensor(6.0), scale)
+    kernel = mcmc.HMC(
+        lambda p: wishart.log_prob(p["w"]) - p["l"].square().sum((1, 2)) / 2,
+        constraints={"w": constraints.positive_definite, "l": constraints.lower_cholesky},
+        max_leapfrogs=6,
+    )
+    identity = torch.eye(3).expand(600, 3, 3)
+    end = last(kernel, {"w": identity, "l": identity}, 20, 60)
+    assert_mean(end["w"], 6 * scale)
+    assert_mean(end["l"].square().sum(2), torch.tensor([1.0, 2.0, 3.0]))
+    assert_cdf(end["l"][:, 2, 2], stats.halfnorm.cdf)
+
+
+@pytest.mark.parametrize("chains", [3, 600])
+def test_gradients_reach_their_coordinates_in_either_memory_order(chains):
+    start = {"a": torch.randn(chains, 2, 3), "unused": torch.randn(chains)}
+    weights = torch.arange(6.0)
+    state = mcmc.HMC(lambda p: p["a"].flatten(1).square() @ weights / 2).init(start)
+    expected = torch.cat([start["a"].flatten(1) * weights, torch.zeros(chains, 1)], 1)
+    torch.testing.assert_close(state.point.gradient, expected)
+
+
+def test_a_proposal_may_edit_its_argument():
+    kernel = mcmc.MetropolisHastings(square, lambda x: (x.add_(torch.randn_like(x)), 0.0))
+    assert_cdf(last(kernel, torch.zeros(3000), 40), stats.norm(scale=0.5**0.5).cdf)
+
+
 @every_tuned
 def test_a_validating_density_never_sees_an_overflow(kind):
     def log_prob(scale):

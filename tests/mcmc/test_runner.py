@@ -67,6 +67,31 @@ def test_continuing_equals_one_longer_run(kind, in_gibbs):
     assert torch.equal(whole.draws["x"], torch.cat([head.draws["x"], tail.draws["x"]], 1))
 
 
+@pytest.mark.parametrize("kind", [mcmc.RandomWalk, mcmc.HMC, mcmc.MetropolisHastings])
+def test_continuing_notices_a_changed_target(kind):
+    offset = torch.zeros(())
+    proposal = [torch.distributions.Normal(0.0, 1.0)] if kind is mcmc.MetropolisHastings else []
+    kernel = kind(lambda x: normal(x) + offset, *proposal)
+    state = mcmc.sample(kernel, torch.randn(50, 2), 0, warmup=0).final_state
+    offset -= 100
+    assert mcmc.sample(kernel, state, 10, warmup=0).acceptance_rate.mean() > 0.2
+    offset -= torch.inf
+    with pytest.raises(ValueError, match="finite at initial"):
+        mcmc.sample(kernel, state, 1)
+
+
+@pytest.mark.parametrize("kernel", [mcmc.HMC(normal), mcmc.Gibbs({"x": normal})])
+def test_another_kernels_state_is_refused(kernel):
+    with pytest.raises(TypeError, match="start from its position"):
+        mcmc.sample(kernel, Count().init(ZEROS), 1)
+
+
+def test_the_summary_resolves_a_narrow_posterior_far_from_zero():
+    kernel = mcmc.RandomWalk(lambda x: normal(x - 123_456))
+    result = mcmc.sample(kernel, torch.full((200, 1), 123_456.0), 50, warmup=0)
+    assert "123454." in str(result.summary())  # the 5% quantile
+
+
 @given(st.integers(1, 3), st.integers(1, 3), st.integers(1, 25), st.booleans())
 def test_any_small_warmup_ends_with_usable_tuning(chains, size, warmup, dense):
     for kind in (mcmc.RandomWalk, mcmc.HMC):
@@ -135,6 +160,7 @@ def test_arviz_reads_the_result_and_agrees_with_the_summary():
         ({"num_draws": 10**12}, "max_bytes"),
         ({"warmup": 1.5}, "warmup"),
         ({"thin": 0}, "thin"),
+        ({"generator": 3}, "generator must be"),
         ({"initial": 1.0}, "initial"),
         ({"initial": {}}, "initial"),
         ({"initial": {"a": torch.ones(2), "b": torch.ones(3)}}, "equally many"),

@@ -1,7 +1,7 @@
 """Gibbs sampling over named blocks."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,7 @@ from torchsamp._core.checks import check_choice, check_finite
 from torchsamp._core.foreign import lent_to_global_stream
 from torchsamp._core.noise import Generator
 from torchsamp._core.precision import no_autocast
-from torchsamp.mcmc._kernel import Kernel, Position, State, Step, Transition
+from torchsamp.mcmc._kernel import Kernel, Position, State, Step, Transition, check_state
 from torchsamp.mcmc._positions import as_position, first, working_copy
 from torchsamp.mcmc._updates import by_name, new_value
 
@@ -100,6 +100,14 @@ class Gibbs(Kernel):
 
     def refresh(self, state: GibbsState, position: Position) -> State:
         return GibbsState(position, state.blocks)
+
+    def _resume(self, state: Any) -> State:
+        check_state(self, isinstance(state, GibbsState) and len(state.blocks) == len(self._kernels))
+        blocks = (
+            kernel._resume(replace(block, position=state.position))
+            for kernel, block in zip(self._kernels, state.blocks, strict=True)
+        )
+        return GibbsState(state.position, tuple(blocks))
 
     def _sweep(
         self,

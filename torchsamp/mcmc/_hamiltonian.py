@@ -9,8 +9,8 @@ from torchsamp._core import noise
 from torchsamp._core.checks import check_int
 from torchsamp.mcmc._density import LogProb, is_invalid
 from torchsamp.mcmc._kernel import Step
+from torchsamp.mcmc._layout import normal_like
 from torchsamp.mcmc._metric import times
-from torchsamp.mcmc._positions import select
 from torchsamp.mcmc._target import Constraints, Point
 from torchsamp.mcmc._tuned import Proposal, TunedKernel, TunedState
 from torchsamp.mcmc._warmup import Warmup
@@ -35,18 +35,19 @@ class _Leapfrog(TunedKernel):
         chains, count = len(start.coordinates), self._num_leapfrogs(state)
         # Jitter breaks resonances, and lets a chain leave a region too stiff for the usual step.
         step = noise.uniform((chains, 1), state.scale, generator).add_(0.5).mul_(step_size)
-        momentum = noise.normal(start.coordinates.shape, state.scale, generator)
+        momentum = normal_like(start.coordinates, generator)
         kinetic = momentum.square().sum(1) / 2
         floor = start.log_density - kinetic - _DIVERGENT_ENERGY
         lost = invalid = torch.zeros_like(floor, dtype=torch.bool)
         for index in range(count):
             momentum.addcmul_(_force(point, state), step, value=1 if index else 0.5)
-            coordinates = torch.addcmul(point.coordinates, times(momentum, state.scale), step)
-            if not coordinates.sum().isfinite():
+            coordinates = times(momentum, state.scale).mul_(step).add_(point.coordinates)
+            if not math.isfinite(coordinates.sum()):
                 overflowed = ~coordinates.isfinite().all(1)
                 invalid, lost = invalid | overflowed & ~lost, lost | overflowed
             if lost.any():  # they wait at the start, so that log_prob is spared wild values
-                coordinates = select(lost, start.coordinates, coordinates)
+                (waiting,) = lost.nonzero(as_tuple=True)
+                coordinates[waiting] = start.coordinates[waiting]
             point = self._at(coordinates, state.position)
             invalid = invalid | is_invalid(point.log_density)
             lost = lost | invalid | (point.log_density < floor)

@@ -86,3 +86,15 @@ class Kernel(ABC):
         Caches must be recomputed and tuning kept. The default calls `init`.
         """
         return self.init(position)
+
+    def _resume(self, state: Any) -> State:
+        """``state`` made ready for another run, for which the target may have changed."""
+        return state
+
+
+def check_state(kernel: Kernel, fits: bool) -> None:
+    if not fits:
+        raise TypeError(
+            f"state must come from this {type(kernel).__name__}, got another kernel's; "
+            "start from its position instead"
+        )

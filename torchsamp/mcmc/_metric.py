@@ -15,7 +15,9 @@ _RIDGE = 1e-3
 
 def times(rows: Tensor, scale: Tensor) -> Tensor:
     """``scale @ row`` for each row."""
-    return rows * scale if scale.dim() == 1 else rows @ scale.T
+    if scale.dim() == 1:
+        return rows * scale
+    return rows @ scale.T if rows.is_contiguous() else (scale @ rows.T).T  # keeps the memory order
 
 
 def inverse(scale: Tensor) -> Tensor:

@@ -115,11 +115,17 @@ class MetropolisHastings(Kernel):
         with torch.no_grad(), no_autocast(first(position).device):
             return DensityState(position, evaluate(self._log_prob, position))
 
+    def _resume(self, state: Any) -> State:
+        return self.init(state.position)
+
     def _moving(self, position: Position) -> tuple[str, ...]:
         return self._names or tuple(named(position))
 
     def _offer(self, position: Position) -> Any:
-        return self._proposal(position) if callable(self._proposal) else self._proposal
+        # A copy, since a proposal that edits its argument would move the rejected chains too.
+        return (
+            self._proposal(working_copy(position)) if callable(self._proposal) else self._proposal
+        )
 
 
 def _is_laws(value: Any) -> bool:

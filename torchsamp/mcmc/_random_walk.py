@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsamp._core import noise
 from torchsamp.mcmc._density import is_invalid
 from torchsamp.mcmc._kernel import Step, Transition
+from torchsamp.mcmc._layout import normal_like
 from torchsamp.mcmc._metric import times
 from torchsamp.mcmc._tuned import Proposal, TunedKernel, TunedState
 from torchsamp.mcmc._warmup import Warmup
@@ -46,7 +47,7 @@ class RandomWalk(TunedKernel):
         self, state: TunedState, step_size: Tensor | float, generator: noise.Generator
     ) -> Proposal:
         start = state.point
-        jump = times(noise.normal(start.coordinates.shape, state.scale, generator), state.scale)
+        jump = times(normal_like(start.coordinates, generator), state.scale)
         end = self._at(jump.mul_(step_size).add_(start.coordinates), state.position)
         invalid = is_invalid(end.log_density) | ~end.coordinates.sum(1).isfinite()
         return Proposal(end, end.log_density - start.log_density, invalid)

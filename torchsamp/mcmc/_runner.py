@@ -63,10 +63,15 @@ def sample(
     thin = check_int("thin", thin, 1)
     if keep is not None:
         check_callable("keep", keep)
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise TypeError(f"generator must be a torch.Generator or None, got {generator!r:.80}")
+    if isinstance(initial, Result):
+        raise TypeError("initial must be a position or a state, got a Result; pass its final_state")
     start = initial.position if isinstance(initial, State) else as_position(initial)
     # Leaving inference mode lets kernels use autograd.
     with torch.inference_mode(False), torch.no_grad(), no_autocast(first(start).device):
-        state = initial if isinstance(initial, State) else kernel.init(working_copy(start))
+        resumed = isinstance(initial, State)
+        state = kernel._resume(initial) if resumed else kernel.init(working_copy(start))
         if not isinstance(state, State):
             raise TypeError(f"kernel.init must return a State, got {type(state).__name__}")
         record = keep or (lambda state: state.position)

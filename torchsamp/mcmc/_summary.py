@@ -38,15 +38,23 @@ class Summary:
 
     def __repr__(self) -> str:
         shown = dict(itertools.islice(self.rows.items(), _SHOWN_ROWS))
-        width = max(map(len, shown), default=0)
-        lines = [self.heading, " " * width + "".join(f"{column:>11}" for column in _FORMATS)]
-        for name, row in shown.items():
-            cells = (f"{row[column]:>11{spec}}" for column, spec in _FORMATS.items())
-            lines.append(name.ljust(width) + "".join(cells))
+        table = [["", *_FORMATS], *([name, *_cells(row)] for name, row in shown.items())]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = [self.heading]
+        for name, *cells in table:
+            lines.append("   ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
         if len(self.rows) > len(shown):
             lines.append(f"... and {len(self.rows) - len(shown)} more in .rows")
         verdict = [f"Not well mixed: {problem}." for problem in self.problems]
         return "\n".join(lines + (verdict or ["No sign of poor mixing."]))
+
+
+def _cells(row: dict[str, float]) -> list[str]:
+    """A row as text. Locations get enough digits to show differences smaller than ``sd``."""
+    ratio = abs(row["mean"]) / row["sd"] if row["sd"] > 0 else 0
+    digits = 4 + (int(math.log10(ratio)) if 1 < ratio < math.inf else 0)
+    formats = _FORMATS | dict.fromkeys(("mean", "5%", "95%"), f".{digits}g")
+    return [format(row[column], spec) for column, spec in formats.items()]
 
 
 def summarize(draws: dict[str, Tensor], acceptance_rate: Tensor, heading: str) -> Summary:

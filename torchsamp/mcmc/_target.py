@@ -7,16 +7,20 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Transform, biject_to
 from torch.distributions.constraints import Constraint, real
-from torch.distributions.transforms import ComposeTransform
 
 from torchsamp._core.checks import check_values
+from torchsamp.mcmc._bijections import bijection_onto
 from torchsamp.mcmc._density import LogProb, evaluate
 from torchsamp.mcmc._kernel import Position
+from torchsamp.mcmc._layout import is_transposed, join
 from torchsamp.mcmc._positions import label, named, select, shaped_like, sum_per_chain
 
 Constraints = Constraint | Mapping[str, Constraint] | None
+_NO_GRADIENT = (
+    "log_prob must be differentiable by autograd, got a result without a gradient; "
+    "RandomWalk needs none"
+)
 
 
 class Point(NamedTuple):
@@ -46,7 +50,7 @@ class Target:
         self.log_prob, self.constraints, self.names = log_prob, constraints, names
         supports: dict = {} if constraints is None else named(constraints)
         self._supports = {name: each for name, each in supports.items() if each is not real}
-        self._bijections = {name: _bijection(each) for name, each in self._supports.items()}
+        self._bijections = {name: bijection_onto(each) for name, each in self._supports.items()}
 
     def unconstrain(self, position: Position) -> Tensor:
         self._check_constraints_fit(position)
@@ -66,11 +70,10 @@ class Target:
                     )
                 value = self._bijections[name].inv(value)
                 check_values(argument, value, value.isfinite(), f"strictly inside {support}")
-            pieces.append(value.reshape(len(value), -1))
-        coordinates = torch.cat(pieces, 1)
-        if coordinates.shape[1] == 0:
+            pieces.append(value)
+        if not any(piece.numel() for piece in pieces):
             raise ValueError("initial must have at least one number per chain, got none")
-        return coordinates
+        return join(pieces)
 
     def constrain(self, coordinates: Tensor, current: Position) -> Position:
         """``current`` with its moving entries taken from ``coordinates``."""
@@ -81,36 +84,52 @@ class Target:
         return shaped_like(current, values)
 
     def at(self, coordinates: Tensor, current: Position, *, gradient: bool) -> Point:
+        pieces = self._pieces(coordinates, current)
         if not gradient:
-            return Point(coordinates, self._log_density(coordinates, current).detach(), None)
+            return Point(coordinates, self._log_density(pieces, current).detach(), None)
+        # A leaf for each piece spares autograd the slicing.
+        leaves = {name: piece.detach().requires_grad_() for name, piece in pieces.items()}
         with torch.enable_grad():
-            leaf = coordinates.detach().requires_grad_()
-            log_density = self._log_density(leaf, current)
-            (slope,) = torch.autograd.grad(log_density.sum(), leaf)
-        return Point(coordinates, log_density.detach(), slope)
+            log_density = self._log_density(leaves, current)
+            slopes = torch.autograd.grad(log_density.sum(), [*leaves.values()], allow_unused=True)
+        if all(slope is None for slope in slopes):
+            raise ValueError(_NO_GRADIENT)
+        pairs = zip(slopes, pieces.values(), strict=True)
+        joined = join([torch.zeros_like(piece) if each is None else each for each, piece in pairs])
+        return Point(coordinates, log_density.detach(), joined)
 
-    def _log_density(self, coordinates: Tensor, current: Position) -> Tensor:
+    def _log_density(self, pieces: dict[str, Tensor], current: Position) -> Tensor:
         values, terms = named(current), []
-        for name, piece in self._pieces(coordinates, current).items():
-            value = piece
+        for name, piece in pieces.items():
             if name in self._bijections:
-                value = self._bijections[name](piece)
-                term = sum_per_chain(self._bijections[name].log_abs_det_jacobian(piece, value))
-                inside = self._supports[name].check(value)
-                if not (inside.all() and value.detach().sum().isfinite()):
-                    # Rounded onto the boundary or overflowed: log_prob never sees such a value.
-                    outside = sum_per_chain(~inside) + sum_per_chain(~value.isfinite()) > 0
-                    value = select(outside, values[name], value)
-                    term = term.masked_fill(outside, -math.inf)
-                terms.append(term)
-            values[name] = value.to(values[name].dtype)
+                values[name], log_jacobian = self._onto_support(name, piece, values[name])
+                terms.append(log_jacobian)
+            else:
+                values[name] = piece.to(values[name].dtype)
         log_prob = evaluate(self.log_prob, shaped_like(current, values))
-        if coordinates.requires_grad and not log_prob.requires_grad:
-            raise ValueError(
-                "log_prob must be differentiable by autograd, got a result without a gradient; "
-                "RandomWalk needs none"
-            )
+        if piece.requires_grad and not log_prob.requires_grad:
+            raise ValueError(_NO_GRADIENT)
         return functools.reduce(torch.add, terms, log_prob)
+
+    def _onto_support(self, name: str, piece: Tensor, current: Tensor) -> tuple[Tensor, Tensor]:
+        """The constrained value and its log Jacobian.
+
+        A value that overflowed or was rounded out of the support has log Jacobian -inf, and
+        ``current`` stands in for it, so that log_prob never sees it.
+        """
+        exact = self._bijections[name](piece)
+        log_jacobian = sum_per_chain(self._bijections[name].log_abs_det_jacobian(piece, exact))
+        value = exact.to(current.dtype)
+
+        def without(bad: Tensor) -> tuple[Tensor, Tensor]:
+            chains = sum_per_chain(bad) > 0
+            return select(chains, current, value), log_jacobian.masked_fill(chains, -math.inf)
+
+        # First, because one NaN makes torch's check of matrices pass all the others.
+        if not math.isfinite(value.detach().sum()):
+            value, log_jacobian = without(~value.isfinite())
+        inside = self._supports[name].check(value.detach())
+        return (value, log_jacobian) if inside.all() else without(~inside)
 
     def _moving(self, position: Position) -> dict[str, Tensor]:
         values = named(position)
@@ -124,10 +143,12 @@ class Target:
             for name, value in self._moving(current).items()
         }
         sizes = [math.prod(shape[1:]) for shape in shapes.values()]
-        pieces = coordinates.split(sizes, 1) if len(sizes) > 1 else [coordinates]
-        # Contiguous, because operations on a strided column are not vectorised.
+        pieces = list(coordinates.split(sizes, 1)) if len(sizes) > 1 else [coordinates]
+        if not is_transposed(*coordinates.shape):
+            # Operations on a strided column are not vectorised.
+            pieces = [piece.contiguous() for piece in pieces]
         return {
-            name: piece.reshape(shape).contiguous()
+            name: piece.reshape(shape)
             for (name, shape), piece in zip(shapes.items(), pieces, strict=True)
         }
 
@@ -145,17 +166,3 @@ class Target:
                 f"constraints must be a dict with keys among {list(position)}, "
                 f"got {self.constraints}"
             )
-
-
-def _bijection(support: Constraint) -> Transform:
-    try:
-        bijection = biject_to(support)
-    except NotImplementedError:
-        raise ValueError(
-            f"constraints must be ones that torch.distributions.biject_to knows, got {support!r}"
-        ) from None
-    if support is torch.distributions.constraints.positive and isinstance(
-        bijection, ComposeTransform
-    ):
-        return bijection.parts[0]  # torch follows exp by 0 + 1 * x, forwards and backwards
-    return bijection

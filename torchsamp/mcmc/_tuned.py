@@ -3,7 +3,7 @@
 import copy
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from torchsamp._core.checks import check_real
 from torchsamp._core.noise import Generator
 from torchsamp._core.precision import no_autocast
 from torchsamp.mcmc._density import LogProb, check_start, decide
-from torchsamp.mcmc._kernel import Kernel, Position, State, Transition
+from torchsamp.mcmc._kernel import Kernel, Position, State, Transition, check_state
 from torchsamp.mcmc._positions import as_position, check_callable, working_copy
 from torchsamp.mcmc._target import Constraints, Point, Target
 
@@ -78,9 +78,7 @@ class TunedKernel(Kernel):
     def init(self, position: Position) -> TunedState:
         position = working_copy(as_position(position))
         point = self._at(self._target.unconstrain(position), position)
-        check_start("log_prob", point.log_density)
-        if point.gradient is not None:
-            check_start("the gradient of log_prob", point.gradient)
+        _check_start(point)
         size = point.coordinates.shape[1]
         scale = point.coordinates.new_ones(size)
         dense = size <= _DENSE_UP_TO if self._dense is None else self._dense
@@ -101,18 +99,20 @@ class TunedKernel(Kernel):
     def refresh(self, state: TunedState, position: Position) -> State:
         return replace(state, position=position, point=self._at(state.point.coordinates, position))
 
+    def _resume(self, state: Any) -> State:
+        check_state(self, isinstance(state, TunedState))
+        point = self._at(state.point.coordinates, state.position)
+        _check_start(point)
+        return replace(state, point=point, path_length=state.path_length or self._path_length)
+
     def _at(self, coordinates: Tensor, current: Position) -> Point:
         with no_autocast(coordinates.device):
             return self._target.at(coordinates, current, gradient=self._uses_gradient)
 
     def _move(self, state: TunedState, step_size: Tensor | float, generator: Generator) -> Move:
         """One transition. In warm-up ``step_size`` varies by chain or by coordinate."""
-        if not isinstance(state, TunedState) or (
-            self._uses_gradient and state.point.gradient is None
-        ):
-            raise TypeError(
-                f"state must come from a {type(self).__name__}; start from its position instead"
-            )
+        fits = isinstance(state, TunedState)
+        check_state(self, fits and not (self._uses_gradient and state.point.gradient is None))
         with torch.no_grad(), no_autocast(state.scale.device):
             proposal = self._propose(state, step_size, generator)
             refused = proposal.invalid if proposal.divergent is None else proposal.divergent
@@ -131,3 +131,9 @@ class TunedKernel(Kernel):
     @abstractmethod
     def _ideal_step_size(self, size: int) -> float:
         """About the best step for a standard normal in ``size`` dimensions."""
+
+
+def _check_start(point: Point) -> None:
+    check_start("log_prob", point.log_density)
+    if point.gradient is not None:
+        check_start("the gradient of log_prob", point.gradient)
