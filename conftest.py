@@ -1,9 +1,15 @@
 """Shared by the tests and by the doctests in the package."""
 
+import os
+import sys
+
 import pytest
 import torch
 
 import torchsamp as ts
+
+# Process groups would otherwise listen on the host name's address.
+os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 
 
 @pytest.fixture(autouse=True)

@@ -1,7 +1,6 @@
 """The example and its benchmark, through their command lines."""
 
 import json
-import os
 import re
 import subprocess
 import sys
@@ -13,7 +12,6 @@ import torch
 from benchmarks import language_model as benchmark
 from examples.command_line import run
 from examples.language_model.__main__ import main
-from tests.helpers.ranks import LOOPBACK
 
 
 def results(output):
@@ -55,7 +53,6 @@ def test_two_ranks_under_torchrun_train_as_one_process_does(small_run, tmp_path)
     run = subprocess.run(
         [*torchrun, "-m", "examples.language_model", *arguments, str(tmp_path / "two.pt")],
         cwd=Path(__file__).parents[2],
-        env=os.environ | {"GLOO_SOCKET_IFNAME": LOOPBACK},
         capture_output=True,
         text=True,
         timeout=200,

@@ -1,8 +1,6 @@
 """Runs a function in real processes that talk over gloo on loopback."""
 
 import multiprocessing
-import os
-import sys
 import tempfile
 import time
 import warnings
@@ -13,7 +11,6 @@ import torch
 import torch.distributed as dist
 
 TIMEOUT = timedelta(seconds=60)
-LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
 # Ranks fork from a server that has done the slow imports once.
 multiprocessing.set_forkserver_preload(
     ["torchsamp", "torch._dynamo", "torch.distributed.fsdp", "torch.distributed.checkpoint"]
@@ -44,7 +41,6 @@ def run_ranks(function, *arguments, world_size=2):
 
 
 def _rank_main(rank, world_size, folder, function, arguments):
-    os.environ["GLOO_SOCKET_IFNAME"] = LOOPBACK
     torch.set_num_threads(1)
     torch.manual_seed(0)
     warnings.filterwarnings("error", module="torchsamp")
