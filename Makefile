@@ -8,8 +8,9 @@ RUN := $(VENV)/bin/python -m
 WORKERS ?= $(shell [ "$$(getconf _NPROCESSORS_ONLN)" -ge 2 ] && echo auto || echo 0)
 # Each test worker has a core, so more threads would only compete.
 ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+PICTURE_EXAMPLES := copula_tails dirichlet_mixture gaussian_process random_matrices small_world
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint benchmarks docs pictures
 # Targets share one environment, and benchmarks need the machine to themselves.
 .NOTPARALLEL:
 
@@ -27,6 +28,18 @@ lint: $(VENV)/.installed-test $(VENV)/.installed-lint
 
 benchmarks: $(VENV)/.installed-benchmarks
 	$(RUN) benchmarks $(ARGS)
+
+# Built afresh, because an incremental build does not repeat the warnings of unchanged pages.
+docs: $(VENV)/.installed-docs
+	$(RUN) sphinx --fail-on-warning --fresh-env --doctree-dir build/doctrees docs site $(ARGS)
+
+# The language model's curves take minutes to measure, so they are drawn from stored results.
+pictures: $(VENV)/.installed-examples
+	for name in $(PICTURE_EXAMPLES); do \
+		$(RUN) examples.$$name --output docs/images/$$name.png || exit; \
+	done
+	$(RUN) benchmarks.language_model --results docs/images/language_model.json --report-only \
+		--plot docs/images/language_model.png
 
 # One stamp for each extra of pyproject.toml.
 $(VENV)/.installed-%: pyproject.toml constraints.txt | $(VENV)/bin/pip
