@@ -1,15 +1,13 @@
 import torch
 
 from tests.helpers.ranks import run_ranks
-from torchsamp._core.collectives import all_gather_rows, gather_sizes, reduce_scatter_rows
+from torchsamp._core.collectives import all_gather_rows, exchange_rows
 
 LAYOUTS = [2, 2, 2], [3, 0, 1], [0, 0, 0]
 
 
 def use_collectives(rank):
-    for layout in LAYOUTS:
-        sizes = gather_sizes(layout[rank], torch.device("cpu"), None)
-        assert sizes == layout
+    for sizes in LAYOUTS:
         joined = torch.randn(sum(sizes), 3, dtype=torch.float64)
         own = joined.split(sizes)[rank].clone().requires_grad_()
 
@@ -21,7 +19,8 @@ def use_collectives(rank):
         torch.testing.assert_close(slope, 18 * own**2)
         torch.testing.assert_close(torch.autograd.grad(slope.sum(), own)[0], 36 * own)
 
-        torch.testing.assert_close(reduce_scatter_rows((rank + 1) * joined, sizes, None), 6 * own)
+        parts = exchange_rows((rank + 1) * joined, sizes, None)
+        torch.testing.assert_close(parts, torch.stack([own, 2 * own, 3 * own]))
         ids = torch.arange(sum(sizes))
         assert torch.equal(all_gather_rows(ids.split(sizes)[rank], sizes, None), ids)
 

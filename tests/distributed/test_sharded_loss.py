@@ -205,6 +205,7 @@ def use_a_subgroup(rank):
         head = Sharded(4, 7, 7, dtype=torch.float64, process_group=group)
         head.load_state_dict(plain.state_dict())
         head.load_state_dict(head.state_dict())
+        head = copy.deepcopy(head)  # as a weight averager does
         hidden, target, own = problem(rank, 7, (0, 2, 3))
         assert_close(head(hidden[own], target[own]), plain(hidden, target))
 

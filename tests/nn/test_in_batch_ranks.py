@@ -63,6 +63,35 @@ def steps(model, ranks, scale=1):
     return results
 
 
+EXTRA = UnigramSampler([1] * V).sample(3, torch.tensor([0, 1]))
+# What rank 1 alone passes, and what every rank must hear.
+FAULTS = [
+    ({"target": torch.tensor([0, V])}, "got 9"),
+    ({"target": torch.tensor([0])}, "target must have shape (2,), got (1,)"),
+    ({"query": None}, "query must be"),
+    ({"negatives": torch.ones(3, 4)}, "must be given together"),
+    ({"negatives": torch.ones(3, 4), "candidates": EXTRA}, "on every rank, got [0, 3, 0]"),
+    ({"query": torch.ones(2, 5), "item": torch.ones(2, 5)}, "on every rank, got [4, 5, 4]"),
+    ({"query": torch.ones(2, 4).double()}, "dtype to compute in must be the same"),
+]
+
+
+def error_from(rank, fault):
+    inputs = {"query": torch.ones(2, 4), "item": torch.ones(2, 4), "target": torch.tensor([0, 1])}
+    with pytest.raises((TypeError, ValueError)) as caught:
+        InBatchSoftmaxLoss(V, gather=True)(**inputs | (fault if rank == 1 else {}))
+    return str(caught.value)
+
+
+def item_gradient(rows):
+    """A rank without rows passes tensors that no tower made, and so have no gradient."""
+    vectors = torch.arange(16.0).view(4, 4).sin()[rows]
+    item = vectors.clone().requires_grad_(len(vectors) > 0)
+    loss = InBatchSoftmaxLoss(V, gather=True, reduction="sum")
+    loss(vectors.flip(1), item, torch.arange(4)[rows]).backward()
+    return item.grad
+
+
 def on_each_rank(rank):
     results = {}
     for name, options in VARIANTS.items():
@@ -77,11 +106,8 @@ def on_each_rank(rank):
     else:
         results["eval"] = steps(Towers(gather=True).eval(), [rank])
 
-    try:
-        target = torch.tensor([0, V if rank == 1 else 1])
-        InBatchSoftmaxLoss(V, gather=True)(torch.ones(2, 4), torch.ones(2, 4), target)
-    except ValueError as error:
-        results["error"] = str(error)
+    results["errors"] = [error_from(rank, fault) for fault, _ in FAULTS]
+    results["idle"] = item_gradient([slice(0, 3), slice(0, 0), slice(3, 4)][rank])
     return results
 
 
@@ -113,5 +139,11 @@ def test_nothing_is_gathered_unasked_or_in_eval(ranks):
     assert_close(ranks[0]["eval"], steps(Towers().eval(), [0]))
 
 
-def test_a_bad_target_on_one_rank_fails_on_all(ranks):
-    assert all(rank["error"].endswith("got 9") for rank in ranks)
+def test_bad_input_on_one_rank_fails_on_all(ranks):
+    for rank in ranks:
+        for error, (_, expected) in zip(rank["errors"], FAULTS, strict=True):
+            assert expected in error
+
+
+def test_a_rank_whose_items_need_no_gradient_joins_the_backward_pass(ranks):
+    assert_close(torch.cat([ranks[0]["idle"], ranks[2]["idle"]]), item_gradient(slice(0, 4)))

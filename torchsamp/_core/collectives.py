@@ -14,11 +14,6 @@ def all_gather_stacked(value: Tensor, group: "dist.ProcessGroup | None") -> Tens
     return stacked
 
 
-def gather_sizes(count: int, device: torch.device, group: "dist.ProcessGroup | None") -> list[int]:
-    """Every rank's ``count``, in rank order. Waits for the device."""
-    return all_gather_stacked(torch.tensor(count, device=device), group).tolist()
-
-
 def all_gather_rows(rows: Tensor, sizes: list[int], group: "dist.ProcessGroup | None") -> Tensor:
     """Every rank's rows joined in rank order; rank r gives ``sizes[r]`` of them.
 
@@ -26,13 +21,6 @@ def all_gather_rows(rows: Tensor, sizes: list[int], group: "dist.ProcessGroup | 
     so if one rank runs it, all must.
     """
     return _Adjoint.apply(rows, sizes, group, _gather, _sum_and_scatter)
-
-
-def reduce_scatter_rows(
-    rows: Tensor, sizes: list[int], group: "dist.ProcessGroup | None"
-) -> Tensor:
-    """This rank's rows of the sum of all ranks' ``rows``: the transpose of `all_gather_rows`."""
-    return _Adjoint.apply(rows, sizes, group, _sum_and_scatter, _gather)
 
 
 def exchange_rows(rows: Tensor, sizes: list[int], group: "dist.ProcessGroup | None") -> Tensor:

@@ -14,7 +14,6 @@ from torchsamp._core.collectives import all_gather_rows, all_gather_stacked, exc
 from torchsamp._core.precision import no_autocast, working_dtype
 from torchsamp.distributed import _partial
 from torchsamp.distributed._checkpoint import Layout, OptimizerState, has_rows
-from torchsamp.distributed._roll_call import RollCall, roll_call
 from torchsamp.distributed._slices import class_slice, rank_generator, share_samples, slice_sampler
 from torchsamp.nn._adaptive import AdaptiveUnigramSampler
 from torchsamp.nn._batch import (
@@ -26,9 +25,11 @@ from torchsamp.nn._batch import (
     result_dtype,
 )
 from torchsamp.nn._candidates import Candidates
+from torchsamp.nn._copying import copy_sharing_group
 from torchsamp.nn._eager import eager
 from torchsamp.nn._head import _Base
 from torchsamp.nn._replay import ReplayLog, is_recomputing
+from torchsamp.nn._roll_call import RollCall, roll_call
 from torchsamp.nn._samplers import CandidateSampler
 from torchsamp.nn._sparse import clip_grad_norm_
 
@@ -130,9 +131,13 @@ class ShardedSampledSoftmaxLoss(_Base):
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "sampler":
             value, self._can_draw = self._own_sampler(value)
+            if not self.weight.is_meta:  # NCCL could not gather a state_dict's counts from the CPU
+                value._follow(self.weight.device, self.weight.dtype)
         elif name == "weight" and hasattr(value, "device_mesh"):
             raise TypeError(_KEEP_OUTSIDE)
         super().__setattr__(name, value)
+
+    __deepcopy__ = copy_sharing_group
 
     def reset_parameters(self) -> None:
         """Initialise the slice as ``nn.Linear`` does, from a stream of this rank's own."""
@@ -361,9 +366,7 @@ class ShardedSampledSoftmaxLoss(_Base):
 
     def _join(self, batch: Batch, call: RollCall) -> tuple[Batch, Tensor]:
         """All ranks' rows with the targets of this slice, and all their targets, -1 if ignored."""
-        rows, sizes = batch.hidden, call.by_rank["rows"]
-        if any(call.by_rank["needs_grad"]) and not rows.requires_grad:
-            rows = rows.detach().requires_grad_()  # the other ranks wait for its backward pass
+        rows, sizes = call.joining_backward(batch.hidden), call.by_rank["rows"]
         if self.data_parallel_body:
             rows = _Substitute.apply(rows, rows.detach(), self._world_size)
         padding = (0, max(call.by_rank["num_true"]) - batch.target.shape[1])

@@ -1,8 +1,7 @@
 """The softmax loss of two-tower models, whose negatives are the other items of the batch."""
 
-import copy
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -16,13 +15,15 @@ from torchsamp._core.checks import (
     check_values_async,
     check_vector,
 )
-from torchsamp._core.collectives import all_gather_rows, gather_sizes
+from torchsamp._core.collectives import all_gather_rows
 from torchsamp._core.precision import no_autocast, working_dtype
 from torchsamp.nn._batch import NO_TARGET, REDUCTIONS, Batch, check_ids, result_dtype
 from torchsamp.nn._candidates import Candidates
+from torchsamp.nn._copying import copy_sharing_group
 from torchsamp.nn._eager import eager
 from torchsamp.nn._in_batch_frequencies import KnownFrequencies, StreamingFrequencies
 from torchsamp.nn._kernels import softplus
+from torchsamp.nn._roll_call import roll_call
 from torchsamp.nn._scores import Scores
 
 _HIDDEN = -1  # the id of a column that no row sees
@@ -34,6 +35,14 @@ class _Items(NamedTuple):
     ids: Tensor  # (M,)
     vectors: Tensor  # (M, d)
     log_count: Tensor  # (M,): log chance of being among the sampled negatives
+
+
+class _Inputs(NamedTuple):
+    """What one rank was given, checked and in the dtype to compute in."""
+
+    batch: Batch
+    items: _Items
+    sampled: _Items
 
 
 class InBatchSoftmaxLoss(nn.Module):
@@ -57,7 +66,8 @@ class InBatchSoftmaxLoss(nn.Module):
         temperature: Divides the scores. It can be changed between steps.
         gather: Whether, in training mode, the items of all ranks are negatives. Every rank must
             then call the loss and run backward. ``"mean"`` is scaled so that its average over the
-            ranks, which DistributedDataParallel differentiates, is the joined batch's mean.
+            ranks, which DistributedDataParallel differentiates, is the joined batch's mean. Bad
+            input on one rank raises on all.
         process_group: The ranks to gather from; by default all.
         ignore_index: The target of a padding row, which is neither a query nor a negative.
         reduction: ``"mean"`` over the rows that have a target, ``"sum"`` or ``"none"``.
@@ -110,11 +120,7 @@ class InBatchSoftmaxLoss(nn.Module):
                 raise ValueError(f"temperature must be positive, got {value}")
         super().__setattr__(name, value)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        memo[id(self.process_group)] = self.process_group  # cannot be copied, so it is shared
-        clone = memo[id(self)] = object.__new__(type(self))
-        clone.__setstate__(copy.deepcopy(self.__getstate__(), memo))
-        return clone
+    __deepcopy__ = copy_sharing_group
 
     def forward(
         self,
@@ -134,23 +140,16 @@ class InBatchSoftmaxLoss(nn.Module):
             negatives: The item tower's output for ``candidates.ids``, of shape ``(k, d)``.
             candidates: Extra negatives from ``sampler.sample(k, target)``, without replacement.
         """
-        _check_pairs(query, item, target)
-        dtype = result_dtype(query, item)
+        given = query, item, target, negatives, candidates
+        if self.gather and self.training and dist.is_available() and dist.is_initialized():
+            (batch, items, sampled), pool, start, num_ranks = self._gather_inputs(*given)
+        else:
+            batch, items, sampled = self._check_inputs(*given)
+            pool, start, num_ranks = items, 0, 1
         with no_autocast(query.device):
-            queries = query.reshape(-1, query.shape[-1]).to(working_dtype(dtype))
-            vectors = item.reshape(queries.shape).to(queries.dtype)
-            ids = target.long().flatten()
-            kept = (ids != self.ignore_index)[:, None]
-            # Padding may hold NaN, which a weight of zero would not remove.
-            queries, vectors = queries.where(kept, 0), vectors.where(kept, 0)
-            sampled, log_count = self._sampled_items(queries, target, negatives, candidates)
-            pool, start, num_ranks = _Items(ids, vectors, log_count), 0, 1
-            if self.gather and self.training and dist.is_available() and dist.is_initialized():
-                pool, start, num_ranks = _gather_items(pool, self.process_group)
-
-            column_ids, offset, num_rows = self._columns(queries, pool, sampled)
-            batch = Batch(queries / self.temperature, ids[:, None], kept, target.shape, dtype)
-            rows = torch.cat([vectors, pool.vectors, sampled.vectors])
+            column_ids, offset, num_rows = self._columns(batch.hidden, pool, sampled)
+            batch = batch._replace(hidden=batch.hidden / self.temperature)
+            rows = torch.cat([items.vectors, pool.vectors, sampled.vectors])
             losses = _softmax_losses(batch, rows, column_ids, offset, start)
             if self.reduction == "mean" and num_ranks > 1:
                 return batch.reduce(losses * num_ranks / num_rows.clamp(min=1), "sum")
@@ -161,6 +160,48 @@ class InBatchSoftmaxLoss(nn.Module):
             f"num_items={self.num_items}, correction={self._frequencies is not None}, "
             f"temperature={self.temperature}, gather={self.gather}"
         )
+
+    def _check_inputs(
+        self,
+        query: Tensor,
+        item: Tensor,
+        target: Tensor,
+        negatives: Tensor | None,
+        candidates: Candidates | None,
+    ) -> _Inputs:
+        _check_pairs(query, item, target)
+        dtype = result_dtype(query, item)
+        queries = query.reshape(-1, query.shape[-1]).to(working_dtype(dtype))
+        vectors = item.reshape(queries.shape).to(queries.dtype)
+        ids = target.long().flatten()
+        kept = (ids != self.ignore_index)[:, None]
+        # Padding may hold NaN, which a weight of zero would not remove.
+        queries, vectors = queries.where(kept, 0), vectors.where(kept, 0)
+        sampled, log_count = self._sampled_items(queries, target, negatives, candidates)
+        batch = Batch(queries, ids[:, None], kept, target.shape, dtype)
+        return _Inputs(batch, _Items(ids, vectors, log_count), sampled)
+
+    @eager
+    def _gather_inputs(self, *given: Any) -> tuple[_Inputs, _Items, int, int]:
+        """This rank's inputs, all ranks' items, where its own start, and the number of ranks."""
+        group = self.process_group
+        devices = (each.device for each in given if isinstance(each, Tensor))
+        with roll_call(next(devices, torch.device("cpu")), group) as call:
+            inputs = self._check_inputs(*given)
+            ids, vectors, log_count = inputs.items
+            call.own |= {"rows": len(ids), "needs_grad": vectors.requires_grad}
+            call.settings |= {
+                "num_items": self.num_items,
+                "ignore_index": self.ignore_index,
+                "the width of query": vectors.shape[1],
+                "the dtype to compute in": str(vectors.dtype),
+                "the number of sampled negatives": len(inputs.sampled.ids),
+                "grad mode": torch.is_grad_enabled(),
+            }
+        items = ids, call.joining_backward(vectors), log_count
+        sizes = call.by_rank["rows"]
+        pool = _Items(*(all_gather_rows(values, sizes, group) for values in items))
+        return inputs, pool, sum(sizes[: dist.get_rank(group)]), len(sizes)
 
     def _sampled_items(
         self,
@@ -227,14 +268,6 @@ def _check_pairs(query: Tensor, item: Tensor, target: Tensor) -> None:
     check_vector("query", query)
     _check_like("item", item, query.shape, query)
     _check_like("target", target, query.shape[:-1], query, floating=False)
-
-
-@eager
-def _gather_items(items: _Items, group: "dist.ProcessGroup | None") -> tuple[_Items, int, int]:
-    """All ranks' items in rank order, where this rank's start, and the number of ranks."""
-    sizes = gather_sizes(len(items.ids), items.ids.device, group)
-    joined = _Items(*(all_gather_rows(values, sizes, group) for values in items))
-    return joined, sum(sizes[: dist.get_rank(group)]), len(sizes)
 
 
 def _is_first(ids: Tensor) -> Tensor:

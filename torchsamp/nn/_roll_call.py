@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from torch import Tensor
 
 from torchsamp._core.collectives import all_gather_stacked
 
@@ -21,6 +22,12 @@ class RollCall:
     settings: dict[str, Any] = field(default_factory=dict)
     own: dict[str, int] = field(default_factory=dict)
     by_rank: dict[str, list[int]] = field(default_factory=dict)  # filled when the block ends
+
+    def joining_backward(self, rows: Tensor) -> Tensor:
+        """``rows``, made to require grad if any rank's do: the others wait for their backward."""
+        if any(self.by_rank["needs_grad"]) and not rows.requires_grad:
+            return rows.detach().requires_grad_()
+        return rows
 
 
 @contextmanager
