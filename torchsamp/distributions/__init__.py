@@ -9,6 +9,7 @@ from torchsamp.distributions._mixture import Mixture
 from torchsamp.distributions._multinomial import Multinomial
 from torchsamp.distributions._multivariate_normal import MultivariateNormal
 from torchsamp.distributions._multivariate_student_t import MultivariateStudentT
+from torchsamp.distributions._pyro import to_pyro
 from torchsamp.distributions._spheres import (
     Bingham,
     Elliptical,
@@ -36,6 +37,7 @@ __all__ = [
     "StudentT",
     "VonMisesFisher",
     "box_muller",
+    "to_pyro",
     "uniform_ball",
     "uniform_ellipsoid",
     "uniform_simplex",
