@@ -18,8 +18,8 @@ from torchsamp._core.discrete import categorical
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import Device, TensorLike, as_parameters
 from torchsamp._core.precision import no_autocast
-from torchsamp.graphs._edges import MAX_EDGES, Edges, as_counts, assemble
-from torchsamp.graphs._graph import Graph, check_flag
+from torchsamp.graphs._edges import Edges, as_counts, assemble, check_copies
+from torchsamp.graphs._graph import MAX_EDGES, Graph, check_flag
 
 _CACHED = 1 << 20  # the longest vector that a CPU sorts without leaving its cache
 _PILES = 32
@@ -62,6 +62,7 @@ def configuration_model(
     n, shape = counts.shape[-1], draws + counts.shape[:-1]
     # Summed as floats, which cannot wrap around.
     check_cost("edges", float(counts.float().sum()) * draws.numel() / 2, "max_edges", max_edges)
+    check_copies("degrees", counts.numel(), draws, max_edges)
     totals = counts.sum(-1)
     check_values("the sum of degrees", totals, totals % 2 == 0, "even, as an edge has two ends")
 

@@ -1,15 +1,19 @@
-"""What the edge-list models share: their inputs, their limit and the assembly of a result."""
+"""What the edge-list models share: their inputs, their limits and the assembly of a result."""
 
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import check_non_negative, check_probability, check_values
+from torchsamp._core.checks import (
+    check_cost,
+    check_int,
+    check_non_negative,
+    check_probability,
+    check_values,
+)
 from torchsamp._core.parameters import Device, TensorLike, as_parameters, as_tensor, place
 from torchsamp.graphs._graph import Graph
-
-MAX_EDGES = 1e8  # 3.2 GB when undirected
 
 Edges = tuple[Tensor, Tensor]
 
@@ -33,6 +37,12 @@ def as_counts(name: str, value: TensorLike, device: Device) -> Tensor:
     return counts
 
 
+def check_copies(what: str, entries: int, sample_shape: torch.Size, max_edges: float) -> None:
+    """Limit the copies of a parameter that many draws need, however few edges they have."""
+    if sample_shape.numel() > 1:
+        check_cost(f"{what} over all draws", entries * sample_shape.numel(), "max_edges", max_edges)
+
+
 def wrap_(nodes: Tensor, size: Tensor | int) -> Tensor:
     """``nodes %= size`` for values below ``2 * size``, without the slow integer division."""
     nodes -= size
@@ -47,6 +57,7 @@ def assemble(
     directed: bool = False,
 ) -> Graph:
     """The graph with these sources and targets, which name each edge once."""
+    check_int("num_nodes over all graphs", nodes_per_graph * batch_shape.numel(), 0, 2**63 - 1)
     nothing = torch.empty(0, dtype=torch.int64, device=device)
     sources, targets = zip((nothing, nothing), *pieces, strict=True)
     parts = sources + targets if directed else sources + targets + targets + sources

@@ -18,6 +18,8 @@ from torchsamp._core.checks import (
 )
 from torchsamp._core.parameters import Device, TensorLike, as_tensor
 
+MAX_EDGES = 1e8  # 3.2 GB when undirected
+
 
 class Graph:
     """A graph, or a batch of graphs of one size, as an edge list in PyTorch Geometric's layout.
@@ -142,6 +144,8 @@ class Graph:
         return map(self.__getitem__, range(len(self)))
 
     def __getitem__(self, index: Any) -> "Graph":
+        if not self.batch_shape and isinstance(index, int | slice):
+            raise IndexError("a single graph has no batch axis to index; see edge_index")
         numbers, columns, bounds = self._by_graph
         chosen = numbers[index]
         graphs = chosen.flatten()
@@ -176,6 +180,7 @@ class Graph:
         """
         n = self.nodes_per_graph
         check_cost("matrix entries", self.num_nodes * n, "max_entries", max_entries)
+        self._check_counts_fit(dtype)
         source, target = self.edge_index
         rows = torch.zeros(self.num_nodes, n, dtype=dtype, device=self.device)
         rows.index_put_((source, target % max(n, 1)), rows.new_ones(()), accumulate=True)
@@ -186,11 +191,26 @@ class Graph:
 
         That of a batch is block-diagonal, so one product passes messages in all its graphs.
         """
+        self._check_counts_fit(dtype)
         ones = torch.ones(self.edge_index.shape[1], dtype=dtype, device=self.device)
         shape = (self.num_nodes, self.num_nodes)
         return torch.sparse_coo_tensor(
             self.edge_index, ones, shape, device=self.device, check_invariants=False
         ).coalesce()
+
+    def _check_counts_fit(self, dtype: torch.dtype | None) -> None:
+        """Refuse a narrow dtype in which the count of a repeated edge would wrap or stall."""
+        dtype = torch.empty(0, dtype=dtype).dtype
+        if dtype == torch.bool or dtype.itemsize > 2:
+            return
+        exact = 2 / torch.finfo(dtype).eps if dtype.is_floating_point else torch.iinfo(dtype).max
+        if self.edge_index.shape[1] > exact:
+            source, target = self.edge_index
+            most = int((source * self.num_nodes + target).unique(return_counts=True)[1].max())
+            if most > exact:
+                raise ValueError(
+                    f"dtype must hold an entry of {most}, got {dtype}, which counts to {exact:.0f}"
+                )
 
     def to_networkx(self) -> Any:
         """A NetworkX ``Graph`` or ``DiGraph``, or their multigraph if an edge is repeated.
@@ -213,13 +233,16 @@ class Graph:
         return graph
 
     @classmethod
-    def from_dense(cls, adjacency: TensorLike, directed: bool = False) -> "Graph":
+    def from_dense(
+        cls, adjacency: TensorLike, directed: bool = False, *, max_edges: float = MAX_EDGES
+    ) -> "Graph":
         """The inverse of `to_dense`.
 
         Args:
             adjacency: Booleans or edge counts of shape ``(..., n, n)``. Unless ``directed``, they
                 are symmetric and the diagonal has 2 for each loop.
             directed: Whether the edges have a direction.
+            max_edges: The largest number of edges that counts above 1 may expand to.
         """
         check_flag("directed", directed)
         device = adjacency.device if isinstance(adjacency, Tensor) else None
@@ -240,6 +263,8 @@ class Graph:
             check_values("the diagonal of adjacency", entries, even, "2 per undirected loop")
         edges = torch.stack([source, target])
         if (counts > 1).any():
+            total = float(counts.float().sum()) / (1 if directed else 2)
+            check_cost("edges", total, "max_edges", max_edges)
             edges = edges.repeat_interleave(counts, dim=1)
         return cls._trusted(edges, n, directed, matrix.shape[:-2])
 

@@ -19,8 +19,15 @@ from torchsamp._core.chunks import chunk_limit
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import Device, TensorLike, place
 from torchsamp._core.precision import no_autocast
-from torchsamp.graphs._edges import MAX_EDGES, Edges, as_counts, as_probabilities, assemble, wrap_
-from torchsamp.graphs._graph import Graph, check_flag
+from torchsamp.graphs._edges import (
+    Edges,
+    as_counts,
+    as_probabilities,
+    assemble,
+    check_copies,
+    wrap_,
+)
+from torchsamp.graphs._graph import MAX_EDGES, Graph, check_flag
 from torchsamp.graphs._subsets import MAX_LENGTH, fixed_size_subsets, successes
 
 _MAX_NODES = 2**31  # the most whose ordered pairs number less than MAX_LENGTH
@@ -149,6 +156,7 @@ def _block_graph(
     with no_autocast(sizes.device):
         expected = float((pairs * probs).sum()) * sample_shape.numel()
         check_cost("edges on average", expected, "max_edges", max_edges)
+        check_copies("probabilities", probs.numel(), sample_shape, max_edges)
         all_pairs = (*shape, *pairs.shape)
         lengths, chances = pairs.expand(all_pairs).flatten(), probs.expand(all_pairs).flatten()
         pieces = _block_edges(sizes, lengths, chances, generator)

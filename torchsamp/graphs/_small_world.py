@@ -17,8 +17,8 @@ from torchsamp._core.chunks import chunk_limit, draw_in_chunks
 from torchsamp._core.discrete import uniform_below
 from torchsamp._core.noise import Generator, uniform
 from torchsamp._core.parameters import Device, TensorLike
-from torchsamp.graphs._edges import MAX_EDGES, as_probabilities, assemble, wrap_
-from torchsamp.graphs._graph import Graph
+from torchsamp.graphs._edges import as_probabilities, assemble, wrap_
+from torchsamp.graphs._graph import MAX_EDGES, Graph
 from torchsamp.graphs._independent import erdos_renyi
 from torchsamp.graphs._subsets import locate
 

@@ -170,3 +170,17 @@ def test_bad_runs(term, options, message):
 def test_bad_models(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+def test_change_takes_the_two_nodes_in_either_order():
+    adjacency = torch.tensor([[[0.0, 1, 0], [1, 0, 1], [0, 1, 0]]])
+    assert Term.k_stars(2).change(adjacency, 2, 0).tolist() == [2]
+    with pytest.raises(ValueError, match="distinct nodes"):
+        Term.k_stars(2).change(adjacency, 1, 1)
+    with pytest.raises(ValueError, match="j must be from 0 to 2"):
+        Term.k_stars(2).change(adjacency, 0, 3)
+
+
+def test_a_tiny_covariate_must_be_symmetric_too():
+    with pytest.raises(ValueError, match="symmetric"):
+        Term.edge_covariate([[0, 1e-9], [3e-9, 0]])

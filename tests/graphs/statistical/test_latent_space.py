@@ -1,5 +1,6 @@
 import math
 
+import mpmath
 import numpy as np
 import pytest
 import torch
@@ -125,3 +126,31 @@ def test_bad_graphs_and_too_many_edges():
         model.log_prob(Graph.from_dense(torch.zeros(2, 2), directed=True))
     with pytest.raises(ValueError, match="max_edges"):
         model.sample((4,), max_edges=3)
+
+
+@pytest.mark.parametrize("score", [2.0, -4.9, -5.0, -5.1, -30.0, -1e3, -1e5, -1e9])
+def test_probit_gradient_in_the_tail(score, dtype):
+    intercept = torch.tensor(score, dtype=dtype, requires_grad=True)
+    model = LatentSpaceModel(torch.zeros(2, 1, dtype=dtype), intercept, link="probit")
+    model.log_prob(Graph.from_dense([[0, 1], [1, 0]])).backward()
+    with mpmath.workdps(50):
+        expected = float(mpmath.npdf(score) / mpmath.ncdf(score))
+    assert intercept.grad.item() == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.usefixtures("blocks")
+@pytest.mark.parametrize("directed", [False, True])
+def test_link_with_a_pole_at_distance_zero(directed):
+    intercept, scale = (torch.tensor(each, requires_grad=True) for each in (0.0, 0.5))
+    model = LatentSpaceModel(
+        [[0.0], [1.0], [3.0]], intercept, link=lambda s: scale / s**2, directed=directed
+    )
+    model.log_prob(Graph.from_dense(1 - torch.eye(3), directed)).backward()
+    assert intercept.grad.item() == pytest.approx((1 + directed) * (2 / 1 + 2 / 2 + 2 / 3))
+    assert scale.grad.item() == pytest.approx((1 + directed) * 3 / 0.5)
+
+
+def test_half_precision_log_prob_does_not_overflow():
+    model = LatentSpaceModel(torch.zeros(500, 1, dtype=torch.float16))
+    value = model.log_prob(Graph.from_dense(torch.zeros(500, 500)))
+    assert value.item() == pytest.approx(math.comb(500, 2) * math.log(0.5), rel=1e-5)

@@ -27,12 +27,23 @@ from torchsamp._core.precision import no_autocast
 from torchsamp.graphs._graph import Graph, check_flag
 from torchsamp.graphs._statistical._structure import check_simple
 
+_BLOCK_ELEMENTS = 1 << 20
+_PROBIT_TAIL = -5.0
+
+
+def _log_normal_cdf(scores: Tensor) -> Tensor:
+    """``log_ndtr``, whose own gradient cancels in the lower tail: in float32, by 4% at -1000."""
+    in_tail = scores < _PROBIT_TAIL
+    tail = scores.where(in_tail, _PROBIT_TAIL) * -math.sqrt(0.5)
+    far = (torch.special.erfcx(tail) / 2).log() - tail.square()
+    return far.where(in_tail, torch.special.log_ndtr(scores.where(~in_tail, 0)))
+
+
 # For links with 1 - g(s) = g(-s), whose logarithm is exact in both tails.
 _LOG_LINKS: dict[str, Callable[[Tensor], Tensor]] = {
     "logit": logsigmoid,
-    "probit": torch.special.log_ndtr,
+    "probit": _log_normal_cdf,
 }
-_BLOCK_ELEMENTS = 1 << 20
 
 
 class LatentSpaceModel:
@@ -130,7 +141,8 @@ class LatentSpaceModel:
         """The log probability of each simple graph, whose batch broadcasts with the model's.
 
         It is differentiable in the parameters. Where two positions coincide their distance, which
-        has no derivative there, is given the derivative 0.
+        has no derivative there, is given the derivative 0. The result is float32 for
+        half-precision parameters, since a sum over a few hundred nodes would overflow.
         """
         size, device = self.num_nodes, self._placement.device
         edges = check_simple(graph, size, self.directed).to(device)
@@ -153,7 +165,7 @@ class LatentSpaceModel:
                     sums.append(checkpoint(self._block_log_prob, *arguments, use_reentrant=False))
                 else:
                     sums.append(self._block_log_prob(*arguments))
-            return torch.stack(sums).sum(0).to(self._placement.dtype)
+            return torch.stack(sums).sum(0)
 
     def _blocks(self, shape: torch.Size) -> Iterator[range]:
         """Ranges of rows that cover all pairs, for a batch of graphs of that shape."""
@@ -190,8 +202,13 @@ class LatentSpaceModel:
 
     def _probs(self, scores: Tensor, is_pair: Tensor) -> Tensor:
         """Edge probabilities, which are 0 outside ``is_pair``."""
+        if is_pair.shape[1] < 2:  # a node with only itself
+            return scores.where(is_pair, 0)
         if callable(self._link):
-            probs = self._link(scores)
+            # A node's score with itself may lie outside the link's domain, and would then make
+            # gradients NaN even though it is masked. A real pair's score stands in for it.
+            stand_in = scores[..., :1, :1].where(is_pair[:1, :1], scores[..., :1, 1:2])
+            probs = self._link(scores.where(is_pair, stand_in))
             if not isinstance(probs, Tensor) or probs.shape != scores.shape:
                 raise ValueError(
                     f"link must return a tensor of its argument's shape, got {probs!r:.80}"

@@ -47,6 +47,10 @@ class Term:
 
     def change(self, adjacency: Tensor, i: int, j: int) -> Tensor:
         """What the absent edge between ``i`` and ``j`` would add to the statistic."""
+        last = adjacency.shape[-1] - 1
+        i, j = sorted((check_int("i", i, 0, last), check_int("j", j, 0, last)))
+        if i == j:
+            raise ValueError(f"i and j must be distinct nodes, got {i} for both")
         if self._change is not None:
             return _per_chain("change", self._change(adjacency, i, j), adjacency)
         linked = adjacency.clone()
@@ -115,7 +119,9 @@ class Term:
         """The sum over edges of a symmetric ``(n, n)`` matrix, such as differences in age."""
         values = _attribute("values", values, axes=2)
         check_square("values", values)
-        if not torch.allclose(values, values.T):
+        # Relative to the matrix, since its coefficient can make up for any scale.
+        slack = 1e-8 * float(values.abs().max()) if values.is_floating_point() else 0
+        if not torch.allclose(values, values.T, atol=slack):
             raise ValueError("values must be symmetric, got a matrix unlike its transpose")
         return _edge_sum("values", values)
 
