@@ -14,8 +14,6 @@ from tests.contract.cases import all_cases
 CASES = all_cases()
 every_case = pytest.mark.parametrize("case", CASES, ids=str)
 with_parameters = pytest.mark.parametrize("case", [c for c in CASES if c.parameters], ids=str)
-# Modules draw from targets and hold state, so tests/nn and tests/distributed check their contract.
-EXEMPT = torch.nn.Module
 
 
 def seeded(device="cpu"):
@@ -31,6 +29,12 @@ def draws_something(value):
     )
 
 
+def is_loss(value):
+    """Losses return no draws, so tests/nn and tests/distributed check their contract."""
+    is_module = isinstance(value, type) and issubclass(value, torch.nn.Module)
+    return is_module and not issubclass(value, ts.nn.CandidateSampler)
+
+
 def test_every_public_sampler_has_a_row():
     packages = [getattr(ts, name) for name in ts.__all__]
     public = [getattr(package, name) for package in packages for name in package.__all__]
@@ -38,7 +42,7 @@ def test_every_public_sampler_has_a_row():
         value
         for value in public
         if callable(value) and draws_something(value) and not inspect.isabstract(value)
-        if not (isinstance(value, type) and issubclass(value, EXEMPT))
+        if not is_loss(value)
     }
     assert samplers - {case.sampler for case in CASES} == set()
 
@@ -95,6 +99,22 @@ def test_nothing_is_made_on_the_default_device(case):
     with torch.device("meta"):
         draws = case.draw(parameters, (5,), generator, device="cpu")
     assert_close(draws, case.draw(parameters, (5,), seeded()), rtol=0, atol=0)
+
+
+@pytest.fixture
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@every_case
+@pytest.mark.usefixtures("deterministic")
+def test_deterministic_mode(case):
+    """It forbids some operations, and fills ``empty`` tensors so that an unwritten entry shows."""
+    draws = case.draw(case.tensors(), (5,), seeded())
+    torch.use_deterministic_algorithms(False)
+    assert_close(draws, case.draw(case.tensors(), (5,), seeded()), rtol=0, atol=0)
 
 
 @with_parameters

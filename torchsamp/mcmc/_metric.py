@@ -24,6 +24,11 @@ def inverse(scale: Tensor) -> Tensor:
     return 1 / scale if scale.dim() == 1 else torch.linalg.inv(widened(scale)).to(scale.dtype)
 
 
+def median_row(rows: Tensor) -> Tensor:
+    """Each column's lower median. In deterministic mode CUDA refuses ``median`` along an axis."""
+    return rows.kthvalue((len(rows) + 1) // 2, 0).values
+
+
 def is_ordinary(squared_distance: Tensor) -> Tensor:
     typical = squared_distance.nanmedian()
     return (squared_distance <= _OUTLYING * typical) | (typical == 0)
@@ -40,7 +45,7 @@ def bulk(points: Tensor, log_density: Tensor, gradients: Tensor | None) -> Tenso
     """Which whitened points belong with the majority, rather than to a straggler."""
     keep = ~is_lagging(log_density, points.shape[1])
     for values in [points] if gradients is None else [points, gradients]:
-        keep &= is_ordinary((values - values.median(0).values).square().sum(1))
+        keep &= is_ordinary((values - median_row(values)).square().sum(1))
     return keep
 
 

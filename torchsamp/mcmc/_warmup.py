@@ -60,7 +60,7 @@ class Warmup:
         coordinates = state.point.coordinates
         self.offsets = coordinates.new_zeros(len(coordinates))  # from the shared log step size
         self.rejections = torch.zeros_like(self.offsets)
-        self.centre, self.whitening = coordinates.median(0).values, metric.inverse(state.scale)
+        self.centre, self.whitening = metric.median_row(coordinates), metric.inverse(state.scale)
 
     def _tune_apart(self, move: Move) -> TunedState:
         self.offsets += move.probability - self.target
@@ -129,7 +129,7 @@ class Warmup:
         coordinates = torch.cat([point.coordinates for point in self.window])
         log_density = torch.cat([point.log_density for point in self.window])
         slopes = [point.gradient for point in self.window if point.gradient is not None]
-        points = metric.times(coordinates - coordinates.median(0).values, self.whitening)
+        points = metric.times(coordinates - metric.median_row(coordinates), self.whitening)
         gradients = metric.times(torch.cat(slopes), state.scale.t()) if slopes else None
         keep = metric.bulk(points, log_density, gradients)
         if keep.sum() < 4 or self.window_moves < 2:

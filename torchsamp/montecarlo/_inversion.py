@@ -265,7 +265,8 @@ class _LineLaw:
             integral = self._integral(low, high, args)
             member = torch.arange(len(rows), device=rows.device).repeat_interleave(rows.shape[1])
             for slots, who in zip(rows.flatten().split(limit), member.split(limit), strict=True):
-                result.put_(slots, integral.inverse(levels.take(slots) * integral.total[who], who))
+                found = integral.inverse(levels.take(slots) * integral.total[who], who)
+                result.view(-1).index_copy_(0, slots, found)
                 bar.update(len(slots))
         return result
 

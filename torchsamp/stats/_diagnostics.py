@@ -142,7 +142,8 @@ def _normal_scores(chains: Tensor) -> Tensor:
 def _rank_rhat(chains: Tensor) -> Tensor:
     halves = _halves(chains)
     pooled = halves.flatten(1)
-    median = pooled.median(-1).values / 2 - (-pooled).median(-1).values / 2
+    middle = pooled.shape[-1] // 2  # of an even number, since the chains were halved
+    median = pooled.kthvalue(middle).values / 2 + pooled.kthvalue(middle + 1).values / 2
     distances = (halves - median[:, None, None]).abs_()
     # The distances are all equal, and their R-hat NaN, for two equally frequent values.
     return torch.fmax(_plain_rhat(_normal_scores(halves)), _plain_rhat(_normal_scores(distances)))

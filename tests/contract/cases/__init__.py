@@ -18,8 +18,8 @@ class Case:
         batch_shape: What they broadcast to.
         event_shape: The shape of one draw.
         build: Stands in for ``sampler``, with the same keywords, where further arguments are
-            needed. A class's returns an object with ``sample``; a function's also takes
-            ``sample_shape``, ``generator``, ``dtype`` and ``device``.
+            needed. A class's returns an object with ``sample``; a function's or a module's also
+            takes ``sample_shape``, ``generator``, ``dtype`` and ``device``.
         extract: Maps a result that is not one tensor to one that is.
         dtype: The dtype of the draws, where it does not follow the parameters'.
         may_be_infinite: The parameters for which +inf is meaningful.
@@ -47,7 +47,7 @@ class Case:
 
     def draw(self, parameters, sample_shape=(), generator=None, **placement):
         """``placement`` is dtype and device, which only a function without parameters needs."""
-        if isinstance(self.sampler, type):
+        if isinstance(self.sampler, type) and not issubclass(self.sampler, torch.nn.Module):
             return self.extract(self.make(parameters).sample(sample_shape, generator=generator))
         options = {} if self.parameters else placement
         return self.extract(

@@ -56,7 +56,7 @@ def dirichlet_mixture_posterior(
             default each chain starts from its own ``truncation // 2`` random cells.
         progress: Whether to show a progress bar.
         generator: The source of randomness; torch's global one if ``None``.
-        max_bytes: Refuse a run whose draws would be larger.
+        max_bytes: Refuse a run whose draws, or whose tables for one sweep, would be larger.
 
     Example:
         >>> data = torch.cat([torch.randn(30, 2) - 9, torch.randn(20, 2) + 9])
@@ -69,6 +69,9 @@ def dirichlet_mixture_posterior(
     truncation = checks.check_int("truncation", truncation, 2)
     points, base, placement = _data_and_base(data, base)
     start, prior = _concentration(concentration, placement)
+    size, dim = points.shape
+    per_chain = 8 * size + truncation * (size + dim**2 * points.element_size())
+    checks.check_cost("bytes or more for one sweep", num_chains * per_chain, "max_bytes", max_bytes)
     model = Model(points, base, prior, truncation)
     if initial_labels is None:
         labels = spread_labels(model, num_chains, generator)
