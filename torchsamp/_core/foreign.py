@@ -28,7 +28,8 @@ def draw_from(
     with lent_to_global_stream(generator):
         draws = method(shape)
     # A law elsewhere has used the stream of its own device, which no seed here would govern.
-    if isinstance(draws, Tensor) and draws.device.type != generator.device.type:
+    lent = torch.empty(0, device=generator.device).device  # "cuda" means the current one
+    if isinstance(draws, Tensor) and draws.device != lent:
         raise ValueError(
             f"generator must be on the device of the distribution's parameters, {draws.device}, "
             f"got one on {generator.device}"

@@ -11,7 +11,7 @@ from scipy import stats
 from tests.helpers.laws import assert_cdf, assert_counts, assert_mean, assert_rates
 from torchsamp import processes as p
 from torchsamp.distributions import uniform_ball
-from torchsamp.processes._poisson._batch import draw_counts
+from torchsamp.processes._poisson._arrivals import draw_counts
 
 PATHS = 15_000
 METHODS = ["spacings", "order_statistics"]
@@ -55,6 +55,17 @@ def test_float32_times_do_not_drift():
     )
     assert torch.equal(single, double.float())
     assert_cdf(double.diff()[-100_000:], stats.expon(scale=1 / 3).cdf)
+
+
+def test_the_route_for_accelerators(monkeypatch):
+    """It avoids ``torch.poisson``, which on CUDA is a rounded normal for large masses."""
+    masses = torch.tensor([0.0, 6.0], dtype=torch.float64).expand(PATHS, 2)
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    monkeypatch.delattr(torch, "poisson")
+    counts = draw_counts(masses, None)
+    assert not counts[:, 0].any()
+    assert_poisson(counts[:, 1], 6)
+    assert_process(p.poisson_process(2, 3, PATHS), 6, stats.uniform(0, 3).cdf)
 
 
 def test_large_counts_are_odd_half_the_time():

@@ -4,11 +4,25 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.noise import Generator, exponential, uniform
-from torchsamp.processes._poisson._batch import draw_counts
 from torchsamp.processes._poisson._packed import PackedPoints, runs, sort_paths
 
 
+def draw_counts(masses: Tensor, generator: Generator) -> Tensor:
+    """Poisson counts from float64 masses: in float32, torch's are all even above 2^24."""
+    if masses.is_cpu:
+        return torch.poisson(masses.contiguous(), generator).long()
+    # CUDA's kernel rounds a normal draw above a mass of 4,000, and cannot count past 2^32.
+    return _add_gaps(masses, generator).counts
+
+
 def by_spacings(masses: Tensor, generator: Generator) -> PackedPoints:
+    """Running sums of exponential gaps."""
+    paths = _add_gaps(masses, generator)
+    # A parallel cumulative sum rounds each entry differently, so close ones can change places.
+    return paths if masses.is_cpu else sort_paths(paths)
+
+
+def _add_gaps(masses: Tensor, generator: Generator) -> PackedPoints:
     """Add up exponential gaps, a block for each path, until every path has passed its mass."""
     limits = masses.flatten()
     clock, counts = torch.zeros_like(limits), torch.zeros_like(limits, dtype=torch.int64)

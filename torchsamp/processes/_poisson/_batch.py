@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.checks import Shape, check_cost, check_shape, check_values
-from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import Placement, TensorLike, as_tensor
 
 MAX_EVENTS = 1e8
@@ -22,11 +21,6 @@ def path_masses(mass: Tensor, sample_shape: Shape, max_events: float) -> Tensor:
     shape = check_shape(sample_shape)
     check_cost("events on average", float(mass.sum()) * math.prod(shape), "max_events", max_events)
     return mass.expand(shape + mass.shape)
-
-
-def draw_counts(masses: Tensor, generator: Generator) -> Tensor:
-    """Poisson counts from float64 masses: in float32, torch's are all even above 2^24."""
-    return torch.poisson(masses.contiguous(), generator).long()
 
 
 def members(counts: Tensor, shape: torch.Size) -> Tensor:

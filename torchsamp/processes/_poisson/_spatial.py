@@ -21,9 +21,9 @@ from torchsamp._core.noise import Generator, uniform
 from torchsamp._core.parameters import Device, TensorLike, place
 from torchsamp._core.precision import no_autocast
 from torchsamp.distributions import uniform_ball
+from torchsamp.processes._poisson._arrivals import draw_counts
 from torchsamp.processes._poisson._batch import (
     MAX_EVENTS,
-    draw_counts,
     in_float64,
     members,
     path_masses,
