@@ -1,4 +1,4 @@
-"""Sphinx settings for ``make docs``. The build uses no network."""
+"""Sphinx settings for ``make docs``. The build uses no network; a browser fetches MathJax."""
 
 import re
 from typing import Any
@@ -26,7 +26,8 @@ autodoc_member_order = "groupwise"
 autodoc_default_options = {
     "members": True,
     # Everything from our private bases, and nothing from these.
-    "inherited-members": "Distribution, ExponentialFamily, EmbeddingBag, Module, Warning, tuple",
+    "inherited-members": "BaseException, Distribution, EmbeddingBag, Module, tuple",
+    "exclude-members": "extra_repr, from_pretrained",
 }
 toc_object_entries_show_parents = "hide"
 
