@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.distributions import Normal
 
-from tests.helpers.laws import assert_mean
+from tests.helpers.laws import assert_mean, assert_pmf
 from torchsamp import montecarlo as mc
 
 METHODS = ["multinomial", "stratified", "systematic"]
@@ -117,3 +117,16 @@ def test_estimate_beyond_the_range_of_its_dtype():
         mean_weight(100.0)
     value, error = mean_weight(-120.0)
     assert abs(value.item() - math.exp(-120)) <= error.item() < 1e-44
+
+
+@pytest.mark.parametrize(
+    ("method", "chances"),
+    [
+        ("multinomial", [1 / 16] * 16),
+        ("stratified", [0, 0, 1 / 4, 1 / 4] * 2 + [0] * 8),
+        ("systematic", [0, 0, 1 / 2, 0, 0, 0, 0, 1 / 2] + [0] * 8),
+    ],
+)
+def test_joint_law_of_two_indices_among_four(method, chances):
+    first, second = mc.resample(torch.zeros(4), 2, (5000,), method=method).T
+    assert_pmf(4 * first + second, chances)
