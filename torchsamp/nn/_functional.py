@@ -152,29 +152,33 @@ def _gather(
 
 
 def _subtract(scores: Scores, true: Tensor | float, sampled: Tensor | float) -> Scores:
-    return scores._replace(true_offset=scores.true_offset - true, offset=scores.offset - sampled)
+    # Not `_replace`, which torch 2.9 cannot compile.
+    return Scores(
+        scores.batch, scores.ids, scores.rows, scores.true_offset - true, scores.offset - sampled
+    )
 
 
 def _subtract_log_counts(
     scores: Scores, candidates: Candidates, target_shape: torch.Size
 ) -> Scores:
-    def checked(name: str, log_count: Tensor | None, shape: torch.Size, like: Tensor) -> Tensor:
-        if log_count is None:
-            raise ValueError(f"candidates.{name} is None: pass the target to sampler.sample")
-        check_tensor(f"candidates.{name}", log_count, floating=True)
-        if log_count.shape != shape:
-            raise ValueError(
-                f"candidates.{name} must have shape {tuple(shape)}, got {tuple(log_count.shape)}"
-            )
-        # A count of 0 becomes the smallest positive one, which keeps the loss finite.
-        floor = math.log(torch.finfo(like.dtype).tiny)
-        return log_count.reshape(like.shape).to(like.dtype).clamp(min=floor)
-
-    return _subtract(
-        scores,
-        checked("target_log_count", candidates.target_log_count, target_shape, scores.true_offset),
-        checked("log_count", candidates.log_count, candidates.ids.shape, scores.offset),
+    true = _log_count(
+        "target_log_count", candidates.target_log_count, target_shape, scores.true_offset
     )
+    sampled = _log_count("log_count", candidates.log_count, candidates.ids.shape, scores.offset)
+    return _subtract(scores, true, sampled)
+
+
+def _log_count(name: str, log_count: Tensor | None, shape: torch.Size, like: Tensor) -> Tensor:
+    if log_count is None:
+        raise ValueError(f"candidates.{name} is None: pass the target to sampler.sample")
+    check_tensor(f"candidates.{name}", log_count, floating=True)
+    if log_count.shape != shape:
+        raise ValueError(
+            f"candidates.{name} must have shape {tuple(shape)}, got {tuple(log_count.shape)}"
+        )
+    # A count of 0 becomes the smallest positive one, which keeps the loss finite.
+    floor = math.log(torch.finfo(like.dtype).tiny)
+    return log_count.reshape(like.shape).to(like.dtype).clamp(min=floor)
 
 
 def _logistic_loss(scores: Scores, reduction: str) -> Tensor:
