@@ -1,5 +1,6 @@
 """Scalar and vector laws, and laws on spheres, balls and simplices."""
 
+from torchsamp.distributions import _divergences  # noqa: F401  (registers them)
 from torchsamp.distributions._beta import Beta
 from torchsamp.distributions._box_muller import box_muller
 from torchsamp.distributions._dirichlet import Dirichlet
