@@ -23,6 +23,7 @@ MEMBERS = [
     *((ClaytonCopula, theta, dim) for theta in (1e-8, 0.4, 2, 50, 1e4) for dim in (2, 5)),
     *((GumbelCopula, theta, dim) for theta in (1, 1 + 2**-20, 2, 50, 1e4) for dim in (2, 5)),
     *((FrankCopula, theta, dim) for theta in (1e-8, 0.01, 5, 300) for dim in (2, 5)),
+    *((FrankCopula, theta, 3) for theta in (49, 51)),
     *((FrankCopula, theta, 2) for theta in (-1e-5, -5, -300)),
 ]
 each_member = pytest.mark.parametrize(("family", "theta", "dim"), MEMBERS)

@@ -1,3 +1,6 @@
+import math
+
+import numpy as np
 import pytest
 import torch
 from scipy import special, stats
@@ -23,6 +26,29 @@ def test_noise(draw, law, dtype, device):
     for pairs in (centred.view(2, -1).T, centred.view(-1, 2)):  # halves of one word or one angle
         assert_mean(pairs.prod(1), 0)
         assert_mean(pairs.square().prod(1), law.var() ** 2)
+
+
+@pytest.mark.parametrize("requires_grad", [False, True])
+@pytest.mark.parametrize(("rows", "size"), [(7, 3), (4097, 3), (100_000, 3), (5000, 64)])
+def test_correlated_normal_multiplies_every_row(rows, size, requires_grad, monkeypatch):
+    white = torch.randn(rows * size, dtype=torch.float64)
+    source = iter(white.numpy())
+
+    def replay(shape, like, generator):
+        return torch.from_numpy(np.fromiter(source, float, math.prod(shape))).view(shape)
+
+    monkeypatch.setattr(noise, "normal", replay)
+    factor = torch.randn(size, size, dtype=torch.float64, requires_grad=requires_grad)
+    draws = noise.correlated_normal(factor, (1, rows), None)
+    torch.testing.assert_close(draws, white.view(1, rows, size) @ factor.T)
+    assert draws.requires_grad == requires_grad
+
+
+def test_few_gamma_draws_without_a_boost(dtype):
+    concentration = torch.tensor([0.5, 0.9], dtype=dtype)
+    draws = torch.cat([gamma(concentration, (2000, 2), None) for _ in range(10)])
+    assert_cdf(draws[:, 0], stats.gamma(0.5).cdf)
+    assert_cdf(draws[:, 1], stats.gamma(0.9).cdf)
 
 
 @pytest.mark.parametrize("size", [1000, 4 * DRAWS])

@@ -14,6 +14,8 @@ from torchsamp._core.noise import Generator, normal, uniform
 from torchsamp._core.parameters import compact
 
 _VECTORISE_FROM = 4096
+# From here up torch's own boost serves: a draw is below float32's range less than once in 1e18.
+_IN_RANGE_FROM = 0.5
 
 
 def gamma(concentration: Tensor, shape: Sequence[int], generator: Generator) -> Tensor:
@@ -34,20 +36,25 @@ def log_gamma(concentration: Tensor, shape: Sequence[int], generator: Generator)
 def gamma_factors(
     concentration: Tensor, shape: Sequence[int], generator: Generator
 ) -> tuple[Tensor, Tensor | None]:
-    """A draw as ``factor * exp(log_boost)``; no boost means that no concentration is below 1."""
+    """A draw as ``factor * exp(log_boost)``; no boost means that the draw cannot underflow."""
     concentration = compact(concentration)
-    is_small = concentration < 1
+    vectorised = concentration.is_cpu and math.prod(shape) >= _VECTORISE_FROM
+    boost_below = 1 if vectorised else _IN_RANGE_FROM
     # Only on the CPU is it free to look.
-    boosted = not concentration.is_cpu or bool(is_small.any())
-    raised = concentration + is_small if boosted else concentration
-    if concentration.is_cpu and math.prod(shape) >= _VECTORISE_FROM:
+    boosted = not concentration.is_cpu or _smallest(concentration) < boost_below
+    raised = concentration
+    if boosted:
+        is_small = concentration < 1
+        raised = concentration + is_small
+    if vectorised:
         draws, log_uniform = _marsaglia_tsang(raised.detach(), shape, generator)
         if raised.requires_grad and torch.is_grad_enabled():
             slope = torch._standard_gamma_grad(raised.detach().expand(draws.shape), draws)
             draws = draws + slope * (raised - raised.detach())
     else:
         # ``torch._standard_gamma`` is what torch's Gamma calls.
-        draws = torch._standard_gamma(raised.expand(tuple(shape)), generator=generator)
+        raised = raised if raised.shape == shape else raised.expand(tuple(shape))
+        draws = torch._standard_gamma(raised, generator=generator)
         if boosted:
             log_uniform = _log_uniform(draws, generator)
     if not boosted:
@@ -56,8 +63,14 @@ def gamma_factors(
     return draws, log_boost.clamp_(min=torch.finfo(draws.dtype).min)
 
 
+def _smallest(values: Tensor) -> float:
+    count = values.numel()
+    return (values if count == 1 else values.min()).item() if count else math.inf
+
+
 def _log_uniform(like: Tensor, generator: Generator) -> Tensor:
-    """In few operations, which suits few draws."""
+    if like.numel() >= _VECTORISE_FROM:
+        return uniform(like.shape, like, generator).log_()
     return torch.empty_like(like).exponential_(generator=generator).neg_()
 
 

@@ -10,11 +10,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchsamp._core.chunks import CHUNK_ELEMENTS
 from torchsamp._core.parameters import Placement
+from torchsamp._core.roots import apply_matrix
 
 Generator = torch.Generator | None
 
 _VECTORISE_FROM = 2048
+_MANY_ROWS = 4096
+_PACKED_WIDTH = 48
 
 
 def uniform(shape: Sequence[int], like: Tensor | Placement, generator: Generator) -> Tensor:
@@ -31,7 +35,8 @@ def uniform(shape: Sequence[int], like: Tensor | Placement, generator: Generator
     else:
         bits.random_(generator=generator)
     # Converted where they are, since a second buffer would push the first out of the cache.
-    draws = bits.view(dtype).copy_(bits).add_(0.5).mul_(2.0 ** (-31 if single else -63))
+    draws, step = bits.view(dtype).copy_(bits), 2.0 ** (-31 if single else -63)
+    torch.add(draws.new_full((), step / 2), draws, alpha=step, out=draws)
     return draws.clamp_(max=1 - torch.finfo(dtype).eps / 2).view(tuple(shape))
 
 
@@ -51,6 +56,23 @@ def normal(shape: Sequence[int], like: Tensor | Placement, generator: Generator)
     torch.cos(angle, out=pairs[0])
     angle.sin_()
     return pairs.mul_(radius).view(-1)[:size].view(tuple(shape))
+
+
+def correlated_normal(factor: Tensor, shape: Sequence[int], generator: Generator) -> Tensor:
+    """``factor @ z`` for standard normal z; ``shape`` ends with the square factor's batch."""
+    size, rows = factor.shape[-1], math.prod(shape)
+    if factor.dim() > 2 or rows < _MANY_ROWS:
+        return apply_matrix(factor, normal((*shape, size), factor, generator))
+    # BLAS is slow on short rows, so several draws go through one block-diagonal factor.
+    count = math.gcd(rows, 2 ** max(0, int(math.log2(_PACKED_WIDTH / size))))
+    blocks, width = torch.block_diag(*[factor.mT] * count), count * size
+    if blocks.requires_grad or not blocks.is_cpu:
+        return (normal((rows // count, width), factor, generator) @ blocks).view(*shape, size)
+    # Piece by piece, because the page faults of a second large buffer cost more than the product.
+    draws = factor.new_empty(*shape, size)
+    for piece in draws.view(-1, width).split(max(_MANY_ROWS, CHUNK_ELEMENTS // width)):
+        torch.mm(normal(piece.shape, factor, generator), blocks, out=piece)
+    return draws
 
 
 def _working(like: Tensor | Placement) -> torch.dtype:

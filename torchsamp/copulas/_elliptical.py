@@ -6,17 +6,13 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.checks import broadcast_batch
-from torchsamp._core.chunks import CHUNK_ELEMENTS
 from torchsamp._core.law import should_validate
-from torchsamp._core.noise import Generator, normal
+from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import Placement, TensorLike
 from torchsamp._core.precision import no_autocast
-from torchsamp._core.roots import apply_matrix, half_log_det, matrix_root, solve_tril
+from torchsamp._core.roots import half_log_det, matrix_root, solve_tril
 from torchsamp.copulas._base import Copula
 from torchsamp.copulas._correlation import as_correlation, implied_by_ranks
-
-_PACKED_WIDTH = 48
-_PACK_FROM = 4096
 
 
 class EllipticalCopula(Copula):
@@ -35,23 +31,6 @@ class EllipticalCopula(Copula):
             self._root = matrix_root("correlation", self.correlation, validate=False)
         batch_shape = broadcast_batch(correlation=self.correlation.shape[:-2], **batch_shapes)
         super().__init__(batch_shape, self.correlation.shape[-1], placement, validate_args)
-
-    def _draw_normal(self, shape: torch.Size, generator: Generator, scale: float = 1) -> Tensor:
-        """Draws of ``scale`` times N(0, correlation)."""
-        factor, rows = self._root.factor * scale, shape.numel()
-        noise = normal(shape + self.event_shape, factor, generator)
-        if factor.dim() > 2 or rows < _PACK_FROM or 2 * self.dim > _PACKED_WIDTH:
-            return apply_matrix(factor, noise)
-        # BLAS is slow on short rows, so several draws go through one block-diagonal factor.
-        count = math.gcd(rows, 2 ** int(math.log2(_PACKED_WIDTH / self.dim)))
-        blocks = torch.block_diag(*[factor.mT] * count)
-        packed = noise.view(-1, count * self.dim)
-        if blocks.requires_grad or not packed.is_cpu:
-            return (packed @ blocks).view(noise.shape)
-        # In place, because the page faults of a second large buffer cost more than the product.
-        for piece in packed.split(CHUNK_ELEMENTS // len(blocks)):
-            piece.copy_(piece @ blocks)
-        return noise
 
     def _draw_reflected(self, shape: torch.Size, generator: Generator) -> Tensor:
         return self._draw(shape, generator)

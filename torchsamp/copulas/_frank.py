@@ -10,10 +10,12 @@ from torch.distributions import constraints
 
 from torchsamp._core.checks import check_finite, check_values
 from torchsamp._core.noise import Generator, exponential, uniform
+from torchsamp._core.parameters import compact
 from torchsamp.copulas._archimedean import ArchimedeanCopula
 from torchsamp.copulas._level import Level, log_mean_decay, log_one_minus_exp, softplus
 
 _NEGLIGIBLE_FROM = 37.0  # e^-37 is below float64's rounding
+_LOG_SPACE_FROM = 50.0  # a frailty of about e^theta is well within float32's range below this
 
 
 class FrankCopula(ArchimedeanCopula):
@@ -89,6 +91,13 @@ class FrankCopula(ArchimedeanCopula):
         log_rate = (-log_ratio).log().where(x < _NEGLIGIBLE_FROM, -x)
         log_count = exponential((*shape, 1), theta, generator).log_() - log_rate
         log_frailty = log_count.exp().floor().log1p().where(log_count < _NEGLIGIBLE_FROM, log_count)
+        # Only on the CPU is it free to look.
+        if theta.is_cpu and (compact(theta) < _LOG_SPACE_FROM).all():
+            # U = log(1 + (1 - e^-theta) / (e^t - 1 + e^-theta)) / theta, in which nothing cancels.
+            t = uniform(shape + self.event_shape, theta, generator).log_()
+            t, theta = t.mul_(-(-log_frailty).exp()), compact(theta)
+            ratio = t.expm1_().add_((-theta).exp()).reciprocal_().mul_(-(-theta).expm1())
+            return ratio.log1p_().div_(theta)
         log_t = exponential(shape + self.event_shape, theta, generator).log_().sub_(log_frailty)
         t = log_t.exp()
         drop = (-theta).expm1() * (-t).exp()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchsamp._core.noise import Generator
+from torchsamp._core.noise import Generator, correlated_normal
 from torchsamp._core.parameters import TensorLike, place
 from torchsamp._core.roots import half_log_det
 from torchsamp.copulas._correlation import as_correlation, implied_by_ranks, made_definite
@@ -83,7 +83,8 @@ class GaussianCopula(EllipticalCopula):
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         # Phi(z) = erfc(-z / sqrt 2) / 2, with the scaling done once, on the root.
-        return self._draw_normal(shape, generator, -math.sqrt(0.5)).erfc_().mul_(0.5)
+        factor = self._root.factor * -math.sqrt(0.5)
+        return correlated_normal(factor, shape, generator).erfc_().mul_(0.5)
 
     def _log_density(self, u: Level) -> Tensor:
         scores = _scores(u)

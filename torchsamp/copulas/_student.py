@@ -14,7 +14,7 @@ from torch.distributions import constraints
 
 from torchsamp._core.gamma import gamma_factors
 from torchsamp._core.law import should_validate
-from torchsamp._core.noise import Generator
+from torchsamp._core.noise import Generator, correlated_normal
 from torchsamp._core.parameters import TensorLike, place
 from torchsamp.copulas._correlation import made_definite
 from torchsamp.copulas._elliptical import EllipticalCopula, correlation_from_tau
@@ -106,7 +106,7 @@ class StudentTCopula(EllipticalCopula):
         factor, log_boost = gamma_factors(df / 2, (*shape, 1), generator)
         log_ratio = (factor / (df / 2)).log()
         log_scale = (log_ratio if log_boost is None else log_ratio + log_boost) / -2
-        scores = self._draw_normal(shape, generator)
+        scores = correlated_normal(self._root.factor, shape, generator)
         scores = scores.mul_(log_scale.clamp(max=_LARGEST_LOG_SCALE).exp())
         excess = (log_scale - _LARGEST_LOG_SCALE).clamp(min=0)
         # Only on the CPU is it free to look.

@@ -54,15 +54,20 @@ class Dirichlet(Law, torch.distributions.Dirichlet):
     ) -> tuple[Tensor, Tensor | None]:
         """`gamma_factors`, with each row rescaled so that its largest boost is 1."""
         draws, log_boost = gamma_factors(self.concentration, shape + self.event_shape, generator)
-        if log_boost is not None:
-            log_boost = log_boost - log_boost.detach().amax(-1, keepdim=True)
-        return draws, log_boost
+        if log_boost is None:
+            return draws, None
+        # It already is where a concentration reaches 1. Only on the CPU is it free to look.
+        a = compact(self.concentration, 1)
+        if a.is_cpu and a.numel() < draws.numel() and (a.amax(-1) >= 1).all():
+            return draws, log_boost
+        return draws, log_boost - log_boost.detach().amax(-1, keepdim=True)
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         draws, log_boost = self._draw_factors(shape, generator)
         if log_boost is not None:
-            draws = draws * log_boost.exp_()
-        return draws / draws.sum(-1, keepdim=True)
+            draws = draws * log_boost.exp() if draws.requires_grad else draws.mul_(log_boost.exp_())
+        total = draws.sum(-1, keepdim=True)
+        return draws / total if draws.requires_grad else draws.div_(total)
 
     def _draw_log(self, shape: torch.Size, generator: Generator) -> Tensor:
         draws, log_boost = self._draw_factors(shape, generator)

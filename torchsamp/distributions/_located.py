@@ -14,7 +14,6 @@ from torch.distributions import constraints
 
 from torchsamp._core.checks import broadcast_batch, check_finite, check_values, check_vector
 from torchsamp._core.law import Law
-from torchsamp._core.noise import Generator, normal
 from torchsamp._core.parameters import TensorLike, as_tensor
 from torchsamp._core.precision import no_autocast, widened
 from torchsamp._core.roots import Root, apply_matrix, matrix_root, solve_tril
@@ -42,10 +41,6 @@ class Located(Law):
 
     def _mode(self) -> Tensor:
         return self.loc
-
-    def _draw_centred_normal(self, shape: torch.Size, generator: Generator) -> Tensor:
-        noise = normal(shape + self.event_shape, self.loc, generator)
-        return apply_matrix(self._root.factor, noise)
 
     @staticmethod
     def _vanish_at_infinity(log_density: Tensor, value: Tensor) -> Tensor:

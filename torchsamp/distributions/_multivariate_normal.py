@@ -1,6 +1,7 @@
 """The multivariate normal distribution."""
 
 import math
+import sys
 from typing import Any
 
 import torch
@@ -17,7 +18,7 @@ from torchsamp._core.checks import (
     check_vector,
 )
 from torchsamp._core.law import Law, should_validate
-from torchsamp._core.noise import Generator
+from torchsamp._core.noise import Generator, correlated_normal
 from torchsamp._core.parameters import Placement, TensorLike, as_parameters
 from torchsamp._core.precision import no_autocast
 from torchsamp.distributions._located import Indices, Located
@@ -110,6 +111,8 @@ class MultivariateNormal(Located, torch.distributions.MultivariateNormal):
         self, loc: Tensor, root: roots.Root, placement: Placement, validate: bool
     ) -> None:
         self.loc, self._root = loc, root
+        if root.factor.dim() == 2 and placement.dtype == placement.working:
+            self._chunk_elements = sys.maxsize  # draws go straight into the result
         batch = broadcast_batch(loc=loc.shape[:-1], matrix=root.factor.shape[:-2])
         Law.__init__(self, batch, loc.shape[-1], placement, validate)
 
@@ -119,7 +122,7 @@ class MultivariateNormal(Located, torch.distributions.MultivariateNormal):
         return new
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
-        return self._draw_centred_normal(shape, generator).add_(self.loc)
+        return correlated_normal(self._root.factor, shape, generator).add_(self.loc)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         tril = self._unbroadcasted_scale_tril.to(value.dtype)

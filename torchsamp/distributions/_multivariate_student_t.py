@@ -9,7 +9,7 @@ from torch.distributions.utils import lazy_property
 
 from torchsamp._core.checks import broadcast_batch, check_finite, check_square, check_vector
 from torchsamp._core.law import Law, should_validate
-from torchsamp._core.noise import Generator
+from torchsamp._core.noise import Generator, correlated_normal
 from torchsamp._core.parameters import Placement, TensorLike, as_parameters
 from torchsamp._core.precision import cast_finite, no_autocast, widened
 from torchsamp._core.roots import Root, half_log_det, matrix_root, solve_tril
@@ -111,7 +111,8 @@ class MultivariateStudentT(Located):
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         stretch = _student.draw_stretch(self.df, shape, generator)[..., None]
-        return torch.addcmul(self.loc, self._draw_centred_normal(shape, generator), stretch)
+        centred = correlated_normal(self._root.factor, shape, generator)
+        return torch.addcmul(self.loc, centred, stretch)
 
     def _cast_draws(self, draws: Tensor) -> Tensor:
         return cast_finite(draws, self._placement.dtype)

@@ -32,14 +32,15 @@ def test_law(dtype):
     assert_law(batch[:, 1], ROWS[1])
 
 
-@pytest.mark.parametrize("size", [1, 6, 7])
-def test_law_on_either_side_of_the_switch_to_wide_matrices(size):
+@pytest.mark.parametrize(("height", "size"), [(2, 1), (6, 6), (7, 6), (6, 7)])
+def test_law_on_either_side_of_the_switches_to_large_and_wide_matrices(height, size):
+    rows = np.diag(np.arange(height, 0.0, -1)) + 0.5
     columns = np.diag(np.arange(1.0, size + 1)) + 0.8
-    law = MatrixNormal(np.zeros((2, size)), ROWS[1], columns)
-    draws = law.sample((100, 200), generator=seeded())
+    law = MatrixNormal(np.zeros((height, size)), rows, columns)
+    draws = law.sample((50, 100), generator=seeded())
     assert draws.is_contiguous()
-    flat = draws.view(-1, 2 * size)
-    assert_mean(flat[:, None] * flat[..., None], np.kron(ROWS[1], columns))
+    flat = draws.view(-1, height * size)
+    assert_mean(flat[:, None] * flat[..., None], np.kron(rows, columns))
 
 
 def test_density_and_summaries_match_the_kronecker_form():

@@ -8,20 +8,21 @@ from torch.distributions import constraints
 
 from torchsamp._core.checks import broadcast_batch, check_finite, check_square
 from torchsamp._core.law import Law, should_validate
-from torchsamp._core.noise import Generator, normal
+from torchsamp._core.noise import Generator, correlated_normal, normal
 from torchsamp._core.parameters import TensorLike, as_parameters
 from torchsamp._core.precision import no_autocast
 from torchsamp._core.roots import half_log_det, matrix_root, solve_tril
 
+_FEW_ENTRIES = 36
 _FEW_COLUMNS = 6
 
 
 class MatrixNormal(Law):
     """The law of ``loc + A Z B^T``, for standard normal Z, ``A A^T = U`` and ``B B^T = V``.
 
-    Entries (i, j) and (k, l) have covariance ``U[i, k] V[j, l]``; that Kronecker product is never
-    formed. See Dawid (1981), "Some matrix-variate distribution theory". If U or V is singular there
-    is no density, and ``log_prob`` and ``entropy`` raise ``ValueError``.
+    Entries (i, j) and (k, l) have covariance ``U[i, k] V[j, l]``; only tiny matrices are drawn
+    through that Kronecker product. See Dawid (1981), "Some matrix-variate distribution theory". If
+    U or V is singular there is no density, and ``log_prob`` and ``entropy`` raise ``ValueError``.
 
     Args:
         loc: The mean, of shape (..., n, p).
@@ -79,7 +80,11 @@ class MatrixNormal(Law):
         n, p = self.event_shape
         if not shape:
             return torch.addmm(self.loc, left @ normal((n, p), left, generator), right.mT)
-        if left.dim() == right.dim() == 2 and p <= _FEW_COLUMNS:
+        if left.dim() == right.dim() == 2 and n * p <= _FEW_ENTRIES:
+            # One product, whose result needs no transposing.
+            factor = (left[:, None, :, None] * right[:, None]).reshape(n * p, n * p)
+            mixed = correlated_normal(factor, shape, generator).unflatten(-1, (n, p))
+        elif left.dim() == right.dim() == 2 and p <= _FEW_COLUMNS:
             # With the draws innermost, the second product has long rows too.
             mixed = left @ normal((n, p * shape.numel()), left, generator)
             mixed = torch.bmm(right.expand(n, p, p), mixed.view(n, p, shape.numel()))
