@@ -108,6 +108,11 @@ def deterministic():
     torch.use_deterministic_algorithms(False)
 
 
+@pytest.mark.usefixtures("deterministic")
+def test_deterministic_mode_on_the_vectorised_gamma_route():
+    assert (ts.distributions.Gamma([0.2, 1.5]).sample((10_000,)) > 0).all()
+
+
 @every_case
 @pytest.mark.usefixtures("deterministic")
 def test_deterministic_mode(case):

@@ -186,3 +186,13 @@ def test_a_subclass_keeps_its_own_quantile():
 def test_bad_margins(margins, error, message):
     with pytest.raises(error, match=message):
         JointDistribution(GaussianCopula(0.5), margins)
+
+
+def test_support_with_batched_bounds_has_a_bijection():
+    low = torch.tensor([0.0, 10.0, 20.0])
+    margins = [torch.distributions.Uniform(low, low + 1), torch.distributions.Exponential(1.0)]
+    support = JointDistribution(ClaytonCopula(2.0), margins).support
+    points = torch.distributions.biject_to(support)(torch.zeros(3, 2))
+    assert support.event_dim == 1
+    assert points.tolist() == [[0.5, 1], [10.5, 1], [20.5, 1]]
+    assert support.check(points.flip(0)).tolist() == [False, True, False]

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.distributions import kl_divergence
 
-from torchsamp import distributions
+from torchsamp import distributions, matrices
 
 ARGUMENTS = {
     "Gamma": lambda a: (a, a),
@@ -25,3 +25,14 @@ def test_concentrated_laws_reach_the_normal_limit_in_float32(name, sources):
     assert divergence.dtype == torch.float32
     # Normals of one mean whose variances are in the ratio 2 to 1.
     assert divergence.item() == pytest.approx((1 - math.log(2)) / 2, rel=1e-5)
+
+
+def test_our_wishart_pairs_with_torchs():
+    arguments = (
+        (torch.tensor(5.0), torch.tensor([[2.0, 0.5], [0.5, 1]])),
+        (torch.tensor(7.0), torch.eye(2)),
+    )
+    p, q = (torch.distributions.Wishart(*each) for each in arguments)
+    our_p, our_q = (matrices.Wishart(*each) for each in arguments)
+    for pair in [(our_p, q), (p, our_q)]:
+        torch.testing.assert_close(kl_divergence(*pair), kl_divergence(p, q))

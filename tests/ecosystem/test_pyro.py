@@ -17,7 +17,6 @@ from torch.testing import assert_close
 
 from tests.contract.test_distributions import LAWS
 from torchsamp import distributions as d
-from torchsamp.copulas import JointDistribution
 from torchsamp.distributions import to_pyro
 from torchsamp.matrices import InverseWishart, NormalInverseWishart, Wishart
 
@@ -193,11 +192,8 @@ def test_automatic_guides_and_predictive():
 @pytest.mark.parametrize(
     "case", [case for case in LAWS if case.sampler not in WITHOUT_BIJECTION], ids=str
 )
-def test_autonormal_draws_lie_in_the_support(case, request):
+def test_autonormal_draws_lie_in_the_support(case):
     law = case.make(case.tensors())
-    if case.sampler is JointDistribution:
-        reason = "its support counts the event axis twice"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=ValueError, strict=True))
     guide = AutoNormal(lambda: pyro.sample("x", to_pyro(law).to_event()), init_scale=1.0)
     assert law.log_prob(guide()["x"]).isfinite().all()
 

@@ -45,6 +45,17 @@ def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
     return value
 
 
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return value
+
+
+def check_callable(name: str, value: Any) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, got {value!r:.80}")
+
+
 def check_shape(shape: Shape, name: str = "sample_shape") -> torch.Size:
     """Return ``shape`` as a ``torch.Size``; a lone integer means one axis."""
     sizes = shape if isinstance(shape, Sequence) else (shape,)

@@ -95,4 +95,7 @@ def _marsaglia_tsang(
     retry = torch._standard_gamma(
         concentration.expand(draws.shape).take(index), generator=generator
     )
-    return draws.put_(index, retry), margin.put_(index, _log_uniform(retry, generator))
+    # Not `put_`, which torch's deterministic mode refuses.
+    draws.view(-1).index_copy_(0, index, retry)
+    margin.view(-1).index_copy_(0, index, _log_uniform(retry, generator))
+    return draws, margin

@@ -77,7 +77,7 @@ class Integral:
         tolerance: The error allowed anywhere in the running integral, as a share of the total.
         breakpoints: Places to start panels at, shared by all members.
         name: Names the function in errors.
-        max_panels: The bound on the work, over all members.
+        max_panels: The bound on the work over all members, if the caller's user can set it.
 
     Attributes:
         total: The integral of each member.
@@ -94,7 +94,7 @@ class Integral:
         tolerance: float = 1e-9,
         breakpoints: Tensor | None = None,
         name: str = "function",
-        max_panels: float = MAX_PANELS,
+        max_panels: float | None = None,
     ) -> None:
         tolerance = check_real("tolerance", tolerance, 1e-13)
 
@@ -112,9 +112,15 @@ class Integral:
         def by_member(member: Tensor, amounts: Tensor) -> Tensor:
             return torch.zeros_like(low).index_add_(0, member, amounts)
 
+        def check_panels(what: str, count: int) -> None:
+            if max_panels is not None:
+                check_cost(what, count, "max_panels", max_panels)
+            elif count > MAX_PANELS:
+                raise ValueError(f"this needs over {MAX_PANELS:.4g} {what}; loosen tolerance")
+
         what = f"panels to integrate {name} to tolerance={tolerance:g}"
         anchor = low.where(low.isfinite(), high.where(high.isfinite(), 0))
-        check_cost(what, 320 * len(low), "max_panels", max_panels)
+        check_panels(what, 320 * len(low))
         edges = _first_edges(low, high, anchor, breakpoints)
         wide = edges[:, 1:] > edges[:, :-1]
         panels = _fit(values, wide.nonzero()[:, 0], edges[:, :-1][wide], edges[:, 1:][wide])
@@ -143,7 +149,7 @@ class Integral:
                     "integrable there, loosen tolerance or shift that point to 0"
                 )
             hint = " (too tight if it is noisy or computed in float32)"
-            check_cost(what + hint, len(split) + int(split.sum()), "max_panels", max_panels)
+            check_panels(what + hint, len(split) + int(split.sum()))
             cuts = torch.stack([left, middle, right])[:, split]
             halves = _fit(values, member[split].repeat(2), cuts[:2].flatten(), cuts[1:].flatten())
             panels = _Panels(

@@ -1,5 +1,6 @@
 """A joint distribution from a copula and margins."""
 
+import copy
 import functools
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
@@ -85,8 +86,9 @@ class JointDistribution(Law):
     @property
     def support(self) -> constraints.Constraint:
         """The product of the margins' supports."""
-        stacked = constraints.stack([declared_support(each) for each in self.marginals], dim=-1)
-        return constraints.independent(stacked, 1)
+        columns = [_as_column(declared_support(each)) for each in self.marginals]
+        # `stack` would do without columns, but its bijection counts the event axis twice.
+        return constraints.independent(constraints.cat(columns, -1, [1] * len(columns)), 1)
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         u = clamp_inside(self.copula._draw(shape, generator).to(self._placement.working), 1.0)
@@ -136,3 +138,14 @@ class JointDistribution(Law):
                     f"{method} needs continuous margins, but marginals[{index}] is discrete: "
                     f"{margin!r:.80}"
                 )
+
+
+def _as_column(support: constraints.Constraint) -> constraints.Constraint:
+    """The same set for values with a last axis of size 1, which batched bounds need too."""
+    column = copy.copy(support)
+    for name, value in vars(support).items():
+        if isinstance(value, Tensor):
+            setattr(column, name, value[..., None])
+        elif isinstance(value, constraints.Constraint):
+            setattr(column, name, _as_column(value))
+    return column

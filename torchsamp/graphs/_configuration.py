@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsamp._core.checks import (
     Shape,
     check_cost,
+    check_flag,
     check_int,
     check_non_negative,
     check_shape,
@@ -19,7 +20,7 @@ from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import Device, TensorLike, as_parameters
 from torchsamp._core.precision import no_autocast
 from torchsamp.graphs._edges import Edges, as_counts, assemble, check_copies
-from torchsamp.graphs._graph import MAX_EDGES, Graph, check_flag
+from torchsamp.graphs._graph import MAX_EDGES, Graph
 
 _CACHED = 1 << 20  # the longest vector that a CPU sorts without leaving its cache
 _PILES = 32

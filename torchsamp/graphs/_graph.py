@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsamp._core.checks import (
     Shape,
     check_cost,
+    check_flag,
     check_int,
     check_shape,
     check_tensor,
@@ -281,9 +282,3 @@ class Graph:
         if not graph.is_directed():
             edges = torch.cat([edges, edges.flip(0)], 1)
         return cls._trusted(edges, len(number), graph.is_directed(), torch.Size())
-
-
-def check_flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool):
-        raise TypeError(f"{name} must be True or False, got {value!r}")
-    return value

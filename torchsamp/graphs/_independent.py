@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsamp._core.checks import (
     Shape,
     check_cost,
+    check_flag,
     check_int,
     check_one_of,
     check_shape,
@@ -27,7 +28,7 @@ from torchsamp.graphs._edges import (
     check_copies,
     wrap_,
 )
-from torchsamp.graphs._graph import MAX_EDGES, Graph, check_flag
+from torchsamp.graphs._graph import MAX_EDGES, Graph
 from torchsamp.graphs._subsets import MAX_LENGTH, fixed_size_subsets, successes
 
 _MAX_NODES = 2**31  # the most whose ordered pairs number less than MAX_LENGTH

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsamp._core.checks import check_callable
 from torchsamp._core.foreign import lent_to_global_stream
 from torchsamp._core.noise import Generator
 from torchsamp._core.precision import no_autocast
@@ -16,7 +17,6 @@ from torchsamp.mcmc._density import LogProb, check_start, decide, evaluate, is_i
 from torchsamp.mcmc._kernel import Kernel, Position, State, Transition
 from torchsamp.mcmc._positions import (
     as_position,
-    check_callable,
     first,
     named,
     select,

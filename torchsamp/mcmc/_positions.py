@@ -1,6 +1,6 @@
 """Treats a tensor and a dict of tensors alike."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -68,8 +68,3 @@ def select(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
 
 def sum_per_chain(values: Tensor) -> Tensor:
     return values.flatten(1).sum(1) if values.dim() > 1 else values
-
-
-def check_callable(name: str, value: Callable[..., Any]) -> None:
-    if not callable(value):
-        raise TypeError(f"{name} must be a function, got {value!r:.80}")

@@ -7,13 +7,12 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchsamp._core.checks import check_cost, check_int
+from torchsamp._core.checks import check_callable, check_cost, check_int
 from torchsamp._core.noise import Generator
 from torchsamp._core.precision import no_autocast, working_dtype
 from torchsamp.mcmc._kernel import Kernel, Position, State, Transition
 from torchsamp.mcmc._positions import (
     as_position,
-    check_callable,
     first,
     named,
     shaped_like,

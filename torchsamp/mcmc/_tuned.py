@@ -8,12 +8,12 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import check_real
+from torchsamp._core.checks import check_callable, check_real
 from torchsamp._core.noise import Generator
 from torchsamp._core.precision import no_autocast
 from torchsamp.mcmc._density import LogProb, check_start, decide
 from torchsamp.mcmc._kernel import Kernel, Position, State, Transition, check_state
-from torchsamp.mcmc._positions import as_position, check_callable, working_copy
+from torchsamp.mcmc._positions import as_position, working_copy
 from torchsamp.mcmc._target import Constraints, Point, Target
 
 _DENSE_UP_TO = 100

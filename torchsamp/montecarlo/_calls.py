@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,11 +14,6 @@ from torchsamp._core.parameters import Placement, place
 from torchsamp._core.precision import working_dtype
 
 Function = Callable[..., Tensor]
-
-
-def check_callable(name: str, function: Any) -> None:
-    if not callable(function):
-        raise TypeError(f"{name} must be callable, got {function!r:.80}")
 
 
 def inspect_law(name: str, law: Distribution) -> tuple[torch.Size, Placement]:

@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 
 from torchsamp._core.checks import (
     broadcast_batch,
+    check_callable,
     check_choice,
     check_finite,
     check_int,
@@ -21,7 +22,6 @@ from torchsamp._core.parameters import Device, TensorLike, as_parameters
 from torchsamp._core.precision import no_autocast, widened
 from torchsamp.montecarlo._calls import (
     Function,
-    check_callable,
     inspect_law,
     points_per_call,
     values_at,

@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 from torchsamp._core.checks import (
     Shape,
     broadcast_batch,
+    check_callable,
     check_choice,
     check_positive,
     check_probability,
@@ -21,7 +22,7 @@ from torchsamp._core.inversion import Integral, smallest_reaching
 from torchsamp._core.noise import Generator, uniform
 from torchsamp._core.parameters import Device, Placement, TensorLike, place
 from torchsamp._core.precision import no_autocast
-from torchsamp.montecarlo._calls import Function, call, check_callable
+from torchsamp.montecarlo._calls import Function, call
 
 _NUMBERS_PER_TABLE = 256  # about the panels that one density starts with
 

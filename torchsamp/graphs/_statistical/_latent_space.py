@@ -15,6 +15,7 @@ from torchsamp._core.checks import (
     check_choice,
     check_cost,
     check_finite,
+    check_flag,
     check_non_negative,
     check_probability,
     check_shape,
@@ -24,7 +25,7 @@ from torchsamp._core.chunks import chunk_limit
 from torchsamp._core.noise import Generator, uniform
 from torchsamp._core.parameters import TensorLike, as_parameters
 from torchsamp._core.precision import no_autocast
-from torchsamp.graphs._graph import Graph, check_flag
+from torchsamp.graphs._graph import Graph
 from torchsamp.graphs._statistical._structure import check_simple
 
 _BLOCK_ELEMENTS = 1 << 20

@@ -175,3 +175,14 @@ def _divergence(p: Wishart, q: Wishart) -> Tensor:
     p._require_density()
     q._require_density()
     return _family.divergence(p, q, p._tril, q._tril)
+
+
+@register_kl(Wishart, torch.distributions.Wishart)
+@register_kl(torch.distributions.Wishart, Wishart)
+def _mixed_divergence(p: torch.distributions.Wishart, q: torch.distributions.Wishart) -> Tensor:
+    return _divergence(
+        *(
+            law if isinstance(law, Wishart) else Wishart(law.df, scale_tril=law.scale_tril)
+            for law in (p, q)
+        )
+    )
