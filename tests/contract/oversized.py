@@ -69,6 +69,8 @@ REQUESTS = {
         ),
     },
     "max_elements": {
+        "adjacency": lambda: ring().to_dense(),
+        "degree table": lambda: graphs.power_law_degrees(10, 2.5, max_degree=10**12),
         "padding": lambda: lopsided_paths().padded(),
         "GP draw": lambda: process().sample(points()),
         "GP covariance": lambda: process().covariance(points()),
@@ -97,10 +99,6 @@ REQUESTS = {
         "degrees": lambda: graphs.configuration_model([10**12, 10**12]),
     },
     "max_nodes": {"labels": lambda: graphs.stochastic_block_model([2 * 10**9], [[0.0]])},
-    "max_entries": {
-        "adjacency": lambda: ring().to_dense(),
-        "degree table": lambda: graphs.power_law_degrees(10, 2.5, max_degree=10**12),
-    },
     "max_pairs": {
         "latent space": lambda: graphs.LatentSpaceModel(points()).sample(),
         "ERGM": lambda: graphs.ERGM(MILLION, [graphs.Term.edges()], [0.0]).sample(num_sweeps=1),

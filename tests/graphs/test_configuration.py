@@ -103,7 +103,7 @@ def test_an_unlikely_even_sum_is_still_reached(exponent):
         (lambda: power_law_degrees(3, 2, min_degree=3, max_degree=2), "max_degree"),
         (lambda: power_law_degrees(3, 2, min_degree=0), "min_degree"),
         (lambda: power_law_degrees(3, -2), "exponent"),
-        (lambda: power_law_degrees(3, 2, max_degree=10**12), "max_entries"),
+        (lambda: power_law_degrees(3, 2, max_degree=10**12), "max_elements"),
     ],
 )
 def test_bad_input(call, message):

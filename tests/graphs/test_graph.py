@@ -98,5 +98,5 @@ def test_bad_adjacency(matrix, message):
 
 
 def test_a_huge_matrix_is_refused():
-    with pytest.raises(ValueError, match="max_entries"):
+    with pytest.raises(ValueError, match="max_elements"):
         erdos_renyi(10**6, 0).to_dense()

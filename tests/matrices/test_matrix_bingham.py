@@ -24,7 +24,7 @@ def diagonal(*values, dtype=torch.float32):
 
 def test_two_by_two_moment_in_a_batch(dtype):
     law = MatrixBingham(diagonal(3, 0, dtype=dtype), [[2, 0], [0, 2], [1, 1]])
-    assert_mean(law.sample(10_000, sweeps=2)[..., 0, 0] ** 2, [0.9050, 0.0950, 0.5])
+    assert_mean(law.sample(10_000, num_sweeps=2)[..., 0, 0] ** 2, [0.9050, 0.0950, 0.5])
 
 
 @pytest.mark.parametrize("weights", [[1.0, -0.5, 0.3], [0.4, 1.2], [-1.0]], ids=str)
@@ -70,7 +70,7 @@ def test_the_mode_beats_other_frames_and_draws_are_orthonormal(weights, extra):
     n, k = len(weights) + extra, len(weights)
     noise = torch.randn(2, n, n)
     law = MatrixBingham(noise + noise.mT, weights)
-    draws = law.sample(20, sweeps=1)
+    draws = law.sample(20, num_sweeps=1)
     others = law.unnormalized_log_prob(torch.cat([draws, stiefel(n, k, (200, 2))]))
     assert (others <= law.unnormalized_log_prob(law.mode) + 1e-3).all()
     assert (draws.mT @ draws - torch.eye(k)).abs().max() < 3e-6
@@ -83,21 +83,21 @@ def test_density_and_its_gradient():
     inner = q.T @ torch.tensor(MATRIX) @ q
     assert_close(value, (weights.diag() @ inner).trace())
     assert_close(torch.autograd.grad(value, weights)[0], inner.diagonal())
-    assert not MatrixBingham(MATRIX, weights).sample(sweeps=1).requires_grad
+    assert not MatrixBingham(MATRIX, weights).sample(num_sweeps=1).requires_grad
 
 
 def test_overflowing_concentration_gives_the_mode():
     law = MatrixBingham(diagonal(1e30, 0, -1e30), [1e30, 0.0, -1e30])
-    assert_close(law.sample(sweeps=2).abs(), law.mode.abs())
+    assert_close(law.sample(num_sweeps=2).abs(), law.mode.abs())
 
 
 def test_batch_members_stay_in_place_across_chunks():
     law = MatrixBingham(diagonal(1e4, 0), [[1, 0], [0, 1], [0, 1]])
-    assert (law.sample(25_000, sweeps=1).abs() - law.mode.abs()).abs().max() < 0.1
+    assert (law.sample(25_000, num_sweeps=1).abs() - law.mode.abs()).abs().max() < 0.1
 
 
 def test_progress(capsys):
-    MatrixBingham(MATRIX, [1.0]).sample(sweeps=3, progress=True)
+    MatrixBingham(MATRIX, [1.0]).sample(num_sweeps=3, progress=True)
     assert "3/3" in capsys.readouterr().err
 
 
@@ -106,7 +106,10 @@ def test_progress(capsys):
     [
         (lambda: MatrixBingham(MATRIX, [1.0] * 4), "weights must have at most n = 3"),
         (lambda: MatrixBingham(np.triu(MATRIX), [1.0]), "matrix must be symmetric"),
-        (lambda: MatrixBingham(MATRIX, [1.0]).sample(sweeps=0), "sweeps must be at least 1"),
+        (
+            lambda: MatrixBingham(MATRIX, [1.0]).sample(num_sweeps=0),
+            "num_sweeps must be at least 1",
+        ),
         (lambda: MatrixBingham(MATRIX, [1.0]).unnormalized_log_prob(np.eye(3)), "event shape"),
         (lambda: MatrixBingham(MATRIX, [1.0]).unnormalized_log_prob(np.ones((3, 1))), "value' v"),
     ],

@@ -83,7 +83,7 @@ def power_law_degrees(
     *,
     min_degree: int = 1,
     max_degree: int | None = None,
-    max_entries: float = 1e8,
+    max_elements: float = 1e8,
     generator: Generator = None,
     device: Device = None,
 ) -> Tensor:
@@ -98,7 +98,7 @@ def power_law_degrees(
         sample_shape: The shape of independent draws.
         min_degree: The smallest degree, at least 1.
         max_degree: The largest degree; by default n - 1, or ``min_degree`` if that is more.
-        max_entries: The largest table of probabilities, one per degree and exponent, to allocate.
+        max_elements: The largest table of probabilities, one per degree and exponent, to allocate.
         generator: The source of randomness.
         device: Where the result goes; by default where ``exponent`` is.
 
@@ -115,7 +115,7 @@ def power_law_degrees(
     (power,), (_, device) = as_parameters(dtype=torch.float64, device=device, exponent=exponent)
     check_non_negative("exponent", power)
     check_cost(
-        "table entries", (high - low + 1) * max(power.numel(), 1), "max_entries", max_entries
+        "table entries", (high - low + 1) * max(power.numel(), 1), "max_elements", max_elements
     )
     shape = (*draws, *power.shape, n)
     if low == high and n * low % 2:

@@ -170,17 +170,17 @@ class Graph:
         edges = self.edge_index.to(device=device)
         return self._trusted(edges, self.nodes_per_graph, self.directed, self.batch_shape)
 
-    def to_dense(self, dtype: torch.dtype | None = None, *, max_entries: float = 2**30) -> Tensor:
+    def to_dense(self, dtype: torch.dtype | None = None, *, max_elements: float = 2**30) -> Tensor:
         """Adjacency matrices of shape ``batch_shape + (n, n)``, for n nodes per graph.
 
         Entry (i, j) counts the edges from i to j.
 
         Args:
             dtype: That of the result; torch's default if not given.
-            max_entries: The largest result to allocate.
+            max_elements: The largest result to allocate.
         """
         n = self.nodes_per_graph
-        check_cost("matrix entries", self.num_nodes * n, "max_entries", max_entries)
+        check_cost("matrix entries", self.num_nodes * n, "max_elements", max_elements)
         self._check_counts_fit(dtype)
         source, target = self.edge_index
         rows = torch.zeros(self.num_nodes, n, dtype=dtype, device=self.device)

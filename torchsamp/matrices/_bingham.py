@@ -39,7 +39,7 @@ class MatrixBingham:
 
     Example:
         >>> law = ts.matrices.MatrixBingham([[3.0, 0.0], [0.0, 0.0]], weights=[2.0, 0.0])
-        >>> law.sample((5,), sweeps=10).shape
+        >>> law.sample((5,), num_sweeps=10).shape
         torch.Size([5, 2, 2])
         >>> law.unnormalized_log_prob(law.mode)
         tensor(6.)
@@ -96,7 +96,7 @@ class MatrixBingham:
         self,
         sample_shape: Shape = (),
         *,
-        sweeps: int = 20,
+        num_sweeps: int = 20,
         generator: Generator = None,
         progress: bool = False,
     ) -> Tensor:
@@ -104,12 +104,12 @@ class MatrixBingham:
 
         Args:
             sample_shape: How many chains to run for each member of the batch. They start at `mode`.
-            sweeps: How often to update every pair of columns and of rows, at O(n^2 k) a time.
+            num_sweeps: How often to update every pair of columns and of rows, at O(n^2 k) each.
             generator: The source of randomness; torch's global one by default.
             progress: Whether to show a progress bar.
         """
         shape = check_shape(sample_shape) + self.batch_shape
-        sweeps = check_int("sweeps", sweeps, 1)
+        num_sweeps = check_int("num_sweeps", num_sweeps, 1)
         (n, k), device = self.event_shape, self.matrix.device
         # Extra columns of weight 0 leave the law of the others alone, and let a column turn out of
         # their span while the rest stay put.
@@ -123,7 +123,7 @@ class MatrixBingham:
         draws = self.matrix.new_empty(shape.numel(), n, k)
         step = max(1, chunk_limit(device) // (n * width))
         starts = range(0, len(draws), step)
-        bar = tqdm(total=len(starts) * sweeps, unit="sweep", disable=not progress)
+        bar = tqdm(total=len(starts) * num_sweeps, unit="sweep", disable=not progress)
         with bar, no_autocast(device):
             for start in starts:
                 chains = torch.arange(start, min(start + step, len(draws)), device=device)
@@ -131,7 +131,7 @@ class MatrixBingham:
                 rows, columns, ranks = (values[members].T.contiguous() for values in parameters)
                 # In the eigenbasis of Psi, of shape (n, width, chains).
                 state = rows.new_zeros(n, width, len(chains)).scatter_(0, ranks[None], 1)
-                for _ in range(sweeps):
+                for _ in range(num_sweeps):
                     rotate_all_pairs(state.transpose(0, 1), columns, rows, generator)
                     rotate_all_pairs(state, rows, columns, generator)
                     bar.update()

@@ -145,17 +145,17 @@ class MarkovChain:
             return graph.period(self._matrix > 0)
 
     def is_reversible(
-        self, probs: TensorLike | None = None, *, rtol: float | None = None
+        self, probs: TensorLike | None = None, *, tolerance: float | None = None
     ) -> Tensor:
         """Whether detailed balance holds: ``p[i] P[i, j] = p[j] P[j, i]`` for all i and j.
 
         Args:
             probs: Weights proportional to p, of shape (..., k); `stationary` by default.
-            rtol: How far the two flows may differ, relative to their size however small. By
+            tolerance: How far the flows may differ, relative to their size however small. By
                 default, the square root of the machine epsilon of the chain's dtype.
         """
         default = torch.finfo(self._placement.dtype).eps ** 0.5
-        rtol = default if rtol is None else checks.check_real("rtol", rtol, 0)
+        rtol = default if tolerance is None else checks.check_real("tolerance", tolerance, 0)
         logs = self._log_stationary() if probs is None else self._weights("probs", probs).log()
         flows = logs[..., None] + self._matrix.log()
         return torch.isclose(flows, flows.mT, rtol=0, atol=math.log1p(rtol)).flatten(-2).all(-1)
