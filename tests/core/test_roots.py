@@ -5,6 +5,8 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from torchsamp._core.roots import apply_matrix, inverse_cholesky, matrix_root, solve_tril
+from torchsamp.distributions import MultivariateNormal
+from torchsamp.matrices import Wishart
 
 
 @given(st.integers(1, 12), st.integers(0, 14), st.sampled_from([torch.float32, torch.float64]))
@@ -73,3 +75,10 @@ def test_products_and_solves_broadcast(own, other):
     tril, vectors = torch.rand(*own, 3, 3).tril() + torch.eye(3), torch.randn(*other, 3)
     assert_close(apply_matrix(tril, vectors), (tril @ vectors[..., None])[..., 0])
     assert_close(solve_tril(tril, vectors), (tril.inverse() @ vectors[..., None])[..., 0])
+
+
+@pytest.mark.parametrize(("family", "first"), [(MultivariateNormal, [0.0, 0.0]), (Wishart, 4.0)])
+def test_a_learned_factor_gets_a_triangular_gradient(family, first):
+    tril = torch.tensor([[2.0, 0.0], [0.5, 1.0]], requires_grad=True)
+    family(first, scale_tril=tril).rsample((20,)).square().sum().backward()
+    assert (tril.grad != 0).tolist() == [[True, False], [True, True]]

@@ -48,6 +48,13 @@ def check_tril(name: str, tril: Tensor) -> None:
     check_values(name, diagonal, diagonal > 0, "positive on the diagonal")
 
 
+def given_tril(name: str, tril: Tensor, *, validate: bool = True) -> Tensor:
+    """A Cholesky factor that the caller supplies."""
+    if validate:
+        check_tril(name, tril)
+    return tril.tril()  # so that no gradient pushes a learned factor off its triangle
+
+
 def cholesky(name: str, matrix: Tensor, *, validate: bool = True) -> Tensor:
     """The Cholesky factor of a matrix that has to be positive definite."""
     check_square(name, matrix)

@@ -77,9 +77,7 @@ class MultivariateNormal(Located, torch.distributions.MultivariateNormal):
             elif name == "precision_matrix":
                 root = roots.Root(roots.inverse_cholesky(name, matrix, validate=validate), True)
             else:
-                if validate:
-                    roots.check_tril(name, matrix)
-                root = roots.Root(matrix, True)
+                root = roots.Root(roots.given_tril(name, matrix, validate=validate), True)
         setattr(self, name, matrix)
         self._assemble(loc, root, placement, validate)
 

@@ -79,9 +79,7 @@ class Wishart(_family.WishartFamily, torch.distributions.Wishart):  # type: igno
             elif name == "precision_matrix":
                 tril = roots.inverse_cholesky(name, matrix, validate=validate)
             else:
-                if validate:
-                    roots.check_tril(name, matrix)
-                tril = matrix.tril()  # so that no gradient pushes a learned factor off its triangle
+                tril = roots.given_tril(name, matrix, validate=validate)
         setattr(self, name, matrix)
         self._is_singular = bool((df <= size - 1).any())
         self._assemble(df, tril, placement, validate)
