@@ -45,9 +45,8 @@ class WishartFamily(Law):
         """
 
         def evaluate(tril: Tensor) -> Tensor:
-            if self._validate_args:
-                roots.check_tril("value", tril)
-            return self._log_prob_tril(widened(tril.tril()))
+            tril = roots.given_tril("value", tril, validate=self._validate_args)
+            return self._log_prob_tril(widened(tril))
 
         return self._evaluate(evaluate, value, validate=True)
 

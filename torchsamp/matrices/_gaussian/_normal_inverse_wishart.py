@@ -230,9 +230,8 @@ class NormalInverseWishart:
             if name == "covariance":
                 tril, outside = factorize(name, matrix, law._validate_args)
             else:
-                if law._validate_args:
-                    roots.check_tril(name, matrix)
-                tril, outside = widened(matrix), matrix.new_zeros((), dtype=torch.bool)
+                tril = widened(roots.given_tril(name, matrix, validate=law._validate_args))
+                outside = matrix.new_zeros((), dtype=torch.bool)
             precision = widened(self.mean_precision)
             distance = roots.solve_tril(tril, widened(mean) - self.loc).square().sum(-1)
             given = (size * (precision / (2 * math.pi)).log() - precision * distance) / 2
