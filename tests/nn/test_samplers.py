@@ -1,6 +1,7 @@
 import copy
 import io
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from torchsamp.nn import (
     LogUniformSampler,
     UniformSampler,
     UnigramSampler,
+    _proposals,
 )
 
 COUNTS = [3, 0, 900, 14, 1, 200, 14, 55, 7, 2, 31, 90]
@@ -240,3 +242,37 @@ class TestAdaptive:
             sampler.load_state_dict(AdaptiveUnigramSampler(5).state_dict())
         with pytest.raises(RuntimeError, match=r'Missing key.*"counts"'):
             sampler.load_state_dict({})
+
+
+@pytest.mark.parametrize("shape", [(), (3, 2), (0,)])
+@pytest.mark.parametrize("kind", ["equal", "zipf", "steps", "geometric", "barely enough"])
+def test_guessed_ranks_are_those_that_a_search_finds(kind, shape, monkeypatch):
+    ranks = torch.arange(1, 2100 if kind == "barely enough" else 60_000, dtype=torch.float64)
+    weights = {"equal": ranks**0, "steps": 1 + 3000 // ranks, "geometric": 0.99**ranks}
+    sampler = UnigramSampler(weights.get(kind, 1 / ranks), power=1.0)
+
+    def draw():
+        return sampler.sample(2048, generator=torch.Generator().manual_seed(0), sample_shape=shape)
+
+    monkeypatch.setattr(_proposals, "_GUESS_FROM", 1)
+    guessed = draw()
+    monkeypatch.setattr(_proposals, "_GUESS_FROM", math.inf)
+    assert_close(guessed, draw(), rtol=0, atol=0)
+
+
+def test_guessed_ranks_are_right_at_both_ends_of_every_class(monkeypatch):
+    monkeypatch.setattr(_proposals, "_GUESS_FROM", 1)
+    proposal = UnigramSampler(1 / torch.arange(1.0, 400), power=1.0)._proposal()
+    strata = proposal._layout(20)
+    last = torch.cat([strata.first[1:], torch.tensor([399])]) - 1
+    ranks = (strata.first + torch.arange(399)[:, None]).minimum(last)
+    for position in proposal.edge(ranks), proposal.edge(ranks + 1) - 1:
+        assert torch.equal(proposal._rank_within(strata, position - strata.start), ranks)
+
+
+def test_a_pickled_sampler_does_not_depend_on_its_cached_strata():
+    sampler = UnigramSampler(COUNTS)
+    expected = sampler.sample(4, generator=torch.Generator().manual_seed(0))
+    sampler._proposal()._strata[4] = ("any", "other", "layout")
+    loaded = pickle.loads(pickle.dumps(sampler))
+    assert_close(loaded.sample(4, generator=torch.Generator().manual_seed(0)), expected)

@@ -3,23 +3,38 @@
 Classes are ranked by falling mass, and rank r covers the positions from ``edge(r)`` up to
 ``edge(r + 1)``. A stratum is a run of ranks, so one uniform position inside it draws one of its
 classes. Drawing with replacement is the case of a single stratum. Nothing here reads a tensor
-back to the host.
+back from an accelerator.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsamp._core.discrete import integer_masses, uniform_below
 
+_GUESS_FROM = 2048  # strata; fewer are too wide to guess in, or too few to repay the launches
+
+
+class Strata(NamedTuple):
+    """Consecutive runs of ranks."""
+
+    first: Tensor  # the first rank of each
+    start: Tensor  # its position
+    width: Tensor  # the mass of each
+    mean_mass: Tensor  # of its classes, rounded up
+
 
 class Proposal(ABC):
     def __init__(self, num_drawable: int, device: torch.device) -> None:
         self.num_drawable = num_drawable
         self.device = device
-        self._strata: dict[int, tuple[Tensor, Tensor, Tensor]] = {}
+        self._strata: dict[int, Strata] = {}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _strata={})  # a pickle may hold this cache in another layout
 
     @abstractmethod
     def edge(self, rank: Tensor) -> Tensor:
@@ -49,28 +64,33 @@ class Proposal(ABC):
         generator: torch.Generator | None,
     ) -> tuple[Tensor, Tensor]:
         """Classes, one per stratum along the last axis, and their log chance within it."""
-        _, start, width = self._layout(num_strata)
-        rank = self.rank_at(uniform_below(width, shape, generator).add_(start))
-        return self.class_at(rank), self._log_share(rank, width, dtype)
+        strata = self._layout(num_strata)
+        rank = self._rank_within(strata, uniform_below(strata.width, shape, generator))
+        return self.class_at(rank), self._log_share(rank, strata.width, dtype)
 
     def log_chance(self, ids: Tensor, num_strata: int, dtype: torch.dtype) -> Tensor:
         """Log chance of each class in one draw from its stratum."""
-        ends, _, width = self._layout(num_strata)
-        rank = self.rank_of(ids.contiguous())
-        return self._log_share(rank, width.take(torch.searchsorted(ends, rank, right=True)), dtype)
+        strata, rank = self._layout(num_strata), self.rank_of(ids.contiguous())
+        stratum = torch.searchsorted(strata.first[1:], rank, right=True)
+        return self._log_share(rank, strata.width.take(stratum), dtype)
+
+    def _rank_within(self, strata: Strata, offset: Tensor) -> Tensor:
+        """The rank that lies ``offset`` past the start of each stratum."""
+        return self.rank_at(offset + strata.start)
 
     def _log_share(self, rank: Tensor, width: Tensor, dtype: torch.dtype) -> Tensor:
         mass = self.edge(rank + 1) - self.edge(rank)
         return mass.to(dtype).div_(width.to(dtype)).log_()
 
-    def _layout(self, num_strata: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Each stratum's end rank, start position and mass."""
+    def _layout(self, num_strata: int) -> Strata:
         if num_strata not in self._strata:
             if len(self._strata) >= 4:  # k may be changed on every step
                 self._strata.clear()
             bounds = self.split(num_strata)
             edges = self.edge(bounds)
-            self._strata[num_strata] = bounds[1:], edges[:-1], edges.diff()
+            width = edges.diff()
+            mean_mass = (width - 1) // bounds.diff() + 1
+            self._strata[num_strata] = Strata(bounds[:-1], edges[:-1], width, mean_mass)
         return self._strata[num_strata]
 
 
@@ -115,16 +135,27 @@ class TableProposal(Proposal):
         self._ranks = torch.empty_like(ranks).scatter_(0, self._order, ranks)
 
     def edge(self, rank: Tensor) -> Tensor:
-        return self._edges.take(rank)
+        return _look_up(self._edges, rank)
 
     def rank_at(self, position: Tensor) -> Tensor:
         return torch.searchsorted(self._edges[1:], position, right=True)
 
     def class_at(self, rank: Tensor) -> Tensor:
-        return self._order.take(rank)
+        return _look_up(self._order, rank)
 
     def rank_of(self, ids: Tensor) -> Tensor:
-        return self._ranks.take(ids)
+        return _look_up(self._ranks, ids)
+
+    def _rank_within(self, strata: Strata, offset: Tensor) -> Tensor:
+        # Only on the CPU is it free to look which guesses missed.
+        if not offset.is_cpu or len(strata.first) < _GUESS_FROM:
+            return super()._rank_within(strata, offset)
+        # The classes of a stratum have nearly equal masses, so a division finds most ranks. That
+        # reads the table once, where a search misses the cache at most of its steps.
+        rank = offset.div(strata.mean_mass, rounding_mode="trunc").add_(strata.first).view(-1)
+        position = (offset + strata.start).view(-1)
+        missed = ((position < self.edge(rank)) | (position >= self.edge(rank + 1))).nonzero()[:, 0]
+        return rank.index_copy_(0, missed, self.rank_at(position.take(missed))).view(offset.shape)
 
     def split(self, num_strata: int) -> Tensor:
         stratum = torch.arange(num_strata, device=self.device)
@@ -140,3 +171,10 @@ class TableProposal(Proposal):
         nearest = rank + (self.edge(rank + 1) - ideal < ideal - self.edge(rank))
         starts = torch.where(stratum <= num_heavy, stratum, nearest)
         return torch.cat([starts, starts.new_full((1,), self.num_drawable)])
+
+
+def _look_up(table: Tensor, index: Tensor) -> Tensor:
+    """``table.take(index)``, at half the cost on a CPU when the table is out of the cache."""
+    if index.dim() == 1:
+        return table.index_select(0, index)
+    return table.index_select(0, index.flatten()).view(index.shape)
