@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchsamp._core.chunks import chunk_limit
 from torchsamp._core.precision import no_autocast
 
 _LOG_2 = math.log(2)
@@ -56,7 +57,9 @@ def _reduce_sampled(
     """
     if not softmax:
         scores = _scores(hidden, rows, offset, 1)
-        value = softplus(scores).sum(1)
+        # In blocks, which spares a second (N, k) matrix.
+        blocks = scores.split(max(1, chunk_limit(scores.device) // len(rows)))
+        value = torch.cat([softplus(block).sum(1) for block in blocks])
         return value, scores.sigmoid_(), torch.ones_like(value)
     # In base 2, which the product scales to for free and whose exponential costs half.
     scores = _scores(hidden, rows, offset, 1 / _LOG_2)
@@ -89,8 +92,7 @@ class FusedScores(torch.autograd.Function):
         softmax: bool,
     ) -> tuple[Tensor, ...]:
         true_rows, sampled_rows = split_rows(rows, target_shape)
-        true = (hidden[:, None] @ true_rows.mT).squeeze(1).clone()
-        return true, *_reduce_sampled(
+        return row_products(hidden, true_rows), *_reduce_sampled(
             hidden, sampled_rows, offset, hit_columns, hit_penalty, softmax
         )
 
