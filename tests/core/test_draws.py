@@ -44,6 +44,12 @@ def test_correlated_normal_multiplies_every_row(rows, size, requires_grad, monke
     assert draws.requires_grad == requires_grad
 
 
+def test_random_bytes(device):
+    draws = noise.random_bytes((DRAWS + 1, 3), device, None).long()
+    assert_pmf(draws.flatten(), np.full(256, 1 / 256))
+    assert_pmf((draws[:, 0] >> 4) * 16 + (draws[:, 1] & 15), np.full(256, 1 / 256))
+
+
 def test_few_gamma_draws_without_a_boost(dtype):
     concentration = torch.tensor([0.5, 0.9], dtype=dtype)
     draws = torch.cat([gamma(concentration, (2000, 2), None) for _ in range(10)])

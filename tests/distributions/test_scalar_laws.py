@@ -1,6 +1,8 @@
 """Gamma, Beta, StudentT and box_muller."""
 
 import math
+import warnings
+from functools import partial
 
 import mpmath
 import numpy as np
@@ -167,3 +169,35 @@ def test_box_muller(dtype):
         box_muller(0.5, -0.5)
     uniforms = torch.tensor([0.3, 0.6], dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(lambda u: box_muller(*u), uniforms)
+
+
+@pytest.mark.parametrize("size", [500, DRAWS])
+def test_t_draws_by_either_method(size, dtype, device):
+    dfs = [1.0, 2.5, 40.0, 1e9, math.inf]
+    law = StudentT(torch.tensor(dfs, dtype=dtype, device=device), 1.0, 2.0)
+    draws = torch.cat([law.sample((size,)) for _ in range(DRAWS // size)])
+    for column, df in zip(draws.T, dfs, strict=True):
+        assert_cdf(column, stats.t(min(df, 1e9), 1, 2).cdf)
+        assert_rates((column - 1).abs()[:, None] > 2 * stats.t(df).isf(1e-3), [2e-3])
+
+
+def test_t_gradient_is_finite_at_infinite_df(dtype):
+    df = torch.tensor([1.0, 1e12, math.inf], dtype=dtype, requires_grad=True)
+    StudentT(df).rsample((DRAWS,)).atan().sum().backward()
+    assert df.grad.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("size", "randomness"), [(3, "same"), (2000, "different"), (20_000, "same")]
+)
+@pytest.mark.parametrize(
+    "family", [partial(Gamma, 0.2), partial(Gamma, 2), partial(StudentT, 4, 0)]
+)
+def test_vmap_over_the_scale(family, size, randomness):
+    def draw(parameter):
+        return family(parameter, validate_args=False).rsample((size,))
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")
+        first, second = torch.vmap(draw, randomness=randomness)(torch.ones(2))
+    assert torch.equal(first, second) == (randomness == "same")

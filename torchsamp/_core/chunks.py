@@ -36,6 +36,6 @@ def draw_in_chunks(
         result = first.new_empty(total, *first.shape[1:])
         result[:step] = first
         del first  # so that the next chunk can take its memory
-        for start, chunk in zip(starts[1:], chunks, strict=True):
-            result[start : start + step] = chunk
+        for start in starts[1:]:
+            result[start : start + step] = next(chunks)
     return result.unflatten(0, tuple(sample_shape))

@@ -10,12 +10,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsamp._core.noise import Generator, normal, uniform
+from torchsamp._core.noise import Generator, normal, random_bytes, uniform
 from torchsamp._core.parameters import compact
 
-_VECTORISE_FROM = 4096
+_VECTORISE_FROM = 8192
 # From here up torch's own boost serves: a draw is below float32's range less than once in 1e18.
 _IN_RANGE_FROM = 0.5
+# The chance of rejection is below this times x^4 / d. That is the paper's squeeze, 0.0331 x^4, at
+# the least d of 2/3; and the chance over d falls as d grows at a fixed y = x / sqrt(9 d).
+_SQUEEZE = 0.0331 * 2 / 3
 
 
 def gamma(concentration: Tensor, shape: Sequence[int], generator: Generator) -> Tensor:
@@ -42,12 +45,9 @@ def gamma_factors(
     boost_below = 1 if vectorised else _IN_RANGE_FROM
     # Only on the CPU is it free to look.
     boosted = not concentration.is_cpu or _smallest(concentration) < boost_below
-    raised = concentration
-    if boosted:
-        is_small = concentration < 1
-        raised = concentration + is_small
+    raised = concentration + (concentration < 1) if boosted else concentration
     if vectorised:
-        draws, log_uniform = _marsaglia_tsang(raised.detach(), shape, generator)
+        draws = _marsaglia_tsang(raised.detach(), shape, generator)
         if raised.requires_grad and torch.is_grad_enabled():
             slope = torch._standard_gamma_grad(raised.detach().expand(draws.shape), draws)
             draws = draws + slope * (raised - raised.detach())
@@ -55,12 +55,7 @@ def gamma_factors(
         # ``torch._standard_gamma`` is what torch's Gamma calls.
         raised = raised if raised.shape == shape else raised.expand(tuple(shape))
         draws = torch._standard_gamma(raised, generator=generator)
-        if boosted:
-            log_uniform = _log_uniform(draws, generator)
-    if not boosted:
-        return draws, None
-    log_boost = log_uniform / concentration.where(is_small, math.inf)
-    return draws, log_boost.clamp_(min=torch.finfo(draws.dtype).min)
+    return draws, _log_boost(concentration, draws, generator) if boosted else None
 
 
 def _smallest(values: Tensor) -> float:
@@ -68,34 +63,51 @@ def _smallest(values: Tensor) -> float:
     return (values if count == 1 else values.min()).item() if count else math.inf
 
 
-def _log_uniform(like: Tensor, generator: Generator) -> Tensor:
-    if like.numel() >= _VECTORISE_FROM:
-        return uniform(like.shape, like, generator).log_()
-    return torch.empty_like(like).exponential_(generator=generator).neg_()
+def _log_boost(concentration: Tensor, like: Tensor, generator: Generator) -> Tensor:
+    """log(U) / a where the concentration a is below 1, and 0 elsewhere."""
+    is_small, lowest = concentration < 1, torch.finfo(like.dtype).min
+    if like.numel() < _VECTORISE_FROM:
+        logs = torch.empty_like(like).exponential_(generator=generator).neg_()
+    elif like.is_cpu and 2 * is_small.count_nonzero() < is_small.numel():
+        # Uniforms are the main cost, so only the entries that need one get one.
+        batch = like.shape[like.dim() - concentration.dim() :]
+        columns = is_small.expand(batch).flatten().nonzero()[:, 0]
+        logs = like.new_zeros(like.numel() // batch.numel(), batch.numel())
+        some = uniform((len(logs), len(columns)), like, generator).log_()
+        logs = logs.index_copy_(1, columns, some).view(like.shape)
+    else:
+        logs = uniform(like.shape, like, generator).log_()
+    return logs.div_(concentration.where(is_small, math.inf)).clamp_(min=lowest)
 
 
-def _marsaglia_tsang(
-    concentration: Tensor, shape: Sequence[int], generator: Generator
-) -> tuple[Tensor, Tensor]:
-    """Draws for concentrations of at least 1, and logs of uniforms independent of them.
+def _marsaglia_tsang(concentration: Tensor, shape: Sequence[int], generator: Generator) -> Tensor:
+    """Draws for concentrations of at least 1, on the CPU.
 
     One vectorised round of Marsaglia and Tsang (2000) accepts over 95%, and torch's serial sampler,
-    several times slower, fills in the rest. The uniforms come free: one that was accepted, divided
-    by its chance of that, is uniform again.
+    several times slower, fills in the rest. A proposal d (1 + y)^3 is rejected if a uniform falls
+    below its chance of that. The uniform's first byte and a bound on the chance clear most
+    proposals, so the other bits are drawn, and the chance is computed, only for a few.
     """
     d = concentration - 1 / 3
-    y = normal(shape, concentration, generator).mul_(d.rsqrt() / 3)
-    margin = uniform(shape, y, generator).log_()
-    # log acceptance = d (3 log(1 + y) - 3 y + 1.5 y^2 - y^3), for the proposal d (1 + y)^3
-    scratch = y.clamp(min=-1).log1p_().sub_(y)
-    margin.addcmul_(scratch, d, value=-3)
-    margin.addcmul_(torch.sub(y, 1.5, out=scratch).mul_(y).mul_(y), d)
-    index = (margin >= 0).view(-1).nonzero()[:, 0]
+    x = normal(shape, concentration, generator)
+    first_byte = random_bytes(shape, x.device, generator).float()
+    bound = x.to(torch.float32, copy=True).square_().square_().mul_((256 * _SQUEEZE / d).float())
+    index = bound.ge_(first_byte).view(-1).bool().nonzero()[:, 0]
+    y = x.mul_(d.rsqrt() / 3)
+
+    doubtful = concentration.expand(y.shape).take(index)
+    chance = _rejection_chance(y.take(index).double(), doubtful.double() - 1 / 3)
+    level = uniform(index.shape, chance, generator).add_(first_byte.take(index))
+    rejected = (level < 256 * chance).nonzero()[:, 0]
+    retry = torch._standard_gamma(doubtful.take(rejected), generator=generator)
+
     draws = y.add_(1).pow_(3).mul_(d)
-    retry = torch._standard_gamma(
-        concentration.expand(draws.shape).take(index), generator=generator
-    )
     # Not `put_`, which torch's deterministic mode refuses.
-    draws.view(-1).index_copy_(0, index, retry)
-    margin.view(-1).index_copy_(0, index, _log_uniform(retry, generator))
-    return draws, margin
+    draws.view(-1).index_copy_(0, index.take(rejected), retry)
+    return draws
+
+
+def _rejection_chance(y: Tensor, d: Tensor) -> Tensor:
+    """1 - exp(d (3 log(1 + y) - 3 y + 1.5 y^2 - y^3)), which is 1 for y <= -1."""
+    exponent = y.clamp(min=-1).log1p_().sub_(y).mul_(3).addcmul_(y.square(), y - 1.5, value=-1)
+    return exponent.mul_(d).expm1_().neg_()

@@ -28,16 +28,24 @@ def uniform(shape: Sequence[int], like: Tensor | Placement, generator: Generator
     """
     dtype, size = _working(like), math.prod(shape)
     single = dtype == torch.float32
-    bits = torch.empty((size + 1) // 2 if single else size, dtype=torch.int64, device=like.device)
     if single:
-        bits = bits.random_(-(2**63), None, generator=generator).view(torch.int32)[:size]
+        bits = random_bytes((4 * size,), like.device, generator).view(torch.int32)
         bits &= 2**31 - 1
     else:
+        bits = torch.empty(size, dtype=torch.int64, device=like.device)
         bits.random_(generator=generator)
     # Converted where they are, since a second buffer would push the first out of the cache.
     draws, step = bits.view(dtype).copy_(bits), 2.0 ** (-31 if single else -63)
     torch.add(draws.new_full((), step / 2), draws, alpha=step, out=draws)
     return draws.clamp_(max=1 - torch.finfo(dtype).eps / 2).view(tuple(shape))
+
+
+def random_bytes(shape: Sequence[int], device: torch.device, generator: Generator) -> Tensor:
+    """Uniform uint8 draws. torch's own spend 32 bits on each."""
+    size = math.prod(shape)
+    words = torch.empty((size + 7) // 8, dtype=torch.int64, device=device)
+    words.random_(-(2**63), None, generator=generator)
+    return words.view(torch.uint8)[:size].view(tuple(shape))
 
 
 def exponential(shape: Sequence[int], like: Tensor | Placement, generator: Generator) -> Tensor:

@@ -19,23 +19,32 @@ def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return torch.autocast(device.type, enabled=False) if is_autocasting(device) else nullcontext()
 
 
-def clamp_inside(values: Tensor, upper: float | None = None) -> Tensor:
+def clamped(values: Tensor, low: float, high: float, *, overwrite: bool) -> Tensor:
+    """With ``overwrite``, in place unless autograd objects: a copy costs more than the clamp."""
+    in_place = overwrite and not values.requires_grad
+    return values.clamp_(low, high) if in_place else values.clamp(low, high)
+
+
+def clamp_inside(values: Tensor, upper: float | None = None, *, overwrite: bool = False) -> Tensor:
     """Move values that rounded to 0, or to ``upper``, to the nearest usable number inside."""
     info = torch.finfo(values.dtype)
     # float16's smallest normal number, 6e-5, is too common a draw to serve as the floor.
     floor = 2.0**-24 if values.dtype == torch.float16 else info.tiny
-    return values.clamp(floor, info.max if upper is None else upper * (1 - info.eps / 2))
+    ceiling = info.max if upper is None else upper * (1 - info.eps / 2)
+    return clamped(values, floor, ceiling, overwrite=overwrite)
 
 
-def cast_positive(draws: Tensor, dtype: torch.dtype, upper: float | None = None) -> Tensor:
+def cast_positive(
+    draws: Tensor, dtype: torch.dtype, upper: float | None = None, *, overwrite: bool = False
+) -> Tensor:
     """Cast draws, keeping them strictly between 0 and ``upper``."""
-    return clamp_inside(draws.to(dtype), upper)
+    return clamp_inside(draws.to(dtype), upper, overwrite=overwrite)
 
 
-def cast_finite(draws: Tensor, dtype: torch.dtype) -> Tensor:
+def cast_finite(draws: Tensor, dtype: torch.dtype, *, overwrite: bool = False) -> Tensor:
     """Cast draws, with the largest finite numbers in place of an overflow."""
     largest = torch.finfo(dtype).max
-    return draws.to(dtype).clamp(-largest, largest)
+    return clamped(draws.to(dtype), -largest, largest, overwrite=overwrite)
 
 
 def widened(values: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torchsamp._core.checks import broadcast_batch, check_probability, check_vec
 from torchsamp._core.law import Law
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, place
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.precision import clamped, no_autocast
 from torchsamp.copulas._level import Level
 
 
@@ -76,9 +76,9 @@ class Copula(Law):
         return 1 - self._draw(shape, generator)
 
     def _cast_draws(self, draws: Tensor) -> Tensor:
-        draws, info = draws.to(self._placement.dtype), torch.finfo(self._placement.dtype)
-        clamp = draws.clamp if draws.requires_grad else draws.clamp_  # saves a large allocation
-        return clamp(info.tiny, 1 - info.eps / 2)
+        dtype = self._placement.dtype
+        info = torch.finfo(dtype)
+        return clamped(draws.to(dtype), info.tiny, 1 - info.eps / 2, overwrite=True)
 
     def _check_value(self, value: Tensor, rounded: bool) -> None:
         check_probability("value", value)

@@ -67,7 +67,7 @@ class Beta(Law, torch.distributions.Beta):
         return logit.sigmoid()
 
     def _cast_draws(self, draws: Tensor) -> Tensor:
-        return cast_positive(draws, self._placement.dtype, upper=1)
+        return cast_positive(draws, self._placement.dtype, upper=1, overwrite=True)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         a, b, value = widened(self.concentration1), widened(self.concentration0), widened(value)

@@ -75,7 +75,7 @@ class Dirichlet(Law, torch.distributions.Dirichlet):
         return cast_finite(logs.log_softmax(-1), self._placement.dtype)
 
     def _cast_draws(self, draws: Tensor) -> Tensor:
-        return cast_positive(draws, self._placement.dtype)
+        return cast_positive(draws, self._placement.dtype, overwrite=True)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         a = widened(self.concentration)

@@ -54,7 +54,7 @@ class Gamma(Law, torch.distributions.Gamma):
         return draws * (log_boost - compact(self.rate).log()).exp()
 
     def _cast_draws(self, draws: Tensor) -> Tensor:
-        return cast_positive(draws, self._placement.dtype)
+        return cast_positive(draws, self._placement.dtype, overwrite=True)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         a, rate, value = widened(compact(self.concentration)), widened(self.rate), widened(value)

@@ -115,7 +115,7 @@ class MultivariateStudentT(Located):
         return torch.addcmul(self.loc, centred, stretch)
 
     def _cast_draws(self, draws: Tensor) -> Tensor:
-        return cast_finite(draws, self._placement.dtype)
+        return cast_finite(draws, self._placement.dtype, overwrite=True)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         tril = self._root.tril("scale_matrix").to(value.dtype)

@@ -7,12 +7,13 @@ from torch import Tensor
 
 from torchsamp._core.checks import check_values
 from torchsamp._core.gamma import gamma_factors
-from torchsamp._core.noise import Generator
+from torchsamp._core.noise import Generator, uniform
 from torchsamp._core.parameters import compact
 
 _NORMAL_DF = 1e18  # the law is normal to rounding from here on, and its square fits in float32
 _SERIES_FROM = 20.0  # where the asymptotic series below reach float64's precision
 _RESCALE_FROM = 1e9
+_POLAR_FROM = 4096  # draws
 
 
 def check_df(df: Tensor) -> None:
@@ -21,6 +22,23 @@ def check_df(df: Tensor) -> None:
 
 def finite_df(df: Tensor) -> Tensor:
     return compact(df).clamp(max=_NORMAL_DF)
+
+
+def draw_polar(df: Tensor, shape: torch.Size, generator: Generator) -> Tensor:
+    """t draws for zero location and unit scale, if `suits_polar` holds.
+
+    Each is one coordinate of a bivariate t point, whose angle is uniform and whose squared radius
+    is ``df (U^(-2 / df) - 1)`` (Bailey, 1994). That needs no gamma draw and no rejection.
+    """
+    df = finite_df(df)
+    excess = uniform(shape, df, generator).log_().mul_(-2 / df).expm1_()
+    return uniform(shape, df, generator).mul_(math.pi).cos_().mul_((excess * df).sqrt_())
+
+
+def suits_polar(df: Tensor, shape: torch.Size) -> bool:
+    """Whether `draw_polar` is the faster way, and its squared radius cannot overflow."""
+    # Only on the CPU is it free to look.
+    return df.is_cpu and shape.numel() >= _POLAR_FROM and bool((compact(df) >= 1).all())
 
 
 def draw_stretch(df: Tensor, shape: torch.Size, generator: Generator) -> Tensor:

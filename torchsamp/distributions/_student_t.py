@@ -18,7 +18,8 @@ from torchsamp.special import student_t_cdf, student_t_icdf
 class StudentT(Law, torch.distributions.StudentT):
     """The law of ``loc + scale * Z / sqrt(V / df)`` for normal Z and chi-squared V.
 
-    Adds to torch's class ``cdf``, ``icdf``, and a density that stays accurate for large df.
+    Adds to torch's class ``cdf``, ``icdf``, and a density that stays accurate for large df. Large
+    draws are by Bailey (1994), "Polar generation of random variates with the t-distribution".
 
     Args:
         df: The positive degrees of freedom; infinity gives the normal law.
@@ -50,11 +51,14 @@ class StudentT(Law, torch.distributions.StudentT):
         Law.__init__(self, batch, (), placement, validate_args)
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
+        if _student.suits_polar(self.df, shape):
+            draws = _student.draw_polar(self.df, shape, generator)
+            return torch.addcmul(self.loc, self.scale, draws)
         stretch = _student.draw_stretch(self.df, shape, generator)
         return torch.addcmul(self.loc, self.scale * normal(shape, stretch, generator), stretch)
 
     def _cast_draws(self, draws: Tensor) -> Tensor:
-        return cast_finite(draws, self._placement.dtype)
+        return cast_finite(draws, self._placement.dtype, overwrite=True)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         standard = self._standardize(value)

@@ -68,7 +68,7 @@ class InverseWishart(_family.WishartFamily):
         return divide(self._tril, self._draw_bartlett(shape, generator))
 
     def _cast_draws(self, draws: Tensor) -> Tensor:
-        return cast_finite(draws, self._placement.dtype)
+        return cast_finite(draws, self._placement.dtype, overwrite=True)
 
     def _log_prob_tril(self, tril: Tensor) -> Tensor:
         kernel = _family.log_kernel(widened(self.df), widened(self._tril), tril)
