@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchsamp.special import _log_f, _tables
+from torchsamp.special import _log_f, _quantiles, _tables, _tails
 from torchsamp.special._elementwise import is_tracked, map_chunks
 
 # At fixed v the log odds are smooth in the logarithm of a shape, however large or small it is. So
@@ -25,13 +25,13 @@ class Method(NamedTuple):
 def log_odds(a: Tensor, b: Tensor, v: Tensor, method: Method) -> Tensor:
     if is_tracked(a, b, v):
         return _LogOdds.apply(a, b, v, method)
-    return _evaluate(_log_f.log_odds, a, b, v, method)
+    return _evaluate(_tails.log_odds, a, b, v, method)
 
 
 def quantile(a: Tensor, b: Tensor, odds: Tensor, method: Method) -> Tensor:
     if is_tracked(a, b, odds):
         return _Quantile.apply(a, b, odds, method)
-    return _evaluate(_log_f.quantile, a, b, odds, method)
+    return _evaluate(_quantiles.quantile, a, b, odds, method)
 
 
 def probability(odds: Tensor) -> Tensor:
@@ -54,7 +54,7 @@ class _Function(torch.autograd.Function):
 class _LogOdds(_Function):
     @staticmethod
     def forward(a: Tensor, b: Tensor, v: Tensor, method: Method) -> Tensor:
-        return _evaluate(_log_f.log_odds, a, b, v, method)
+        return _evaluate(_tails.log_odds, a, b, v, method)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -66,7 +66,7 @@ class _LogOdds(_Function):
 class _Quantile(_Function):
     @staticmethod
     def forward(a: Tensor, b: Tensor, odds: Tensor, method: Method) -> Tensor:
-        return _evaluate(_log_f.quantile, a, b, odds, method)
+        return _evaluate(_quantiles.quantile, a, b, odds, method)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsamp.special import _log_f
+from torchsamp.special import _quantiles
 
 Kernel = Callable[[Tensor, Tensor, Tensor, bool], Tensor]
 
@@ -56,7 +56,7 @@ def interpolate(kernel: Kernel, a: Tensor, b: Tensor, points: Tensor, precise: b
 def _fit(kernel: Kernel, a: float, b: float, precise: bool) -> tuple[float, Tensor]:
     """The width of a piece, and coefficients of shape (degree + 1, pieces + 2)."""
     width = min(1.0, math.sqrt(1 / a + 1 / b))
-    input_unit, output_unit = (1.0, width) if kernel is _log_f.quantile else (width, 1.0)
+    input_unit, output_unit = (1.0, width) if kernel is _quantiles.quantile else (width, 1.0)
     terms, tolerance = (6, 2e-12) if precise else (4, 3e-8)
     step = 2 * _REACH * input_unit / _PIECES
 
