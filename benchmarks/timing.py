@@ -9,10 +9,11 @@ from torch.utils.benchmark import Timer
 
 from benchmarks.rows import Call, HostPeer, Speed, contenders
 
-TURNS = 7
-TURN_SECONDS = 0.15
+# Many short turns, because a shared machine changes speed within seconds.
+TURNS = 21
+TURN_SECONDS = 0.05
 # A contender sits out once it has been timed this long, so a slow one has a single turn.
-BUDGET_SECONDS = 2.0
+BUDGET_SECONDS = 4.0
 
 Times = dict[str, float]
 Work = Callable[[Any], float] | None

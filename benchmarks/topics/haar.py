@@ -48,12 +48,18 @@ def orthogonal_row(count: int, n: int, target: float | None) -> Speed:
     return Speed(f"orthogonal, {count:,} x {n:,}", ours(orthogonal, count, n), peers, target)
 
 
-def unitary_row(count: int, n: int) -> Speed:
-    peers: dict[str, Setup] = {
-        "torch QR": torch_qr(count, n, n, is_complex=True),
-        "SciPy": scipy_group("unitary_group", count, n),
-    }
-    return Speed(f"unitary, {count:,} x {n}", ours(unitary, count, n), peers, at_least=2)
+def unitary_rows(count: int, n: int) -> list[Speed]:
+    """The target is against SciPy, so the faster torch QR has a row of its own."""
+    name, draw = f"unitary, {count:,} x {n}", ours(unitary, count, n)
+    return [
+        Speed(name, draw, {"torch QR": torch_qr(count, n, n, is_complex=True)}),
+        Speed(
+            f"{name}, against SciPy",
+            draw,
+            {"SciPy": scipy_group("unitary_group", count, n)},
+            at_least=2,
+        ),
+    ]
 
 
 TARGETS = {(100_000, 3): 4, (10_000, 8): 2.5, (2000, 32): 1.7, (200, 128): 1.7, (4, 1024): 1.7}
@@ -68,8 +74,8 @@ ROWS: list[Row] = [
         ours(special_orthogonal, 100_000, 3),
         {"SciPy": scipy_group("special_ortho_group", 100_000, 3)},
     ),
-    unitary_row(10_000, 8),
-    unitary_row(50, 128),
+    *unitary_rows(10_000, 8),
+    *unitary_rows(50, 128),
     Speed(
         "stiefel, 100 x 1,000 x 8",
         ours(stiefel, 100, 1000, 8),

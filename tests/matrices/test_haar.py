@@ -115,9 +115,12 @@ def test_every_member_of_a_million_is_orthogonal():
     assert_orthonormal(orthogonal(3, 1_000_000), 10)
 
 
-def test_long_columns_have_unit_length():
-    q = stiefel(1_000_000, 2).double()
-    assert_close(q.T @ q, torch.eye(2).double(), rtol=0, atol=2e-6)
+@pytest.mark.parametrize("route", [_frames.by_reflections, _frames.by_panels])
+@pytest.mark.parametrize(("n", "k"), [(1_000_000, 2), (300_000, 40)])
+def test_long_columns_are_orthonormal(n, k, route, monkeypatch):
+    monkeypatch.setattr(_haar, "_fastest_route", lambda *_: route)
+    q = stiefel(n, k).double()
+    assert_close(q.T @ q, torch.eye(k).double(), rtol=0, atol=2e-6)
 
 
 def test_reduced_matmul_precision_changes_nothing():

@@ -58,7 +58,8 @@ def check_callable(name: str, value: Any) -> None:
 
 def check_shape(shape: Shape, name: str = "sample_shape") -> torch.Size:
     """Return ``shape`` as a ``torch.Size``; a lone integer means one axis."""
-    sizes = shape if isinstance(shape, Sequence) else (shape,)
+    # tuple comes first because the abstract check is slow.
+    sizes = shape if isinstance(shape, (tuple, Sequence)) else (shape,)
     return torch.Size([check_int(f"each size in {name}", size) for size in sizes])
 
 

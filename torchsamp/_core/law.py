@@ -13,7 +13,7 @@ from torchsamp._core.checks import Shape, broadcast_batch, check_probability, ch
 from torchsamp._core.chunks import CHUNK_ELEMENTS, chunk_limit, draw_in_chunks
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import Placement, TensorLike, as_tensor, place
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.precision import is_autocasting, no_autocast
 
 
 def should_validate(validate_args: bool | None) -> bool:
@@ -148,6 +148,12 @@ class Law(Distribution):
         draw: Callable[[torch.Size, Generator], Tensor] | None = None,
     ) -> Tensor:
         """Run `_draw`, or another ``draw`` that casts its own result, in chunks."""
+        shape, device = check_shape(sample_shape), self._placement.device
+        size = self._batch_shape.numel() * self._event_shape.numel()
+        is_small = (shape.numel() or 1) * size <= self._chunk_elements
+        if is_small and draw is None and not is_autocasting(device):
+            # The set-up below would take as long as a single draw.
+            return self._cast_draws(self._draw(shape + self._batch_shape, generator))
 
         def chunk(shape: torch.Size) -> Tensor:
             if draw is not None:
@@ -156,12 +162,9 @@ class Law(Distribution):
                 return self._draw_in_pieces(shape, generator, -(-size // limit))
             return self._cast_draws(self._draw(shape + self.batch_shape, generator))
 
-        size, device = (self.batch_shape + self.event_shape).numel(), self._placement.device
         limit = chunk_limit(device, self._chunk_elements)
         with no_autocast(device):
-            return draw_in_chunks(
-                chunk, check_shape(sample_shape), size, device, self._chunk_elements
-            )
+            return draw_in_chunks(chunk, shape, size, device, self._chunk_elements)
 
     def _draw_in_pieces(self, sample_shape: torch.Size, generator: Generator, count: int) -> Tensor:
         axis = self.batch_shape.index(max(self.batch_shape))

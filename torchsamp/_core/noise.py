@@ -18,7 +18,7 @@ Generator = torch.Generator | None
 
 _VECTORISE_FROM = 2048
 _MANY_ROWS = 4096
-_PACKED_WIDTH = 48
+_PACKED_WIDTH = 24
 
 
 def uniform(shape: Sequence[int], like: Tensor | Placement, generator: Generator) -> Tensor:

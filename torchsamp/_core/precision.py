@@ -12,7 +12,8 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 
 
 def is_autocasting(device: torch.device) -> bool:
-    return device.type != "meta" and torch.is_autocast_enabled(device.type)
+    kind = device.type
+    return kind != "meta" and torch.is_autocast_enabled(kind)
 
 
 def no_autocast(device: torch.device) -> AbstractContextManager[Any]:

@@ -58,14 +58,15 @@ def by_panels(
         vectors = _gaussian((shape[0], size, n - start), like, generator)
         corner = vectors[:, :, :size].triu_()
         heads = corner.diagonal(0, 1, 2)
-        phases = _phases(heads)
-        heads.addcmul_(phases, _row_lengths(vectors))
+        phases, lengths = _phases(heads), _row_lengths(vectors)
+        heads.addcmul_(phases, lengths)
         if special:
             determinants = phases.prod(1) * (1 if determinants is None else determinants)
             if start == 0:
                 phases[:, 0] *= determinants
         gram = vectors @ vectors.mH
-        gram.diagonal(0, 1, 2).mul_(0.5)
+        # Not from the product, where a long row's head would swamp the terms added after it.
+        gram.diagonal(0, 1, 2).copy_(heads.abs().mul_(lengths))
         identity = torch.eye(size, dtype=like.dtype, device=like.device)
         inverse = torch.linalg.solve_triangular(gram, identity.neg_(), upper=False)
         # The rows to reflect are those of block_diag(diag(-phases), built).

@@ -161,7 +161,7 @@ def _fastest_route(count: int, n: int, k: int, like: Placement) -> Callable[...,
         return by_qr  # the fewest launches
     if k <= 16 and n * k <= 256 and count >= 100 * k:
         return across_batch
-    if k > 32 and count * n * k >= 1 << 17 and _has_exact_products(like.device):
+    if (k > 32 or n >= 12 * k) and count * n * k >= 1 << 17 and _has_exact_products(like.device):
         return by_panels
     return by_reflections
 

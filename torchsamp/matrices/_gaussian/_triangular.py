@@ -7,6 +7,8 @@ with the batch innermost in memory are worked on in place instead, a column of a
 import torch
 from torch import Tensor
 
+_HALVE_FROM = 96  # rows; below, the extra launches cost more than skipping the zeros saves
+
 
 def _is_columnwise(factors: Tensor, other: Tensor) -> bool:
     """Whether ``factors`` has its batch innermost, and no gradient forbids working in place."""
@@ -21,8 +23,9 @@ def multiply(tril: Tensor, factors: Tensor) -> Tensor:
             return (factors.mT @ tril.mT).mT  # folds into a single product
         return tril @ factors
     if tril.dim() == 2:
-        stored = factors.movedim((-2, -1), (0, 1))
-        return (tril @ stored.flatten(1)).view(stored.shape).movedim((0, 1), (-2, -1))
+        columns = factors.movedim((-1, -2), (0, 1))
+        product = torch.bmm(tril.expand(len(tril), -1, -1), columns.flatten(2))
+        return product.view(columns.shape).movedim((0, 1), (-1, -2))
     product = torch.zeros_like(factors)
     for k in range(factors.shape[-1]):
         product[..., k:, : k + 1].addcmul_(tril[..., k:, k, None], factors[..., k, None, : k + 1])
@@ -50,7 +53,8 @@ def gram(factors: Tensor) -> Tensor:
 def gram_(factors: Tensor) -> Tensor:
     """`gram`, which may overwrite ``factors``."""
     if not _is_columnwise(factors, factors):
-        return gram(factors)
+        halves = factors.shape[-1] >= _HALVE_FROM and factors.is_cpu and not factors.requires_grad
+        return _gram_by_halves(factors) if halves else gram(factors)
     stored = factors.movedim((-2, -1), (0, 1))
     # From the last column back, so that each is read before a sum takes its place.
     for k in reversed(range(len(stored))):
@@ -61,3 +65,16 @@ def gram_(factors: Tensor) -> Tensor:
     for k in range(len(stored) - 1):
         stored[k, k + 1 :] = stored[k + 1 :, k]
     return factors
+
+
+def _gram_by_halves(factors: Tensor) -> Tensor:
+    """`gram` in half the arithmetic, by skipping one quarter of zeros and mirroring another."""
+    half = factors.shape[-1] // 2
+    head, rest = factors[..., :half, :half], factors[..., half:, :]
+    corner = rest[..., :half] @ head.mT
+    product = factors.new_empty(factors.shape)
+    for rows, block in (head, product[..., :half, :half]), (rest, product[..., half:, half:]):
+        square = rows @ rows.mT
+        torch.maximum(square, square.mT, out=block)
+    product[..., half:, :half], product[..., :half, half:] = corner, corner.mT
+    return product
