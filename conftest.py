@@ -18,6 +18,12 @@ def seed():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def validation():
+    """torch.compile turns this off for the rest of the process."""
+    torch.distributions.Distribution.set_default_validate_args(True)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def doctest_names(doctest_namespace):
     doctest_namespace.update(torch=torch, ts=ts)

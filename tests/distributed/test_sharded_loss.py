@@ -17,6 +17,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import torchsamp as ts
+from tests.helpers.checkpoints import KINDS
 from tests.helpers.ranks import run_ranks
 from torchsamp.distributed import ShardedSampledSoftmaxLoss as Sharded
 from torchsamp.distributed._slices import share_samples
@@ -144,14 +145,17 @@ def train_with_an_fsdp_body(rank):
 
 
 def recompute_with_the_same_negatives(rank):
-    for reentrant in False, True:
+    def region(head, hidden, target, generator):
+        return head(hidden, target, generator=generator) * torch.rand(())
+
+    for options, generator in itertools.product(KINDS.values(), [None, torch.default_generator]):
         head = Sharded(4, 40, 6, dtype=torch.float64)
         twin = copy.deepcopy(head)
         hidden, target, own = problem(rank, 40)
         torch.manual_seed(1)
-        twin(hidden[own], target[own]).backward()
+        region(twin, hidden[own], target[own], generator).backward()
         torch.manual_seed(1)
-        checkpoint(head, hidden[own], target[own], use_reentrant=reentrant).backward()
+        checkpoint(region, head, hidden[own], target[own], generator, **options).backward()
         assert_close(head.weight.grad, twin.weight.grad)
         assert head.sampler.steps == 1
 

@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
+from tests.helpers.checkpoints import KINDS
 from torchsamp.nn import SampledSoftmaxLoss
 
 D, V, K = 4, 60, 5
@@ -35,23 +36,48 @@ def opposite_inputs(wrap, head, hidden, target):
     return wrap(lambda x: head(x, target) + head(-x, target))(hidden)
 
 
-@pytest.mark.parametrize("model", [one_call, chunks, two_views_then_dropout, opposite_inputs])
-@pytest.mark.parametrize("reentrant", [False, True], ids=["hooks", "reentrant"])
-@pytest.mark.parametrize("explicit", [False, True], ids=["global", "generator"])
-def test_gradients_and_sampler_match_a_plain_run(loss_class, model, reentrant, explicit, device):
+def in_other_grad_modes(wrap, head, hidden, target):
+    def region(x):
+        with torch.no_grad():
+            weight = head(-x, target)
+        with torch.enable_grad():
+            return weight * head(x, target)
+
+    return wrap(region)(hidden)
+
+
+def default_generator(device):
+    device = torch.empty(0, device=device).device
+    is_cpu = device.type == "cpu"
+    return torch.default_generator if is_cpu else torch.cuda.default_generators[device.index]
+
+
+GENERATORS = {
+    "global": lambda device: None,
+    "own": lambda device: torch.Generator(device).manual_seed(2),
+    "default": default_generator,
+}
+
+
+@pytest.mark.parametrize(
+    "model", [one_call, chunks, two_views_then_dropout, opposite_inputs, in_other_grad_modes]
+)
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("source", GENERATORS)
+def test_gradients_and_sampler_match_a_plain_run(loss_class, model, kind, source, device):
     original = loss_class(D, V, K, device=device)
 
     def train(wrap):
         torch.manual_seed(1)
         head = copy.deepcopy(original)
-        generator = torch.Generator(device).manual_seed(2) if explicit else None
+        generator = GENERATORS[source](device)
         hidden = torch.randn(12, D, device=device, requires_grad=True)
         target = torch.randint(V, (12,), device=device)
         for _ in range(3):  # the adaptive table is rebuilt in between
             model(wrap, partial(head, generator=generator), hidden, target).backward()
         return hidden.grad, head.weight.grad, head.bias.grad, head.sampler.state_dict()
 
-    checkpointed = train(lambda region: partial(checkpoint, region, use_reentrant=reentrant))
+    checkpointed = train(lambda region: partial(checkpoint, region, **KINDS[kind]))
     assert_close(checkpointed, train(lambda region: region))
 
 

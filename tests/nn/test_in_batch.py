@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
+from tests.helpers.checkpoints import KINDS
 from torchsamp.nn import Candidates, InBatchSoftmaxLoss, UniformSampler, UnigramSampler
 
 COUNTS = [40, 20, 10, 5, 3, 1, 1]
@@ -151,8 +152,8 @@ def test_streaming_counts_add_up_in_training_only_and_survive_saving():
         InBatchSoftmaxLoss(V + 1).load_state_dict(state)
 
 
-@pytest.mark.parametrize("reentrant", [False, True])
-def test_checkpointed_calls_count_once_and_keep_their_own_frequencies(reentrant):
+@pytest.mark.parametrize("kind", KINDS)
+def test_checkpointed_calls_count_once_and_keep_their_own_frequencies(kind):
     targets = TARGET, torch.tensor([1, 1, 1, 1, 2, 3, 4])
     inputs = torch.randn(2, 2, 7, 4)
 
@@ -163,7 +164,7 @@ def test_checkpointed_calls_count_once_and_keep_their_own_frequencies(reentrant)
         return leaves.grad, loss.state_dict()
 
     assert_close(
-        run(lambda *arguments: checkpoint(*arguments, use_reentrant=reentrant)),
+        run(lambda *arguments: checkpoint(*arguments, **KINDS[kind])),
         run(lambda loss, *arguments: loss(*arguments)),
     )
 

@@ -276,3 +276,18 @@ def test_a_pickled_sampler_does_not_depend_on_its_cached_strata():
     sampler._proposal()._strata[4] = ("any", "other", "layout")
     loaded = pickle.loads(pickle.dumps(sampler))
     assert_close(loaded.sample(4, generator=torch.Generator().manual_seed(0)), expected)
+
+
+@pytest.mark.parametrize("steps", range(6))
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
+def test_a_copied_adaptive_sampler_goes_on_like_the_original(steps, mode):
+    sampler = AdaptiveUnigramSampler(V)
+    for step in range(steps):
+        sampler.sample(2, torch.full((9,), step))
+    with mode():
+        copies = copy.deepcopy(sampler), pickle.loads(pickle.dumps(sampler))
+    for _ in range(3):
+        for each in copies:
+            assert_close(each.log_prob(torch.arange(V)), sampler.log_prob(torch.arange(V)))
+        for each in (sampler, *copies):
+            each.sample(2, torch.full((9,), 7))

@@ -28,7 +28,7 @@ from torchsamp.nn._candidates import Candidates
 from torchsamp.nn._copying import copy_sharing_group
 from torchsamp.nn._eager import eager
 from torchsamp.nn._head import _Base
-from torchsamp.nn._replay import ReplayLog, is_recomputing
+from torchsamp.nn._replay import ReplayLog, is_recomputing, is_rewound, replayable
 from torchsamp.nn._roll_call import RollCall, roll_call
 from torchsamp.nn._samplers import CandidateSampler
 from torchsamp.nn._sparse import clip_grad_norm_
@@ -375,6 +375,7 @@ class ShardedSampledSoftmaxLoss(_Base):
         rows = all_gather_rows(rows, sizes, self.process_group)
         return Batch(rows, *self._localize(ids), rows.shape[:1], batch.dtype), ids
 
+    @replayable
     def _draw(
         self, joined: Batch, ids: Tensor, drawable: list[int], source: torch.Generator | None
     ) -> Candidates:
@@ -382,8 +383,8 @@ class ShardedSampledSoftmaxLoss(_Base):
         # The log is keyed on the joined batch, so a failed replay fails on every rank.
         marked = ids.where(ids >= 0, NO_TARGET)
         if is_recomputing():
-            if source is None:  # later dropout expects the global stream to have moved on
-                rank_generator(None, ids.device, self.process_group)
+            if is_rewound(source):  # later dropout expects the global stream to have moved on
+                rank_generator(source, ids.device, self.process_group)
             return self._replay_log.replay(joined.hidden, marked)
         # A rank that has nothing to draw still counts the step.
         drawn = self.sampler.sample(

@@ -78,6 +78,12 @@ class AdaptiveUnigramSampler(CandidateSampler):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"process_group": None, "_wrapper_groups": []}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.refresh()  # a copy's version counter starts again, so it cannot vouch for the table
+        if self.counts.is_inference():
+            self._place_counts(self.counts, self.table_counts)
+
     def _pool_counts(self) -> None:
         """Add what the other ranks have counted since the last rebuild."""
         groups = self._wrapper_groups if self.process_group is None else [self.process_group]

@@ -14,7 +14,7 @@ from torchsamp.nn._adaptive import AdaptiveUnigramSampler
 from torchsamp.nn._batch import NO_TARGET, REDUCTIONS, flatten_hidden, make_batch, result_dtype
 from torchsamp.nn._candidates import Candidates
 from torchsamp.nn._eager import eager
-from torchsamp.nn._replay import ReplayLog, is_recomputing
+from torchsamp.nn._replay import ReplayLog, is_recomputing, is_rewound, replayable
 from torchsamp.nn._samplers import CandidateSampler
 
 if TYPE_CHECKING:
@@ -259,6 +259,7 @@ class SampledHead(_Base):
         return [] if wrapper is None else [wrapper.process_group]
 
     @eager
+    @replayable
     def _draw(
         self, hidden: Tensor, target: Tensor, generator: torch.Generator | None
     ) -> Candidates:
@@ -271,8 +272,8 @@ class SampledHead(_Base):
         marked = batch.target.where(batch.kept, NO_TARGET).view(target.shape)
         if is_recomputing():
             candidates = self._replay_log.replay(hidden, marked)
-            if generator is None:  # later dropout expects the global stream to have moved on
-                self.sampler.sample(candidates.ids.shape[-1], **options)
+            if is_rewound(generator):  # later dropout expects the global stream to have moved on
+                self.sampler.sample(candidates.ids.shape[-1], generator=generator, **options)
             return candidates
         if isinstance(self.sampler, AdaptiveUnigramSampler):
             self.sampler._wrapper_groups = self._data_parallel_groups()

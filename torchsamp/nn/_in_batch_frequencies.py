@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchsamp.nn._batch import NO_TARGET
 from torchsamp.nn._candidates import Candidates
 from torchsamp.nn._eager import eager
-from torchsamp.nn._replay import ReplayLog, is_recomputing
+from torchsamp.nn._replay import ReplayLog, is_recomputing, replayable
 from torchsamp.nn._samplers import _check_weights
 
 
@@ -53,6 +53,7 @@ class StreamingFrequencies(nn.Module):
         self._replay_log = ReplayLog()
 
     @eager
+    @replayable
     def forward(self, query: Tensor, target: Tensor, kept: Tensor, sampled: Tensor) -> Tensor:
         """q of the targets, then of the sampled ids. A target has been seen at least once."""
         self._tally = _moved(self._tally, target.device)

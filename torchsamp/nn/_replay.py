@@ -4,6 +4,7 @@ Checkpointing rewinds the global random state, but not an explicit generator or 
 learned in the meantime. Drawing again would return the gradient of a loss nobody computed.
 """
 
+import functools
 import math
 import weakref
 from collections import deque
@@ -14,9 +15,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import _get_current_dispatch_mode, _pop_mode_temporarily
 
 from torchsamp.nn._batch import NO_TARGET
 from torchsamp.nn._candidates import Candidates
+from torchsamp.nn._eager import P, R
 
 _MAX_PENDING = 1024
 _TOLERANCE = 0.05  # a recomputation need not be bit for bit, least of all in half precision
@@ -26,6 +29,25 @@ _ADVICE = "Draw outside the checkpointed function and pass candidates=."
 def is_recomputing() -> bool:
     """Whether a backward pass is running. torch's FSDP and ModuleTracker use this test too."""
     return torch._C._current_graph_task_id() != -1
+
+
+def is_rewound(generator: torch.Generator | None) -> bool:
+    """Whether checkpointing rewinds this stream, so that a replay has to move it on again."""
+    defaults = (None, torch.default_generator, *torch.cuda.default_generators)
+    return any(generator is default for default in defaults)
+
+
+def replayable(function: Callable[P, R]) -> Callable[P, R]:
+    """Hide a draw from selective checkpointing, which expects the same operations in both runs."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        if type(_get_current_dispatch_mode()).__module__ != "torch.utils.checkpoint":
+            return function(*args, **kwargs)
+        with _pop_mode_temporarily():
+            return wrapper(*args, **kwargs)
+
+    return wrapper
 
 
 def _fingerprint(hidden: Tensor) -> Tensor:
@@ -58,16 +80,16 @@ class ReplayLog:
     def record(self, hidden: Tensor, target: Tensor, candidates: Candidates) -> None:
         if self._draws:
             self._draws = deque(filter(_Draw.is_pending, self._draws), maxlen=_MAX_PENDING)
+        if torch.is_inference_mode_enabled():
+            return
         hook = None
-        if torch.is_grad_enabled():
-            # Non-reentrant checkpointing first runs under saved-tensor hooks.
+        # Reentrant checkpointing first runs in an autograd.Function, which turns forward mode off.
+        if torch._C._is_fwd_grad_enabled():
+            # The other kind runs under saved-tensor hooks.
             hooks = torch._C._autograd._top_saved_tensors_default_hooks(False)
             if hooks is None or not isinstance(hooks[1], FunctionType):
                 return
             hook = weakref.ref(hooks[1])
-        elif torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled():
-            # The reentrant kind runs in an autograd.Function, which unlike no_grad turns off both.
-            return
         self._draws.append(_Draw(target.clone(), _fingerprint(hidden), candidates, hook))
 
     def replay(self, hidden: Tensor, target: Tensor) -> Candidates:

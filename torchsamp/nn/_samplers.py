@@ -160,7 +160,8 @@ class CandidateSampler(nn.Module):
         return TableProposal(weights, num_drawable, self._placement.device)
 
     def _excluded_ids(self, device: torch.device) -> Tensor:
-        return torch.tensor(self._exclude, dtype=torch.int64, device=device)
+        ids = torch.tensor(self._exclude, dtype=torch.int64, device="cpu")
+        return ids.to(device, non_blocking=device.type == "cuda")  # rebuilds happen inside steps
 
     def _follow(self, device: torch.device, dtype: torch.dtype | None = None) -> None:
         # Wrappers such as FSDP move parameters and buffers themselves, without calling `.to()`.
