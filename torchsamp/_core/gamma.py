@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchsamp._core.noise import Generator, normal, random_bytes, uniform
 from torchsamp._core.parameters import compact
+from torchsamp._core.precision import widened
 
 _VECTORISE_FROM = 8192
 # From here up torch's own boost serves: a draw is below float32's range less than once in 1e18.
@@ -54,7 +55,10 @@ def gamma_factors(
     else:
         # ``torch._standard_gamma`` is what torch's Gamma calls.
         raised = raised if raised.shape == shape else raised.expand(tuple(shape))
-        draws = torch._standard_gamma(raised, generator=generator)
+        # CUDA's float32 gradient forms the fourth power, which overflows from about 1e8.
+        wide = widened(raised) if raised.requires_grad and not raised.is_cpu else raised
+        draws = torch._standard_gamma(wide, generator=generator)
+        draws = draws if wide is raised else draws.to(raised.dtype)
     return draws, _log_boost(concentration, draws, generator) if boosted else None
 
 

@@ -82,7 +82,9 @@ class Empirical(Law):
         # Not ceil(p n), whose rounding would break icdf(cdf(x)) == x.
         nearest = (value.detach() * size).round()
         rank = nearest.long() + (self._share(nearest) < value)
-        return self._broadcast(self.data.take(self._order.take((rank - 1).clamp(0, size - 1))))
+        # Not `take`, whose backward pass CUDA refuses in deterministic mode.
+        index = self._order.take((rank - 1).clamp(0, size - 1))
+        return self._broadcast(self.data.index_select(0, index.flatten()).view(index.shape))
 
     def _mean(self) -> Tensor:
         return self.data.mean(0)

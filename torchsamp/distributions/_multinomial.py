@@ -15,14 +15,12 @@ from torchsamp._core.checks import (
     check_vector,
     check_weights,
 )
-from torchsamp._core.gamma import gamma
 from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, as_tensor, compact, place
+from torchsamp.distributions._binomial import binomial_for
 from torchsamp.distributions._supports import Counts
 
-# torch.binomial's acceptance test is off by about count * 1e-16, even in float64.
-_LARGEST_DIRECT_COUNT = 2.0**32
 _SERIES_FROM = 1000.0
 
 
@@ -116,8 +114,7 @@ class Multinomial(Law):
             # The lighter half is the one drawn, since 1 - p would round a small share away.
             splits.append(((first.minimum(second) / masses).nan_to_num_(0), first <= second))
         counts = self.total_count.double().expand(shape)[..., None]
-        is_huge = bool((self.total_count > _LARGEST_DIRECT_COUNT).any())
-        binomial = _huge_binomial if is_huge else torch.binomial
+        binomial = binomial_for(self.total_count)
         for share, first_is_lighter in reversed(splits):
             lighter = binomial(counts, share.expand(counts.shape), generator)
             first = lighter.where(first_is_lighter, counts - lighter)
@@ -142,26 +139,6 @@ class Multinomial(Law):
 
     def _variance(self) -> Tensor:
         return self._mean() * (1 - self._probs)
-
-
-def _huge_binomial(count: Tensor, share: Tensor, generator: Generator) -> Tensor:
-    """A binomial draw that first halves large counts, at most 21 times.
-
-    A success is a uniform below ``share``. The median of all the uniforms is a beta draw, and
-    comparing it with ``share`` settles the half of them on its far side.
-    """
-    successes = torch.zeros_like(count)
-    while (is_huge := count > _LARGEST_DIRECT_COUNT).any():
-        below = (count / 2).floor()
-        above = (count - below - 1).clamp(min=0)
-        lower, upper = (gamma(side + 1, count.shape, generator) for side in (below, above))
-        median = lower / (lower + upper)
-        succeeds = median < share
-        successes += (below + 1) * (is_huge & succeeds)
-        count = above.where(succeeds, below).where(is_huge, count)
-        rescaled = torch.where(succeeds, (share - median) / (1 - median), share / median)
-        share = rescaled.where(is_huge, share)
-    return successes + torch.binomial(count, share, generator)
 
 
 def _stirling_rest(count: Tensor) -> Tensor:

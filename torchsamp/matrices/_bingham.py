@@ -18,7 +18,7 @@ from torchsamp._core.chunks import chunk_limit
 from torchsamp._core.law import should_validate
 from torchsamp._core.noise import Generator, uniform
 from torchsamp._core.parameters import TensorLike, as_parameters, place
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.precision import no_autocast, widened
 from torchsamp._core.roots import check_symmetric, symmetrize
 from torchsamp.matrices._pair_updates import rotate_all_pairs
 
@@ -86,7 +86,8 @@ class MatrixBingham:
         with no_autocast(frame.device):
             if self._validate_args:
                 identity = torch.eye(frame.shape[-1], device=frame.device)
-                error = (frame.mT @ frame - identity).abs()
+                wide = widened(frame)  # a TF32 product alone would use up the tolerance
+                error = (wide.mT @ wide - identity).abs()
                 tolerance = max(1e-3, 4 * torch.finfo(place(value).dtype).eps)
                 check_values("|value' value - I|", error, error <= tolerance, f"below {tolerance}")
             quadratic = (frame * (self.matrix.to(frame.dtype) @ frame)).sum(-2)

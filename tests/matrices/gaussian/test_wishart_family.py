@@ -47,6 +47,16 @@ def test_law(family, size, count, dtype):
 
 
 @both
+@pytest.mark.parametrize("shape", [(), (3, 2)])
+@pytest.mark.parametrize("size", [96, 131])
+def test_large_draws_are_the_products_of_their_factors(family, size, shape, dtype):
+    law = family(2.0 * size, scales(size).to(dtype))
+    draws, tril = (draw(shape, generator=seeded()) for draw in (law.sample, law.sample_tril))
+    assert torch.equal(draws, draws.mT)
+    assert_close(draws, tril @ tril.mT, rtol=0, atol=20 * torch.finfo(dtype).eps * draws.max())
+
+
+@both
 @pytest.mark.parametrize("count", [5, 100])
 def test_law_of_few_draws_at_a_time(family, count):
     law, generator = family(4.5, SCALE), seeded()
