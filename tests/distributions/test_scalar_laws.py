@@ -1,7 +1,6 @@
 """Gamma, Beta, StudentT and box_muller."""
 
 import math
-import warnings
 from functools import partial
 
 import mpmath
@@ -197,7 +196,5 @@ def test_vmap_over_the_scale(family, size, randomness):
     def draw(parameter):
         return family(parameter, validate_args=False).rsample((size,))
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "There is a performance drop")
-        first, second = torch.vmap(draw, randomness=randomness)(torch.ones(2))
+    first, second = torch.vmap(draw, randomness=randomness)(torch.ones(2))
     assert torch.equal(first, second) == (randomness == "same")

@@ -46,6 +46,15 @@ def in_other_grad_modes(wrap, head, hidden, target):
     return wrap(region)(hidden)
 
 
+def logged_without_grad(wrap, head, hidden, target):
+    def region(x):
+        with torch.no_grad():
+            logged = head(x, target)
+        return logged * head(x, target)
+
+    return wrap(region)(hidden)
+
+
 def default_generator(device):
     device = torch.empty(0, device=device).device
     is_cpu = device.type == "cpu"
@@ -79,6 +88,23 @@ def test_gradients_and_sampler_match_a_plain_run(loss_class, model, kind, source
 
     checkpointed = train(lambda region: partial(checkpoint, region, **KINDS[kind]))
     assert_close(checkpointed, train(lambda region: region))
+
+
+@pytest.mark.parametrize("inside", [False, True])
+def test_grad_mode_tells_equal_calls_apart(inside):
+    def gradient(wrap):
+        torch.manual_seed(1)
+        head, hidden = SampledSoftmaxLoss(D, V, K), torch.randn(3, D, requires_grad=True)
+        hooks = torch.autograd.graph.save_on_cpu()  # keeps a call pending while it lives
+        if not inside:
+            with torch.no_grad(), hooks:
+                head(hidden, torch.arange(3))
+        model = logged_without_grad if inside else one_call
+        model(wrap, head, hidden, torch.arange(3)).backward()
+        return hidden.grad
+
+    checkpointed = gradient(lambda region: partial(checkpoint, region, use_reentrant=False))
+    assert_close(checkpointed, gradient(lambda region: region))
 
 
 def test_plain_and_no_grad_calls_keep_no_candidates():

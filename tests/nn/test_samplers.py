@@ -260,10 +260,12 @@ def test_guessed_ranks_are_those_that_a_search_finds(kind, shape, monkeypatch):
     assert_close(guessed, draw(), rtol=0, atol=0)
 
 
-def test_guessed_ranks_are_right_at_both_ends_of_every_class(monkeypatch):
+@pytest.mark.parametrize("too_low", [False, True])
+def test_guessed_ranks_are_right_at_both_ends_of_every_class(too_low, monkeypatch):
     monkeypatch.setattr(_proposals, "_GUESS_FROM", 1)
     proposal = UnigramSampler(1 / torch.arange(1.0, 400), power=1.0)._proposal()
     strata = proposal._layout(20)
+    strata = strata._replace(mean_mass=strata.width) if too_low else strata
     last = torch.cat([strata.first[1:], torch.tensor([399])]) - 1
     ranks = (strata.first + torch.arange(399)[:, None]).minimum(last)
     for position in proposal.edge(ranks), proposal.edge(ranks + 1) - 1:

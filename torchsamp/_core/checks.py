@@ -149,7 +149,7 @@ def check_one_of(**arguments: Any) -> str:
 def broadcast_batch(**shapes: Sequence[int]) -> torch.Size:
     """Broadcast the batch shapes of the named arguments."""
     # By hand, because torch.broadcast_shapes is slow and imports sympy.
-    sizes = [1] * max(map(len, shapes.values()), default=0)
+    sizes = [1] * max([0, *map(len, shapes.values())])
     for shape in shapes.values():
         for axis, size in enumerate(shape, len(sizes) - len(shape)):
             if size != 1 and sizes[axis] not in (1, size):

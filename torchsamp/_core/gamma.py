@@ -6,10 +6,12 @@ Beta and Dirichlet pile up in the centre there; its logarithm does not.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchsamp._core.eager import eager
 from torchsamp._core.noise import Generator, normal, random_bytes, uniform
 from torchsamp._core.parameters import compact
 from torchsamp._core.precision import widened
@@ -48,10 +50,7 @@ def gamma_factors(
     boosted = not concentration.is_cpu or _smallest(concentration) < boost_below
     raised = concentration + (concentration < 1) if boosted else concentration
     if vectorised:
-        draws = _marsaglia_tsang(raised.detach(), shape, generator)
-        if raised.requires_grad and torch.is_grad_enabled():
-            slope = torch._standard_gamma_grad(raised.detach().expand(draws.shape), draws)
-            draws = draws + slope * (raised - raised.detach())
+        draws = _vectorised(raised, shape, generator)
     else:
         # ``torch._standard_gamma`` is what torch's Gamma calls.
         raised = raised if raised.shape == shape else raised.expand(tuple(shape))
@@ -60,6 +59,32 @@ def gamma_factors(
         draws = torch._standard_gamma(wide, generator=generator)
         draws = draws if wide is raised else draws.to(raised.dtype)
     return draws, _log_boost(concentration, draws, generator) if boosted else None
+
+
+@eager  # its shapes depend on the draws
+def _vectorised(concentration: Tensor, shape: Sequence[int], generator: Generator) -> Tensor:
+    draws = _marsaglia_tsang(concentration.detach(), shape, generator)
+    return _Pathwise.apply(concentration, draws) if torch.is_grad_enabled() else draws
+
+
+class _Pathwise(torch.autograd.Function):
+    """Gives draws the gradient of torch's own. Like those, they refuse any other derivative."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(concentration: Tensor, draws: Tensor) -> Tensor:
+        return draws.detach()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0], output)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        concentration, draws = ctx.saved_tensors
+        slope = torch._standard_gamma_grad(concentration.expand(draws.shape), draws)
+        return (grad * slope).sum_to_size(concentration.shape), None
 
 
 def _smallest(values: Tensor) -> float:
@@ -81,7 +106,8 @@ def _log_boost(concentration: Tensor, like: Tensor, generator: Generator) -> Ten
         logs = logs.index_copy_(1, columns, some).view(like.shape)
     else:
         logs = uniform(like.shape, like, generator).log_()
-    return logs.div_(concentration.where(is_small, math.inf)).clamp_(min=lowest)
+    divisor = concentration.where(is_small, math.inf)
+    return (logs / divisor if divisor.requires_grad else logs.div_(divisor)).clamp_min_(lowest)
 
 
 def _marsaglia_tsang(concentration: Tensor, shape: Sequence[int], generator: Generator) -> Tensor:

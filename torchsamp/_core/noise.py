@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.chunks import CHUNK_ELEMENTS
+from torchsamp._core.eager import eager
 from torchsamp._core.parameters import Placement
 from torchsamp._core.roots import apply_matrix
 
@@ -21,6 +22,7 @@ _MANY_ROWS = 4096
 _PACKED_WIDTH = 24
 
 
+@eager  # the compiler mishandles views as another dtype
 def uniform(shape: Sequence[int], like: Tensor | Placement, generator: Generator) -> Tensor:
     """Uniform draws strictly inside (0, 1), reaching down to 2^-32 in float32, 2^-64 in float64.
 
@@ -40,6 +42,7 @@ def uniform(shape: Sequence[int], like: Tensor | Placement, generator: Generator
     return draws.clamp_(max=1 - torch.finfo(dtype).eps / 2).view(tuple(shape))
 
 
+@eager
 def random_bytes(shape: Sequence[int], device: torch.device, generator: Generator) -> Tensor:
     """Uniform uint8 draws. torch's own spend 32 bits on each."""
     size = math.prod(shape)
@@ -57,6 +60,8 @@ def normal(shape: Sequence[int], like: Tensor | Placement, generator: Generator)
     """Standard normal draws. Like torch's own, float32 ones are exactly 0 about once in 2^23."""
     dtype, size = _working(like), math.prod(shape)
     if dtype == torch.float32 or like.device.type != "cpu" or size < _VECTORISE_FROM:
+        if generator is None:  # with that keyword, even as None, a compiled size cannot change
+            return torch.randn(tuple(shape), dtype=dtype, device=like.device)
         return torch.randn(tuple(shape), dtype=dtype, device=like.device, generator=generator)
     pairs = uniform((2, (size + 1) // 2), like, generator)
     radius = pairs[0].log().mul_(-2).sqrt_()

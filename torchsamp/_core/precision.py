@@ -4,6 +4,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 
@@ -23,7 +24,8 @@ def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
 def clamped(values: Tensor, low: float, high: float, *, overwrite: bool) -> Tensor:
     """With ``overwrite``, in place unless autograd objects: a copy costs more than the clamp."""
     in_place = overwrite and not values.requires_grad
-    return values.clamp_(low, high) if in_place else values.clamp(low, high)
+    # hardtanh_ is clamp_ with a rule for vmap.
+    return F.hardtanh_(values, low, high) if in_place else values.clamp(low, high)
 
 
 def clamp_inside(values: Tensor, upper: float | None = None, *, overwrite: bool = False) -> Tensor:

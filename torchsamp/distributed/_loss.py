@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchsamp._core.checks import check_choice, check_int, check_tensor, check_values
 from torchsamp._core.collectives import all_gather_rows, all_gather_stacked, exchange_rows
+from torchsamp._core.eager import eager
 from torchsamp._core.precision import no_autocast, working_dtype
 from torchsamp.distributed import _partial
 from torchsamp.distributed._checkpoint import Layout, OptimizerState, has_rows
@@ -26,7 +27,6 @@ from torchsamp.nn._batch import (
 )
 from torchsamp.nn._candidates import Candidates
 from torchsamp.nn._copying import copy_sharing_group
-from torchsamp.nn._eager import eager
 from torchsamp.nn._head import _Base
 from torchsamp.nn._replay import ReplayLog, is_recomputing, is_rewound, replayable
 from torchsamp.nn._roll_call import RollCall, roll_call

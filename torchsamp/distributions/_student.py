@@ -31,8 +31,11 @@ def draw_polar(df: Tensor, shape: torch.Size, generator: Generator) -> Tensor:
     is ``df (U^(-2 / df) - 1)`` (Bailey, 1994). That needs no gamma draw and no rejection.
     """
     df = finite_df(df)
-    excess = uniform(shape, df, generator).log_().mul_(-2 / df).expm1_()
-    return uniform(shape, df, generator).mul_(math.pi).cos_().mul_((excess * df).sqrt_())
+    logs = uniform(shape, df, generator).log_()
+    cosine = uniform(shape, df, generator).mul_(math.pi).cos_()
+    if df.requires_grad:
+        return cosine * ((logs * (-2 / df)).expm1() * df).sqrt()
+    return cosine.mul_(logs.mul_(-2 / df).expm1_().mul_(df).sqrt_())
 
 
 def suits_polar(df: Tensor, shape: torch.Size) -> bool:

@@ -18,8 +18,9 @@ from torchsamp.special import student_t_cdf, student_t_icdf
 class StudentT(Law, torch.distributions.StudentT):
     """The law of ``loc + scale * Z / sqrt(V / df)`` for normal Z and chi-squared V.
 
-    Adds to torch's class ``cdf``, ``icdf``, and a density that stays accurate for large df. Large
-    draws are by Bailey (1994), "Polar generation of random variates with the t-distribution".
+    Adds to torch's class ``cdf``, ``icdf``, and a density that stays accurate for large df. Big
+    samples on the CPU with df of at least 1 follow Bailey (1994), "Polar generation of random
+    variates with the t-distribution".
 
     Args:
         df: The positive degrees of freedom; infinity gives the normal law.

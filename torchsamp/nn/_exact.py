@@ -8,9 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchsamp._core.eager import eager
 from torchsamp._core.precision import no_autocast
 from torchsamp.nn._batch import Batch
-from torchsamp.nn._eager import eager
 
 _BLOCK_ROWS = 1024
 _BLOCK_ELEMENTS = 1 << 22

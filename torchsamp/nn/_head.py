@@ -8,12 +8,12 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchsamp._core.checks import check_choice, check_int
+from torchsamp._core.eager import eager
 from torchsamp._core.precision import no_autocast
 from torchsamp.nn import _exact
 from torchsamp.nn._adaptive import AdaptiveUnigramSampler
 from torchsamp.nn._batch import NO_TARGET, REDUCTIONS, flatten_hidden, make_batch, result_dtype
 from torchsamp.nn._candidates import Candidates
-from torchsamp.nn._eager import eager
 from torchsamp.nn._replay import ReplayLog, is_recomputing, is_rewound, replayable
 from torchsamp.nn._samplers import CandidateSampler
 

@@ -16,11 +16,11 @@ from torchsamp._core.checks import (
     check_vector,
 )
 from torchsamp._core.collectives import all_gather_rows
+from torchsamp._core.eager import eager
 from torchsamp._core.precision import no_autocast, working_dtype
 from torchsamp.nn._batch import NO_TARGET, REDUCTIONS, Batch, check_ids, result_dtype
 from torchsamp.nn._candidates import Candidates
 from torchsamp.nn._copying import copy_sharing_group
-from torchsamp.nn._eager import eager
 from torchsamp.nn._in_batch_frequencies import KnownFrequencies, StreamingFrequencies
 from torchsamp.nn._kernels import softplus
 from torchsamp.nn._roll_call import roll_call

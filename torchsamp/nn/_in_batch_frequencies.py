@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsamp._core.eager import eager
 from torchsamp.nn._batch import NO_TARGET
 from torchsamp.nn._candidates import Candidates
-from torchsamp.nn._eager import eager
 from torchsamp.nn._replay import ReplayLog, is_recomputing, replayable
 from torchsamp.nn._samplers import _check_weights
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from torchsamp._core.checks import check_real
+from torchsamp._core.eager import eager
 from torchsamp.nn._batch import NO_TARGET
 from torchsamp.nn._candidates import Candidates
-from torchsamp.nn._eager import eager
 from torchsamp.nn._functional import nce_loss, negative_sampling_loss, sampled_softmax_loss
 from torchsamp.nn._head import SampledHead
 from torchsamp.nn._samplers import CandidateSampler

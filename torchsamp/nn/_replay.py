@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import _get_current_dispatch_mode, _pop_mode_temporarily
 
+from torchsamp._core.eager import P, R
 from torchsamp.nn._batch import NO_TARGET
 from torchsamp.nn._candidates import Candidates
-from torchsamp.nn._eager import P, R
 
 _MAX_PENDING = 1024
 _TOLERANCE = 0.05  # a recomputation need not be bit for bit, least of all in half precision
@@ -62,6 +62,7 @@ class _Draw:
     fingerprint: Tensor
     candidates: Candidates
     hook: Callable[[], Any] | None  # a weak reference that lives as long as the call's graph
+    with_grad: bool | None  # None if the first run's grad mode says nothing of the second's
     replayed: bool = False
 
     def is_pending(self) -> bool:
@@ -82,15 +83,15 @@ class ReplayLog:
             self._draws = deque(filter(_Draw.is_pending, self._draws), maxlen=_MAX_PENDING)
         if torch.is_inference_mode_enabled():
             return
-        hook = None
+        hook = with_grad = None
         # Reentrant checkpointing first runs in an autograd.Function, which turns forward mode off.
         if torch._C._is_fwd_grad_enabled():
             # The other kind runs under saved-tensor hooks.
             hooks = torch._C._autograd._top_saved_tensors_default_hooks(False)
             if hooks is None or not isinstance(hooks[1], FunctionType):
                 return
-            hook = weakref.ref(hooks[1])
-        self._draws.append(_Draw(target.clone(), _fingerprint(hidden), candidates, hook))
+            hook, with_grad = weakref.ref(hooks[1]), torch.is_grad_enabled()
+        self._draws.append(_Draw(target.clone(), _fingerprint(hidden), candidates, hook, with_grad))
 
     def replay(self, hidden: Tensor, target: Tensor) -> Candidates:
         fingerprint = _fingerprint(hidden)
@@ -98,7 +99,9 @@ class ReplayLog:
         draws = [
             draw
             for draw in self._draws
-            if draw.fingerprint.shape == fingerprint.shape and draw.target.shape == target.shape
+            if draw.fingerprint.shape == fingerprint.shape
+            and draw.target.shape == target.shape
+            and draw.with_grad in (None, torch.is_grad_enabled())
         ]
         gaps = [
             draw.fingerprint.dist(fingerprint).where((draw.target == target).all(), math.inf)

@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchsamp._core.eager import eager
 from torchsamp.nn._batch import Batch
-from torchsamp.nn._eager import eager
 from torchsamp.nn._kernels import FusedScores, lowest, row_products, softplus, split_rows
 
 

@@ -73,8 +73,7 @@ def _gram_by_halves(factors: Tensor) -> Tensor:
     head, rest = factors[..., :half, :half], factors[..., half:, :]
     corner = rest[..., :half] @ head.mT
     product = factors.new_empty(factors.shape)
-    for rows, block in (head, product[..., :half, :half]), (rest, product[..., half:, half:]):
-        square = rows @ rows.mT
-        torch.maximum(square, square.mT, out=block)
+    product[..., :half, :half] = gram(head)
+    product[..., half:, half:] = gram(rest)
     product[..., half:, :half], product[..., :half, half:] = corner, corner.mT
     return product

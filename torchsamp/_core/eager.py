@@ -1,4 +1,4 @@
-"""Keeps stateful or sparse steps out of compiled graphs."""
+"""Keeps steps that the compiler cannot trace out of its graphs."""
 
 import functools
 from collections.abc import Callable
