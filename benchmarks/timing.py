@@ -1,6 +1,7 @@
 """Time contenders in turns, so that a drift in the machine's speed reaches them all."""
 
 import statistics
+import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,10 +11,12 @@ from torch.utils.benchmark import Timer
 from benchmarks.rows import Call, HostPeer, Speed, contenders
 
 # Many short turns, because a shared machine changes speed within seconds.
-TURNS = 21
-TURN_SECONDS = 0.05
+TURNS = 15
+TURN_SECONDS = 0.07
 # A contender sits out once it has been timed this long, so a slow one has a single turn.
-BUDGET_SECONDS = 4.0
+BUDGET_SECONDS = 3.0
+IDLE_SECONDS = 0.005
+LONGEST_WAIT_SECONDS = 0.5
 
 Times = dict[str, float]
 Work = Callable[[Any], float] | None
@@ -52,8 +55,18 @@ def time_in_turns(calls: Mapping[str, Call], work: Work = None) -> Times:
     return {name: statistics.median(seconds) for name, seconds in turns.items()}
 
 
+def wait_for_idle_threads() -> None:
+    """Thread pools spin after a call, OpenBLAS's for 0.1 s, and would slow the next contender."""
+    for _ in range(round(LONGEST_WAIT_SECONDS / IDLE_SECONDS)):
+        before = time.process_time()
+        time.sleep(IDLE_SECONDS)
+        if time.process_time() - before < IDLE_SECONDS / 10:
+            return
+
+
 def _take_turn(call: Call, work: Work) -> tuple[float, float]:
     """Warm up, then time for a turn. Returns the cost of a call and the total time measured."""
+    wait_for_idle_threads()
     last = [None]
     timer = Timer(
         "call()" if work is None else "last[0] = call()",

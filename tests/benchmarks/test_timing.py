@@ -1,5 +1,6 @@
 import itertools
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -66,3 +67,12 @@ def test_torch_peers_follow_the_dtype_and_host_peers_are_timed_once(lasting):
         torch.float64: {OURS: 8, "torch": 16, "NumPy": 10},
     }
     assert lasting.log.count("NumPy") == 2
+
+
+@pytest.mark.parametrize(("busy", "expected"), [(0, 1), (7, 8), (10**6, 100)])
+def test_a_turn_waits_for_spinning_threads_but_not_for_ever(busy, expected, monkeypatch):
+    naps = []
+    clock = SimpleNamespace(sleep=naps.append, process_time=lambda: sum(naps[:busy]))
+    monkeypatch.setattr(timing, "time", clock)
+    timing.wait_for_idle_threads()
+    assert len(naps) == expected
