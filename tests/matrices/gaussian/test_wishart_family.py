@@ -53,7 +53,11 @@ def test_large_draws_are_the_products_of_their_factors(family, size, shape, dtyp
     law = family(2.0 * size, scales(size).to(dtype))
     draws, tril = (draw(shape, generator=seeded()) for draw in (law.sample, law.sample_tril))
     assert torch.equal(draws, draws.mT)
-    assert_close(draws, tril @ tril.mT, rtol=0, atol=20 * torch.finfo(dtype).eps * draws.max())
+    tolerance = {"rtol": 0, "atol": 20 * torch.finfo(dtype).eps * draws.max()}
+    assert_close(draws, tril @ tril.mT, **tolerance)
+    # A gradient takes the plain products.
+    learned = family(2.0 * size, scales(size).to(dtype).requires_grad_())
+    assert_close(draws, learned.rsample(shape, generator=seeded()), **tolerance)
 
 
 @both

@@ -16,9 +16,15 @@ def _is_columnwise(factors: Tensor, other: Tensor) -> bool:
     return factors.stride(-1) > factors.shape[-1] and not needs_grad
 
 
+def _is_worth_halving(factors: Tensor) -> bool:
+    return factors.shape[-1] >= _HALVE_FROM and factors.is_cpu and not factors.requires_grad
+
+
 def multiply(tril: Tensor, factors: Tensor) -> Tensor:
     """``tril @ factors``, where ``tril`` broadcasts to the shape of ``factors``."""
     if not _is_columnwise(factors, tril):
+        if tril.dim() == 2 and _is_worth_halving(factors) and not tril.requires_grad:
+            return _multiply_by_halves(tril, factors)
         if tril.dim() == 2 < factors.dim():
             return (factors.mT @ tril.mT).mT  # folds into a single product
         return tril @ factors
@@ -53,8 +59,7 @@ def gram(factors: Tensor) -> Tensor:
 def gram_(factors: Tensor) -> Tensor:
     """`gram`, which may overwrite ``factors``."""
     if not _is_columnwise(factors, factors):
-        halves = factors.shape[-1] >= _HALVE_FROM and factors.is_cpu and not factors.requires_grad
-        return _gram_by_halves(factors) if halves else gram(factors)
+        return _gram_by_halves(factors) if _is_worth_halving(factors) else gram(factors)
     stored = factors.movedim((-2, -1), (0, 1))
     # From the last column back, so that each is read before a sum takes its place.
     for k in reversed(range(len(stored))):
@@ -65,6 +70,16 @@ def gram_(factors: Tensor) -> Tensor:
     for k in range(len(stored) - 1):
         stored[k, k + 1 :] = stored[k + 1 :, k]
     return factors
+
+
+def _multiply_by_halves(tril: Tensor, factors: Tensor) -> Tensor:
+    """`multiply` by one matrix, skipping the zeros above the later columns."""
+    half, columns = len(tril) // 2, factors.mT
+    first = columns[..., :half, :] @ tril.mT
+    product = first.new_empty(columns.shape)
+    product[..., :half, :], product[..., half:, :half] = first, 0
+    product[..., half:, half:] = columns[..., half:, half:] @ tril[half:, half:].mT
+    return product.mT
 
 
 def _gram_by_halves(factors: Tensor) -> Tensor:
