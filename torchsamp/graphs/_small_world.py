@@ -74,10 +74,18 @@ def watts_strogatz(
         )
 
     size = (count, layers, n)
-    rewired = uniform(size, chances, generator) < chances.expand(shape).reshape(-1, 1, 1)
+    levels = chances.expand(shape).reshape(-1, 1)
+    rewired = draw_in_chunks(
+        lambda some: uniform((*some, count, n), levels, generator) < levels,
+        (layers,),
+        count * n,
+        device,
+    )
+    rewired = rewired.transpose(0, 1).contiguous()
     offsets = torch.arange(count, device=device).view(-1, 1, 1) * n
     nodes, distances = torch.arange(n, device=device), torch.arange(1, layers + 1, device=device)
-    targets = wrap_(nodes.expand(size) + distances[:, None], n)
+    targets = nodes.expand(size) + distances[:, None]
+    wrap_(targets[..., -layers:], n)  # only these pass the end of the ring
     if n <= _SMALL_RING or k > _DENSE_SHARE * n:
         _rewire_dense(targets, rewired, generator)
     else:
