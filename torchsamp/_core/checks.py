@@ -149,7 +149,7 @@ def check_one_of(**arguments: Any) -> str:
 def broadcast_batch(**shapes: Sequence[int]) -> torch.Size:
     """Broadcast the batch shapes of the named arguments."""
     # By hand, because torch.broadcast_shapes is slow and imports sympy.
-    sizes = [1] * max([0, *map(len, shapes.values())])
+    sizes = [1] * max([0, *map(len, shapes.values())])  # the compiler cannot trace default=
     for shape in shapes.values():
         for axis, size in enumerate(shape, len(sizes) - len(shape)):
             if size != 1 and sizes[axis] not in (1, size):

@@ -53,3 +53,14 @@ def categorical(
     positions = uniform_below(cumulative[..., -1:], (*batch, math.prod(sample_shape)), generator)
     indices = torch.searchsorted(cumulative.contiguous(), positions, right=True)
     return indices.movedim(-1, 0).reshape((*sample_shape, *batch))
+
+
+def look_up(table: Tensor, index: Tensor) -> Tensor:
+    """``table.take(index)`` for a vector ``table``.
+
+    On a CPU this costs half when the table is out of the cache. And CUDA's deterministic mode
+    refuses the backward pass of ``take``.
+    """
+    if index.dim() == 1:
+        return table.index_select(0, index)
+    return table.index_select(0, index.flatten()).view(index.shape)

@@ -56,8 +56,7 @@ def gamma_factors(
         raised = raised if raised.shape == shape else raised.expand(tuple(shape))
         # CUDA's float32 gradient forms the fourth power, which overflows from about 1e8.
         wide = widened(raised) if raised.requires_grad and not raised.is_cpu else raised
-        draws = torch._standard_gamma(wide, generator=generator)
-        draws = draws if wide is raised else draws.to(raised.dtype)
+        draws = torch._standard_gamma(wide, generator=generator).to(raised.dtype)
     return draws, _log_boost(concentration, draws, generator) if boosted else None
 
 

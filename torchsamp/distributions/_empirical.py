@@ -8,7 +8,7 @@ from torch.distributions import constraints
 from torch.distributions.utils import lazy_property
 
 from torchsamp._core.checks import broadcast_batch, check_finite
-from torchsamp._core.discrete import uniform_below
+from torchsamp._core.discrete import look_up, uniform_below
 from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, as_parameters
@@ -82,9 +82,8 @@ class Empirical(Law):
         # Not ceil(p n), whose rounding would break icdf(cdf(x)) == x.
         nearest = (value.detach() * size).round()
         rank = nearest.long() + (self._share(nearest) < value)
-        # Not `take`, whose backward pass CUDA refuses in deterministic mode.
         index = self._order.take((rank - 1).clamp(0, size - 1))
-        return self._broadcast(self.data.index_select(0, index.flatten()).view(index.shape))
+        return self._broadcast(look_up(self.data, index))
 
     def _mean(self) -> Tensor:
         return self.data.mean(0)

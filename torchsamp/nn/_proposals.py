@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp._core.discrete import integer_masses, uniform_below
+from torchsamp._core.discrete import integer_masses, look_up, uniform_below
 
 _GUESS_FROM = 2048  # strata; fewer are too wide to guess in, or too few to repay the launches
 
@@ -135,16 +135,16 @@ class TableProposal(Proposal):
         self._ranks = torch.empty_like(ranks).scatter_(0, self._order, ranks)
 
     def edge(self, rank: Tensor) -> Tensor:
-        return _look_up(self._edges, rank)
+        return look_up(self._edges, rank)
 
     def rank_at(self, position: Tensor) -> Tensor:
         return torch.searchsorted(self._edges[1:], position, right=True)
 
     def class_at(self, rank: Tensor) -> Tensor:
-        return _look_up(self._order, rank)
+        return look_up(self._order, rank)
 
     def rank_of(self, ids: Tensor) -> Tensor:
-        return _look_up(self._ranks, ids)
+        return look_up(self._ranks, ids)
 
     def _rank_within(self, strata: Strata, offset: Tensor) -> Tensor:
         # Only on the CPU is it free to look which guesses missed.
@@ -171,10 +171,3 @@ class TableProposal(Proposal):
         nearest = rank + (self.edge(rank + 1) - ideal < ideal - self.edge(rank))
         starts = torch.where(stratum <= num_heavy, stratum, nearest)
         return torch.cat([starts, starts.new_full((1,), self.num_drawable)])
-
-
-def _look_up(table: Tensor, index: Tensor) -> Tensor:
-    """``table.take(index)``, at half the cost on a CPU when the table is out of the cache."""
-    if index.dim() == 1:
-        return table.index_select(0, index)
-    return table.index_select(0, index.flatten()).view(index.shape)
