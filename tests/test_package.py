@@ -17,6 +17,7 @@ LAYERS = [
     "special",
     "stats",
     "nn",
+    "optim",
     "distributions",
     "copulas",
     "matrices",

@@ -66,6 +66,21 @@ def equal_the_plain_module(rank):
             assert_close(rows.grad, hidden.grad[own])
 
 
+def survive_counts_of_zero(rank):
+    plain, head = pair(11, 3)
+    hidden, target, own = problem(rank, 11)
+    for field in "log_count", "target_log_count":
+        drawn = ts.nn.UniformSampler(11).sample(3, target)
+        getattr(drawn, field)[0] = -math.inf
+        expected = plain(hidden, target, candidates=drawn)
+        drawn = drawn._replace(target_log_count=drawn.target_log_count[own])
+        loss = head(hidden[own], target[own], candidates=drawn)
+        assert expected.isfinite()
+        assert_close(loss, expected)
+        (loss + expected).backward()
+        assert_same_gradients(head, plain)
+
+
 def find_the_same_best_classes(rank):
     for num_classes, k in (11, 1), (11, 6), (4, 4):
         plain, head = pair(num_classes, 3)
@@ -217,6 +232,7 @@ def use_a_subgroup(rank):
 def run_checks(rank):
     for check in (
         equal_the_plain_module,
+        survive_counts_of_zero,
         find_the_same_best_classes,
         draw_from_each_slice,
         differ_despite_equal_seeds,

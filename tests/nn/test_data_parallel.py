@@ -89,14 +89,19 @@ def steps_that_send_counts(rank):
     model = Model(SampledSoftmaxLoss, sparse=True)
     wrapped, steps = DistributedDataParallel(model), []
     for step in range(1, 11):
-        with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as all_reduce:
-            wrapped(*torch.randint(V, (2, 5)), step).backward()
+        with (
+            mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as all_reduce,
+            mock.patch.object(dist, "_broadcast_coalesced", side_effect=AssertionError),
+        ):
+            wrapped(torch.randint(V, (5,)), torch.full((5,), rank), step).backward()
         steps += [step] * all_reduce.call_count
-    return steps, list(model.buffers()), copy.deepcopy(model.head.sampler).steps
+    sampler = copy.deepcopy(model.head.sampler)
+    return steps, sampler.counts[:2].tolist(), sampler.steps
 
 
 def test_counts_travel_only_at_rebuilds_and_nothing_is_broadcast():
-    assert run_ranks(steps_that_send_counts) == [([1, 2, 4, 8], [], 10)] * 2
+    expected = [([1, 2, 4, 8], [50, 40], 10), ([1, 2, 4, 8], [40, 50], 10)]
+    assert run_ranks(steps_that_send_counts) == expected
 
 
 def count_without_a_wrapper(rank):

@@ -84,6 +84,18 @@ def test_values_and_gradients_match_the_formula(name, **sizes):
     assert_close(*(torch.autograd.grad(each, leaves, upstream) for each in (ours, expected)))
 
 
+@pytest.mark.parametrize("num_true", [None, 3])
+@pytest.mark.parametrize("distinct", [False, True])
+def test_a_batch_large_enough_to_search_for_hits_matches_the_formula(num_true, distinct):
+    leaves, target, candidates = problem(rows=260, num_true=num_true, k=256, classes=300)
+    if distinct:
+        candidates = candidates._replace(ids=torch.randperm(300)[:256])
+    ours = sampled_softmax_loss(*leaves, target, candidates, reduction="none")
+    expected = by_the_formula("softmax", *leaves, target, candidates)
+    assert_close(ours, expected)
+    assert_close(*(torch.autograd.grad(each.sum(), leaves) for each in (ours, expected)))
+
+
 @every_loss
 @pytest.mark.parametrize("num_true", [None, 2])
 def test_first_and_second_derivatives(name, num_true, device):

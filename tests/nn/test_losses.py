@@ -1,4 +1,5 @@
 import copy
+import inspect
 import math
 import pickle
 
@@ -7,8 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from tests.helpers.dispatch import Watch
 from tests.helpers.laws import assert_pmf
 from torchsamp.nn import (
     NCELoss,
@@ -16,8 +17,8 @@ from torchsamp.nn import (
     SampledSoftmaxLoss,
     UniformSampler,
     UnigramSampler,
-    _exact,
 )
+from torchsamp.nn._stages import _all_classes
 
 D, V, K = 6, 40, 8
 
@@ -94,8 +95,8 @@ def test_negative_sampling_draws_with_replacement():
 class TestExact:
     @pytest.fixture(autouse=True)
     def small_blocks(self, monkeypatch):
-        monkeypatch.setattr(_exact, "_BLOCK_ROWS", 4)
-        monkeypatch.setattr(_exact, "_BLOCK_ELEMENTS", 7 * D)
+        monkeypatch.setattr(_all_classes, "_BLOCK_ROWS", 4)
+        monkeypatch.setattr(_all_classes, "_BLOCK_ELEMENTS", 7 * D)
 
     @pytest.fixture(params=[True, False], ids=["bias", "no bias"])
     def case(self, request, loss_class, device):
@@ -137,23 +138,8 @@ class TestExact:
         assert_close(head.topk(hidden, k), logits.log_softmax(1).topk(k))
 
 
-class Watch(TorchDispatchMode):
-    """Records the size of the largest dense tensor made."""
-
-    def __init__(self):
-        super().__init__()
-        self.largest = 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **kwargs or {})
-        in_place_or_view = func._schema.is_mutable or func.is_view
-        if isinstance(result, torch.Tensor) and not result.is_sparse and not in_place_or_view:
-            self.largest = max(self.largest, result.numel())
-        return result
-
-
 def test_eval_never_holds_all_logits(monkeypatch):
-    monkeypatch.setattr(_exact, "_BLOCK_ELEMENTS", 20_000)
+    monkeypatch.setattr(_all_classes, "_BLOCK_ELEMENTS", 20_000)
     head, hidden = SampledSoftmaxLoss(2, 5_000, K).eval(), torch.randn(100, 2)
     with Watch() as watch:
         head(hidden, torch.randint(5_000, (100,))).backward()
@@ -168,6 +154,34 @@ def test_a_sparse_step_makes_nothing_of_size_v(loss_class):
     with Watch() as watch:
         head(*batch(16)).backward()
     assert 0 < watch.largest < 1_000
+
+
+def test_a_step_checks_its_targets_once(loss_class):
+    head, inputs = loss_class(D, V, K), batch(5)
+    head(*inputs)
+    with Watch() as watch:
+        head(*inputs)
+    assert watch.calls["aminmax"] == 1
+
+
+@pytest.mark.parametrize("shape", [(), (5,), (2, 3)])
+def test_a_sampler_that_overrides_sample_is_obeyed(loss_class, shape):
+    class Fixed(UniformSampler):
+        def sample(self, num_samples, target=None, **options):
+            self.seen = target
+            return super().sample(num_samples, target, **options)._replace(ids=torch.arange(K))
+
+    head, (hidden, target) = loss_class(D, V, K, sampler=Fixed(V)), batch(*shape)
+    loss = head(hidden, target)
+    assert torch.equal(head.sampler.seen, target)
+    candidates = head.sampler.sample(K, target, replacement=head.replacement)
+    assert_close(loss, head(hidden, target, candidates=candidates))
+
+
+def test_the_signature_spells_out_the_shared_options(loss_class):
+    parameters = inspect.signature(loss_class).parameters
+    assert list(parameters)[:5] == ["in_features", "num_classes", "num_samples", "sampler", "bias"]
+    assert parameters["reduction"].default == "mean"
 
 
 def test_a_step_reads_nothing_back_to_the_host(loss_class):

@@ -17,8 +17,8 @@ from torchsamp.nn import (
     LogUniformSampler,
     UniformSampler,
     UnigramSampler,
-    _proposals,
 )
+from torchsamp.nn._samplers import _proposals
 
 COUNTS = [3, 0, 900, 14, 1, 200, 14, 55, 7, 2, 31, 90]
 V = len(COUNTS)

@@ -20,3 +20,19 @@ def eager(function: Callable[P, R]) -> Callable[P, R]:
         return function(*args, **kwargs)
 
     return wrapper
+
+
+def eager_unless_exporting(function: Callable[P, R]) -> Callable[P, R]:
+    """`eager` for a step that compiles poorly, but that ``torch.export`` must see whole."""
+    uncompiled = eager(function)
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        return (function if torch.compiler.is_exporting() else uncompiled)(*args, **kwargs)
+
+    return wrapper
+
+
+def is_traced() -> bool:
+    """Whether the compiler or ``torch.func`` is watching. Both need formulas, not fast paths."""
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()

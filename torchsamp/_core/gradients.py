@@ -1,9 +1,35 @@
-"""Keeps a hand-written gradient from being differentiated into a wrong second derivative."""
+"""Helps hand-written backward passes give a right second derivative, or refuse to give one."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
+
+
+def recomputed_gradients(
+    function: Callable[..., Any], inputs: Sequence[Any], needs: Sequence[bool], grad_outputs: Any
+) -> list[Any]:
+    """Inside a backward pass, autograd's gradients of ``function(*inputs)``.
+
+    There is one for each of the first ``len(needs)`` inputs, ``None`` where it is not needed.
+    """
+    create_graph = torch.is_grad_enabled()
+    inputs, wanted = list(inputs), [index for index, needed in enumerate(needs) if needed]
+    with torch.enable_grad():
+        for index in wanted:
+            # A new node, or an input that was computed from another would be counted twice.
+            value = inputs[index]
+            inputs[index] = (
+                value.view_as(value) if create_graph else value.detach().requires_grad_()
+            )
+        outputs = function(*inputs)
+    if isinstance(outputs, tuple):
+        pairs = [pair for pair in zip(outputs, grad_outputs, strict=True) if pair[0].requires_grad]
+        outputs, grad_outputs = zip(*pairs, strict=True)
+    leaves = [inputs[index] for index in wanted]
+    grads = iter(torch.autograd.grad(outputs, leaves, grad_outputs, create_graph=create_graph))
+    return [next(grads) if needed else None for needed in needs]
 
 
 def first_order_only(what: str, gradient: Tensor, *inputs: Tensor) -> Tensor:

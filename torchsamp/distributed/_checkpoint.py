@@ -11,6 +11,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchsamp.optim import LazyAdamW
+
 
 class Layout(NamedTuple):
     """Where this rank's rows lie in a tensor with one row for each class."""
@@ -55,10 +57,11 @@ class OptimizerState:
     """An optimiser's state, in which that of the ``sliced`` parameters is sharded like them."""
 
     def __init__(
-        self, optimizer: torch.optim.Optimizer, sliced: set[Tensor], layout: Layout
+        self, optimizer: torch.optim.Optimizer, sliced: set[Tensor], sparse: bool, layout: Layout
     ) -> None:
         self._optimizer = optimizer
         self._sliced = sliced
+        self._sparse = sparse
         self._layout = layout
 
     def state_dict(self) -> dict[str, Any]:
@@ -98,15 +101,18 @@ class OptimizerState:
 
     def _blank(self, parameter: Tensor, group: dict[str, Any], allocate: bool) -> dict[str, Any]:
         small = parameter.new_zeros(2, *parameter.shape[1:])
+        is_lazy = isinstance(self._optimizer, LazyAdamW)  # all of whose tensors are by row
+        if is_lazy and self._sparse:
+            group = group | {"sparse": True}
         entries = self._first_state(small, group)
         for name, value in entries.items():
-            if has_rows(value) and value.shape != small.shape:
+            if has_rows(value) and value.shape != small.shape and not is_lazy:
                 raise ValueError(
                     f"optimizer must keep state that is scalar or shaped like the parameter, "
                     f"got {type(self._optimizer).__name__} with its {name!r}"
                 )
             if has_rows(value) and allocate:
-                entries[name] = value.new_zeros(parameter.shape)
+                entries[name] = value.new_zeros(len(parameter), *value.shape[1:])
         return entries
 
     def _first_state(self, stand_in: Tensor, group: dict[str, Any]) -> dict[str, Any]:

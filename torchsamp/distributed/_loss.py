@@ -1,37 +1,32 @@
 """Sampled softmax over a table whose classes are divided among ranks."""
 
-import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchsamp._core.checks import check_choice, check_int, check_tensor, check_values
-from torchsamp._core.collectives import all_gather_rows, all_gather_stacked, exchange_rows
+from torchsamp._core.agreement import Agreement, agree_across_ranks
+from torchsamp._core.checks import check_choice, check_int
+from torchsamp._core.clipping import clipping_factor, joint_norm, mark_as_slice
+from torchsamp._core.collectives import all_gather_rows, all_gather_stacked
 from torchsamp._core.eager import eager
-from torchsamp._core.precision import no_autocast, working_dtype
-from torchsamp.distributed import _partial
+from torchsamp._core.precision import no_autocast
+from torchsamp._core.sparse_rows import coalesce
+from torchsamp.distributed import _parts
 from torchsamp.distributed._checkpoint import Layout, OptimizerState, has_rows
 from torchsamp.distributed._slices import class_slice, rank_generator, share_samples, slice_sampler
-from torchsamp.nn._adaptive import AdaptiveUnigramSampler
-from torchsamp.nn._batch import (
-    NO_TARGET,
-    REDUCTIONS,
-    Batch,
-    flatten_hidden,
-    make_batch,
-    result_dtype,
-)
-from torchsamp.nn._candidates import Candidates
-from torchsamp.nn._copying import copy_sharing_group
-from torchsamp.nn._head import _Base
-from torchsamp.nn._replay import ReplayLog, is_recomputing, is_rewound, replayable
-from torchsamp.nn._roll_call import RollCall, roll_call
-from torchsamp.nn._samplers import CandidateSampler
-from torchsamp.nn._sparse import clip_grad_norm_
+from torchsamp.nn._losses._layer import LayerOptions, OutputLayer
+from torchsamp.nn._samplers._base import CandidateSampler
+from torchsamp.nn._stages._batch import Batch, flatten_hidden, make_batch
+from torchsamp.nn._stages._candidates import Candidates, check_candidates
+from torchsamp.nn._stages._objectives import softmax_loss
+from torchsamp.nn._stages._reduce import REDUCTIONS, reduce
+from torchsamp.nn._workarounds._checkpoint_replay import is_rewound
+from torchsamp.nn._workarounds._data_parallel import active_wrapper
+from torchsamp.nn._workarounds._process_group_copy import copy_sharing_group
 
 _KEEP_OUTSIDE = (
     "ShardedSampledSoftmaxLoss must be kept outside DistributedDataParallel and FSDP, which take "
@@ -39,7 +34,7 @@ _KEEP_OUTSIDE = (
 )
 
 
-class ShardedSampledSoftmaxLoss(_Base):
+class ShardedSampledSoftmaxLoss(OutputLayer):
     """`SampledSoftmaxLoss` for a table too big for one device: each rank holds a slice of it.
 
     The ranks' batches are joined, each rank scores all rows against the negatives that it draws
@@ -78,38 +73,18 @@ class ShardedSampledSoftmaxLoss(_Base):
         >>> torch.distributed.destroy_process_group()
     """
 
-    from_pretrained = None  # the embedding's constructor, which does not fit
-
-    bias: nn.Parameter | None
-
     def __init__(
         self,
         in_features: int,
         num_classes: int,
         num_samples: int,
         *,
-        sampler: CandidateSampler | None = None,
-        bias: bool = True,
-        sparse: bool = False,
-        ignore_index: int = NO_TARGET,
-        reduction: str = "mean",
-        device: torch.device | str | None = None,
-        dtype: torch.dtype | None = None,
         remove_accidental_hits: bool = True,
         process_group: "dist.ProcessGroup | None" = None,
         data_parallel_body: bool = False,
+        **options: Unpack[LayerOptions],
     ) -> None:
-        nn.Module.__init__(self)
-        self.in_features = check_int("in_features", in_features, 1)
-        self.num_classes = check_int("num_classes", num_classes, 1)
-        self.num_samples = check_int("num_samples", num_samples, 1, self.num_classes)
-        self.ignore_index = check_int("ignore_index", ignore_index, -(2**63), 2**63 - 1)
-        self.reduction = check_choice("reduction", reduction, REDUCTIONS)
-        self.sparse = sparse
-        self.remove_accidental_hits = remove_accidental_hits
-        self.data_parallel_body = data_parallel_body
-        if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
-            raise TypeError(f"dtype must be a floating-point torch.dtype, got {dtype!r}")
+        num_classes = check_int("num_classes", num_classes, 1)
         if not (dist.is_available() and dist.is_initialized()):
             raise RuntimeError("call torch.distributed.init_process_group before making this loss")
         if not isinstance(process_group, dist.ProcessGroup | None):
@@ -119,33 +94,14 @@ class ShardedSampledSoftmaxLoss(_Base):
         self.process_group = process_group
         self._rank = dist.get_rank(process_group)
         self._world_size = dist.get_world_size(process_group)
-        self.classes = class_slice(self.num_classes, self._rank, self._world_size)
-        size = len(self.classes)
-        self.weight = nn.Parameter(torch.empty(size, in_features, device=device, dtype=dtype))
-        self.register_parameter("bias", nn.Parameter(self.weight.new_empty(size)) if bias else None)
-        self.sampler = AdaptiveUnigramSampler(max(size, 1)) if sampler is None else sampler
-        self._replay_log = ReplayLog()
+        self.classes = class_slice(num_classes, self._rank, self._world_size)
+        super().__init__(in_features, num_classes, num_samples, **options)
+        self.remove_accidental_hits = remove_accidental_hits
+        self.data_parallel_body = data_parallel_body
         self.register_state_dict_post_hook(_shard_state)
         self.reset_parameters()
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "sampler":
-            value, self._can_draw = self._own_sampler(value)
-            if not self.weight.is_meta:  # NCCL could not gather a state_dict's counts from the CPU
-                value._follow(self.weight.device, self.weight.dtype)
-        elif name == "weight" and hasattr(value, "device_mesh"):
-            raise TypeError(_KEEP_OUTSIDE)
-        super().__setattr__(name, value)
-
     __deepcopy__ = copy_sharing_group
-
-    def reset_parameters(self) -> None:
-        """Initialise the slice as ``nn.Linear`` does, from a stream of this rank's own."""
-        if not self.weight.is_meta:
-            bound = 1 / math.sqrt(self.in_features)
-            generator = rank_generator(None, self.weight.device, self.process_group)
-            for parameter in self.parameters(recurse=False):
-                nn.init.uniform_(parameter, -bound, bound, generator)
 
     @eager
     def forward(
@@ -166,67 +122,54 @@ class ShardedSampledSoftmaxLoss(_Base):
             generator: The source of randomness, in place of the global one. Ranks draw
                 independently even if their seeds are equal.
         """
-        given = candidates if self.training else None
-        with roll_call(self.weight.device, self.process_group) as call:
+        group, given = self.process_group, candidates if self.training else None
+        with agree_across_ranks(self.weight.device, group) as call:
             call.settings["call"] = "training" if self.training else "evaluation"
+            table = self._table(sampled=self.training)
             batch = self._check_batch(call, hidden, target)
             call.settings["passing candidates"] = given is not None
             if given is not None:
-                self._check_candidates(given, target)
+                given = check_candidates(
+                    given, batch, target.shape, self.num_classes, per_example=False, wait=True
+                )
             elif self.training:
                 self._prepare_draw(call, generator)
-        sizes = call.by_rank["rows"]
         with no_autocast(hidden.device):
             joined, joined_ids = self._join(batch, call)
-            if self.training:
-                if given is None:
-                    own = self._draw(joined, joined_ids, call.by_rank["drawable"], generator)
-                else:
-                    ids, held = self._localize(given.ids.long())
-                    own = Candidates(ids[held], given.log_count[held], None)
-                part = _partial.sampled_part(
-                    joined, self.weight, self.bias, own, self.remove_accidental_hits, self.sparse
-                )
+            if not self.training:
+                own = None
+            elif given is None:
+                own = self._draw(joined, joined_ids, call.by_rank["drawable"], generator)
             else:
-                part = _partial.exact_part(joined, self.weight, self.bias)
-            parts = exchange_rows(part, sizes, self.process_group)
-            true = parts[..., : batch.target.shape[1]].sum(0)
+                ids, held = self._localize(given.ids)
+                # Only a row's own rank knows its targets' counts, so it subtracts them below.
+                no_counts = joined.hidden.new_zeros(joined_ids.shape)
+                own = Candidates(ids[held], given.log_count[held], no_counts)
+            part = _parts.of_slice(joined, table, own, self.remove_accidental_hits)
+            true, total = _parts.combine(*part, batch, call.by_rank["rows"], group)
             if given is not None and given.target_log_count is not None:
-                log_count = given.target_log_count.reshape(true.shape).to(true)
-                true = true - log_count.where(batch.kept, 0)
-            losses = _partial.row_losses(true, parts[..., -1], batch, self.training)
-            if self.reduction == "none":
-                return batch.reduce(losses, "none")
-            share = losses.sum()
-            if self.reduction == "mean":
-                share = share / (joined_ids >= 0).any(1).sum().clamp(min=1)
-            total = all_gather_stacked(share, self.process_group).sum()
-            return _Substitute.apply(share, total, 1).to(batch.dtype)
+                true = true - given.target_log_count
+            losses = softmax_loss(batch, true, total, exact=not self.training)
+        if self.reduction == "none":
+            return reduce(batch, losses, "none")
+        count = (joined_ids >= 0).any(1).sum()
+        share = reduce(batch._replace(dtype=losses.dtype), losses, self.reduction, count)
+        return _Substitute.apply(share, all_gather_stacked(share, group).sum(), 1).to(batch.dtype)
 
     @eager
     @torch.no_grad()
     def topk(self, hidden: Tensor, k: int) -> torch.return_types.topk:
         """Exact log probabilities and ids of the k likeliest classes for this rank's rows."""
         group = self.process_group
-        with roll_call(self.weight.device, group) as call:
+        with agree_across_ranks(self.weight.device, group) as call:
             k = check_int("k", k, 1, self.num_classes)
             call.settings |= {"call": "topk", "k": k}
-            rows = flatten_hidden(hidden, self.weight)
+            table = self._table()
+            rows, dtype = flatten_hidden(hidden, table.weight)
             self._report_rows(call, rows)
-        sizes = call.by_rank["rows"]
-        with no_autocast(rows.device):
-            joined = all_gather_rows(rows, sizes, group)
-            values, ids = _partial.best_logits(joined, self.weight, self.bias, k)
-        values = exchange_rows(values, sizes, group).transpose(0, 1)
-        ids = exchange_rows(ids.where(ids < 0, ids + self.classes.start), sizes, group)
-        ids, logits = ids.transpose(0, 1).flatten(1), values[..., :k].flatten(1)
-        # Padding must lose even to a class whose logit is -inf.
-        order = logits.clamp(min=torch.finfo(logits.dtype).min).masked_fill_(ids < 0, -math.inf)
-        chosen = order.topk(k).indices
-        log_probs = logits.gather(1, chosen) - values[..., k].logsumexp(1, keepdim=True)
+        log_probs, ids = _parts.topk(rows, table, k, self.classes, call.by_rank["rows"], group)
         shape = (*hidden.shape[:-1], k)
-        log_probs = log_probs.view(shape).to(result_dtype(hidden, self.weight))
-        return torch.return_types.topk((log_probs, ids.gather(1, chosen).view(shape)))
+        return torch.return_types.topk((log_probs.view(shape).to(dtype), ids.view(shape)))
 
     @torch.no_grad()
     def clip_grad_norm_(
@@ -234,24 +177,31 @@ class ShardedSampledSoftmaxLoss(_Base):
     ) -> Tensor:
         """Clip by the norm of the whole model's gradient, and return that norm. Collective.
 
+        `torchsamp.optim.LazyAdamW` does the same when it is given a ``max_grad_norm``.
+
         Args:
             parameters: This module's, which count on every rank, and the body's, which count once.
             max_norm: The largest norm that is left unchanged.
             norm_type: The positive order of the norm, or ``inf``.
         """
-        with roll_call(self.weight.device, self.process_group) as call:
+        with agree_across_ranks(self.weight.device, self.process_group) as call:
             if not max_norm >= 0:
                 raise ValueError(f"max_norm must be at least 0, got {max_norm}")
             if not norm_type > 0:
                 raise ValueError(f"norm_type must be positive, got {norm_type}")
             call.settings |= {"call": "clipping", "max_norm": max_norm, "norm_type": norm_type}
             chosen = [parameters] if isinstance(parameters, Tensor) else list(parameters)
-            sliced = set(self.parameters(recurse=False))
-            own = self._gradient_norm([each for each in chosen if each in sliced], norm_type)
-        body = self._gradient_norm([each for each in chosen if each not in sliced], norm_type)
-        norms = torch.cat([all_gather_stacked(own, self.process_group), body[None]])
-        total = torch.linalg.vector_norm(norms, norm_type)
-        scale = (max_norm / (total + 1e-6)).clamp(max=1)
+        self._mark_slices()
+        gradients = {}
+        for parameter in chosen:
+            if parameter.grad is not None and parameter.grad.is_sparse:
+                parameter.grad = coalesce(parameter.grad)
+                gradients[parameter] = parameter.grad.values()
+            elif parameter.grad is not None:
+                gradients[parameter] = parameter.grad
+        # With all of this module's, so that every rank takes part whatever it was given.
+        total = joint_norm(dict.fromkeys([*self._slices(), *chosen]), gradients, norm_type)
+        scale = clipping_factor(total, max_norm)
         for parameter in chosen:
             if parameter.grad is not None:
                 parameter.grad.mul_(scale.to(parameter.device))
@@ -265,36 +215,51 @@ class ShardedSampledSoftmaxLoss(_Base):
         """
         if not isinstance(optimizer, torch.optim.Optimizer):
             raise TypeError(f"optimizer must be an Optimizer, got {type(optimizer).__name__}")
-        return OptimizerState(optimizer, set(self.parameters(recurse=False)), self._layout())
+        return OptimizerState(optimizer, set(self._slices()), self.sparse, self._layout())
 
     def extra_repr(self) -> str:
-        return (
-            f"in_features={self.in_features}, num_classes={self.num_classes}, "
-            f"num_samples={self.num_samples}, classes={self.classes}, "
-            f"bias={self.bias is not None}, sparse={self.sparse}"
-        )
+        return f"{super().extra_repr()}, classes={self.classes}"
 
-    def _own_sampler(self, sampler: Any) -> tuple[CandidateSampler, bool]:
-        if not isinstance(sampler, CandidateSampler):
-            raise TypeError(f"sampler must be a CandidateSampler, got {type(sampler).__name__}")
+    def _num_held(self) -> int:
+        return len(self.classes)
+
+    def _initial_generator(self) -> torch.Generator | None:
+        """A stream of this rank's own, or all slices would start out equal."""
+        device = self.weight.device
+        return None if self.weight.is_meta else rank_generator(None, device, self.process_group)
+
+    def _fit_sampler(self, sampler: CandidateSampler) -> CandidateSampler:
         if getattr(sampler, "process_group", None) is not None:
             raise ValueError("sampler must have no process_group: it sees every rank's targets")
         size = max(len(self.classes), 1)
         if sampler.num_classes == size:
-            return sampler, bool(self.classes)
-        if sampler.num_classes != self.num_classes:
+            own, self._can_draw = sampler, bool(self.classes)
+        elif sampler.num_classes == self.num_classes:
+            own, self._can_draw = slice_sampler(sampler, self.classes)
+            own.train(sampler.training)
+        else:
             raise ValueError(
                 f"sampler must have all {self.num_classes} classes or this rank's {size}, "
                 f"got {sampler.num_classes}"
             )
-        own, can_draw = slice_sampler(sampler, self.classes)
-        return own.train(sampler.training), can_draw
+        if not self.weight.is_meta:  # NCCL could not gather a state_dict's counts from the CPU
+            own._move_to(self.weight.device, self.weight.dtype)
+        return own
 
-    def _report_rows(self, call: RollCall, rows: Tensor) -> None:
-        shape = (len(self.classes), self.in_features)
-        if self.weight.shape != shape:
-            raise ValueError(f"weight must have shape {shape}, got {tuple(self.weight.shape)}")
-        wrapper = nn.parallel.DistributedDataParallel._get_active_ddp_module()
+    def _join_fsdp(self, mesh: Any) -> None:
+        raise TypeError(_KEEP_OUTSIDE)
+
+    def _slices(self) -> list[Tensor]:
+        """The parameters that have a row for each class held."""
+        return list(self.parameters(recurse=False))
+
+    def _mark_slices(self) -> None:
+        # On every call, because copying or loading a module can replace its parameters.
+        for parameter in self._slices():
+            mark_as_slice(parameter, self.process_group)
+
+    def _report_rows(self, call: Agreement, rows: Tensor) -> None:
+        wrapper = active_wrapper()
         if (
             wrapper is not None
             and any(each is self.weight for each in wrapper._module_parameters)
@@ -308,54 +273,28 @@ class ShardedSampledSoftmaxLoss(_Base):
             "the dtype to compute in": str(rows.dtype),
         }
 
-    def _check_batch(self, call: RollCall, hidden: Tensor, target: Tensor) -> Batch:
-        self._check_ids("target", target, self.ignore_index)
-        whole = self.weight.new_empty(()).expand(self.num_classes, self.in_features)
-        batch = make_batch(hidden, whole, target, self.ignore_index)
+    def _check_batch(self, call: Agreement, hidden: Tensor, target: Tensor) -> Batch:
+        # It waits, because a device-side assert would stop this rank alone.
+        batch = make_batch(
+            hidden, target, self.weight, self.num_classes, self.ignore_index, wait=True
+        )
         self._report_rows(call, batch.hidden)
+        self._mark_slices()
         call.own |= {"num_true": batch.target.shape[1], "needs_grad": batch.hidden.requires_grad}
         call.settings |= {
             "reduction": check_choice("reduction", self.reduction, REDUCTIONS),
             "remove_accidental_hits": self.remove_accidental_hits,
             "data_parallel_body": self.data_parallel_body,
             "grad mode": torch.is_grad_enabled(),
-            "requires_grad": [each.requires_grad for each in self.parameters(recurse=False)],
+            "requires_grad": [each.requires_grad for each in self._slices()],
         }
         return batch
 
-    def _check_ids(self, name: str, ids: Tensor, ignore_index: int | None = None) -> None:
-        """Reads back on any device: a device-side assert would stop this rank alone."""
-        check_tensor(name, ids, floating=False)
-        ids = ids.long()
-        valid = (ids >= 0) & (ids < self.num_classes)
-        allowed = f"class ids from 0 to {self.num_classes - 1}"
-        if ignore_index is not None:
-            valid |= ids == ignore_index
-            allowed += f", or ignore_index ({ignore_index})"
-        check_values(name, ids, valid, allowed)
-
-    def _check_candidates(self, candidates: Candidates, target: Tensor) -> None:
-        if not isinstance(candidates, Candidates):
-            raise TypeError(f"candidates must be Candidates, got {type(candidates).__name__}")
-        self._check_ids("candidates.ids", candidates.ids)
-        if candidates.ids.dim() != 1:
-            raise ValueError(
-                f"candidates.ids must have shape (k,), got {tuple(candidates.ids.shape)}"
-            )
-        shapes = candidates.ids.shape, candidates.ids.shape, target.shape
-        for name, values, shape in zip(Candidates._fields, candidates, shapes, strict=True):
-            check_tensor(f"candidates.{name}", values, floating=name != "ids")
-            if values is not None and (values.shape, values.device) != (shape, target.device):
-                raise ValueError(
-                    f"candidates.{name} must have shape {tuple(shape)} on {target.device}, "
-                    f"got {tuple(values.shape)} on {values.device}"
-                )
-
-    def _prepare_draw(self, call: RollCall, generator: torch.Generator | None) -> None:
+    def _prepare_draw(self, call: Agreement, generator: torch.Generator | None) -> None:
         if not isinstance(generator, torch.Generator | None):
             raise TypeError(f"generator must be a torch.Generator, got {type(generator).__name__}")
-        call.settings["num_samples"] = check_int("num_samples", self.num_samples, 1)
-        self.sampler._follow(self.weight.device, self.weight.dtype)
+        call.settings["num_samples"] = self.num_samples
+        self._place_sampler()
         # Builds the table here, where every rank hears of a fault in the sampler's weights.
         call.own["drawable"] = self.sampler._proposal().num_drawable if self._can_draw else 0
 
@@ -364,43 +303,34 @@ class ShardedSampledSoftmaxLoss(_Base):
         held = (ids >= self.classes.start) & (ids < self.classes.stop)
         return (ids - self.classes.start).where(held, 0), held
 
-    def _join(self, batch: Batch, call: RollCall) -> tuple[Batch, Tensor]:
+    def _join(self, batch: Batch, call: Agreement) -> tuple[Batch, Tensor]:
         """All ranks' rows with the targets of this slice, and all their targets, -1 if ignored."""
         rows, sizes = call.joining_backward(batch.hidden), call.by_rank["rows"]
         if self.data_parallel_body:
             rows = _Substitute.apply(rows, rows.detach(), self._world_size)
         padding = (0, max(call.by_rank["num_true"]) - batch.target.shape[1])
-        ids = F.pad(batch.target.where(batch.kept, -1), padding, value=-1)
+        ids = F.pad(batch.where_kept(batch.target, -1), padding, value=-1)
         ids = all_gather_rows(ids, sizes, self.process_group)
         rows = all_gather_rows(rows, sizes, self.process_group)
         return Batch(rows, *self._localize(ids), rows.shape[:1], batch.dtype), ids
 
-    @replayable
     def _draw(
         self, joined: Batch, ids: Tensor, drawable: list[int], source: torch.Generator | None
     ) -> Candidates:
         count = share_samples(self.num_samples, drawable)[self._rank]
-        # The log is keyed on the joined batch, so a failed replay fails on every rank.
-        marked = ids.where(ids >= 0, NO_TARGET)
-        if is_recomputing():
-            if is_rewound(source):  # later dropout expects the global stream to have moved on
-                rank_generator(source, ids.device, self.process_group)
-            return self._replay_log.replay(joined.hidden, marked)
-        # A rank that has nothing to draw still counts the step.
-        drawn = self.sampler.sample(
-            max(count, 1),
-            joined.target.where(joined.kept, NO_TARGET),
-            generator=rank_generator(source, ids.device, self.process_group),
-        )
-        drawn = drawn._replace(ids=drawn.ids[:count], log_count=drawn.log_count[:count])
-        self._replay_log.record(joined.hidden, marked, drawn)
-        return drawn
 
-    def _gradient_norm(self, parameters: list[Tensor], norm_type: float) -> Tensor:
-        norm: Any = clip_grad_norm_(parameters, math.inf, norm_type)
-        if hasattr(norm, "full_tensor"):  # a body under FSDP
-            norm = norm.full_tensor()
-        return norm.to(self.weight.device, working_dtype(self.weight.dtype))
+        def draw() -> Candidates:
+            generator = rank_generator(source, ids.device, self.process_group)
+            # A rank that has nothing to draw still counts the step.
+            drawn = self.sampler._sample_for(joined, max(count, 1), generator)
+            return drawn._replace(ids=drawn.ids[:count], log_count=drawn.log_count[:count])
+
+        def move_stream_on(_: Candidates) -> None:
+            if is_rewound(source):
+                rank_generator(source, ids.device, self.process_group)
+
+        # The log is keyed on all ranks' targets, so a failed replay fails on every rank.
+        return self._replay_log.once(draw, joined.hidden, ids, ids >= 0, move_stream_on)
 
     def _layout(self) -> Layout:
         return Layout(self.num_classes, self.classes, self.process_group)

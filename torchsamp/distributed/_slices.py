@@ -3,13 +3,9 @@
 import torch
 import torch.distributed as dist
 
-from torchsamp.nn._adaptive import AdaptiveUnigramSampler
-from torchsamp.nn._samplers import (
-    CandidateSampler,
-    LogUniformSampler,
-    UniformSampler,
-    UnigramSampler,
-)
+from torchsamp.nn._samplers._adaptive import AdaptiveUnigramSampler
+from torchsamp.nn._samplers._base import CandidateSampler
+from torchsamp.nn._samplers._fixed import LogUniformSampler, UniformSampler, UnigramSampler
 
 
 def class_slice(num_classes: int, rank: int, world_size: int) -> range:
@@ -53,10 +49,12 @@ def slice_sampler(sampler: CandidateSampler, classes: range) -> tuple[CandidateS
     if not can_draw:
         exclude = []
     if type(sampler) is AdaptiveUnigramSampler:
-        adaptive = AdaptiveUnigramSampler(size, sampler._power, exclude=exclude)
-        adaptive.steps = sampler.steps
+        with sampler._device:
+            adaptive = AdaptiveUnigramSampler(size, sampler._power, exclude=exclude)
+        adaptive.steps = sampler.steps.clone()
         if classes:
-            adaptive._place_counts(sampler.counts[own], sampler.table_counts[own])
+            adaptive.counts = sampler.counts[own].clone()
+            adaptive.table_counts = sampler.table_counts[own].clone()
         return adaptive, can_draw
     if type(sampler) not in (UniformSampler, LogUniformSampler, UnigramSampler):
         raise ValueError(

@@ -5,16 +5,17 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
-from torchsamp.nn._head import SampledHead
+from torchsamp._core.clipping import clipping_factor
+from torchsamp._core.sparse_rows import coalesce
 
 
 def split_parameters(model: nn.Module) -> tuple[list[nn.Parameter], list[nn.Parameter]]:
     """Split the trainable parameters into those with dense and those with sparse gradients.
 
-    ``SparseAdam`` takes only the second kind and ``Adam`` only the first. Sparse ones are the
-    parameters of sampled losses, ``nn.Embedding`` and ``nn.EmbeddingBag`` made with
-    ``sparse=True``. One that is tied to any other module counts as dense, since the sum of a
-    sparse and a dense gradient is dense.
+    ``SparseAdam`` takes only the second kind and ``Adam`` only the first, while
+    `torchsamp.optim.LazyAdamW` needs no split. Sparse ones are the parameters of sampled losses,
+    ``nn.Embedding`` and ``nn.EmbeddingBag`` made with ``sparse=True``. One that is tied to any
+    other module counts as dense, since the sum of a sparse and a dense gradient is dense.
 
     Returns:
         The lists ``(dense, sparse)``, each in the order of ``model.parameters()``.
@@ -29,8 +30,8 @@ def split_parameters(model: nn.Module) -> tuple[list[nn.Parameter], list[nn.Para
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}")
     used_densely: set[nn.Parameter] = set()
-    for module in model.modules():
-        if not (isinstance(module, SampledHead | nn.Embedding | nn.EmbeddingBag) and module.sparse):
+    for module in model.modules():  # the sampled losses are instances of EmbeddingBag
+        if not (isinstance(module, nn.Embedding | nn.EmbeddingBag) and module.sparse):
             used_densely.update(module.parameters(recurse=False))
     trainable = [parameter for parameter in model.parameters() if parameter.requires_grad]
     return (
@@ -62,13 +63,13 @@ def clip_grad_norm_(
     gradients = []
     for parameter in [parameters] if isinstance(parameters, Tensor) else parameters:
         if parameter.grad is not None and parameter.grad.is_sparse:
-            parameter.grad = parameter.grad.coalesce()
+            parameter.grad = coalesce(parameter.grad)
             gradients.append(parameter.grad.values())
         elif parameter.grad is not None:
             gradients.append(parameter.grad)
     gradients = [gradient for gradient in gradients if gradient.numel()]
     total = nn.utils.get_total_norm(gradients, norm_type, error_if_nonfinite)
-    scale = (max_norm / (total + 1e-6)).clamp(max=1)
+    scale = clipping_factor(total, max_norm)
     for gradient in gradients:
         gradient.mul_(scale.to(gradient.device))
     return total

@@ -1,17 +1,19 @@
 """The sampled loss modules."""
 
 import math
+from typing import Unpack
 
 import torch
 from torch import Tensor, nn
 
 from torchsamp._core.checks import check_real
-from torchsamp._core.eager import eager
-from torchsamp.nn._batch import NO_TARGET
-from torchsamp.nn._candidates import Candidates
-from torchsamp.nn._functional import nce_loss, negative_sampling_loss, sampled_softmax_loss
-from torchsamp.nn._head import SampledHead
-from torchsamp.nn._samplers import CandidateSampler
+from torchsamp.nn._losses._head import SampledHead
+from torchsamp.nn._losses._layer import LayerOptions
+from torchsamp.nn._stages import _sampled
+from torchsamp.nn._stages._batch import Batch
+from torchsamp.nn._stages._candidates import Candidates
+from torchsamp.nn._stages._vectors import Table
+from torchsamp.nn._workarounds._data_parallel import with_sparse_gradient
 
 
 class SampledSoftmaxLoss(SampledHead):
@@ -29,7 +31,7 @@ class SampledSoftmaxLoss(SampledHead):
         sampler: Draws the negatives. By default an `AdaptiveUnigramSampler`.
         bias: Whether each class has a bias.
         sparse: Whether ``weight`` and ``bias`` get sparse gradients, which makes the cost of a
-            step independent of V. See `split_parameters` and `clip_grad_norm_`.
+            step independent of V. Train them with `torchsamp.optim.LazyAdamW`.
         ignore_index: The target value that adds nothing to the loss or its gradients.
         reduction: ``"mean"`` over the rows that have a target, ``"sum"`` or ``"none"``.
         device: Where the parameters live.
@@ -54,29 +56,15 @@ class SampledSoftmaxLoss(SampledHead):
         num_classes: int,
         num_samples: int,
         *,
-        sampler: CandidateSampler | None = None,
-        bias: bool = True,
-        sparse: bool = False,
-        ignore_index: int = NO_TARGET,
-        reduction: str = "mean",
-        device: torch.device | str | None = None,
-        dtype: torch.dtype | None = None,
         remove_accidental_hits: bool = True,
+        **options: Unpack[LayerOptions],
     ) -> None:
-        sizes = in_features, num_classes, num_samples
-        super().__init__(*sizes, sampler, bias, sparse, ignore_index, reduction, device, dtype)
+        super().__init__(in_features, num_classes, num_samples, **options)
         self.remove_accidental_hits = remove_accidental_hits
         self.reset_parameters()
 
-    def _sampled_loss(self, hidden: Tensor, target: Tensor, candidates: Candidates) -> Tensor:
-        options = self._common_options() | {"remove_accidental_hits": self.remove_accidental_hits}
-        return sampled_softmax_loss(hidden, self.weight, self.bias, target, candidates, **options)
-
-
-@eager
-def _with_sparse_gradient(value: Tensor) -> Tensor:
-    """DistributedDataParallel expects all of a sparse module's gradients to be sparse."""
-    return value.gather(0, torch.zeros_like(value, dtype=torch.int64), sparse_grad=True)
+    def _sampled_losses(self, batch: Batch, table: Table, candidates: Candidates) -> Tensor:
+        return _sampled.softmax(batch, table, candidates, self.remove_accidental_hits)
 
 
 class NCELoss(SampledHead):
@@ -107,21 +95,14 @@ class NCELoss(SampledHead):
         num_classes: int,
         num_samples: int,
         *,
-        sampler: CandidateSampler | None = None,
-        bias: bool = True,
-        sparse: bool = False,
-        ignore_index: int = NO_TARGET,
-        reduction: str = "mean",
-        device: torch.device | str | None = None,
-        dtype: torch.dtype | None = None,
         log_normalizer: float | None = None,
         learn_normalizer: bool = False,
         replacement: bool = False,
         per_example: bool = False,
+        **options: Unpack[LayerOptions],
     ) -> None:
         self.replacement = replacement  # decides which num_samples are valid
-        sizes = in_features, num_classes, num_samples
-        super().__init__(*sizes, sampler, bias, sparse, ignore_index, reduction, device, dtype)
+        super().__init__(in_features, num_classes, num_samples, **options)
         self.per_example = per_example
         if log_normalizer is None:
             log_normalizer = math.log(self.num_classes)
@@ -146,12 +127,11 @@ class NCELoss(SampledHead):
         super()._adopt(linear)
         self._register_normalizer()
 
-    def _sampled_loss(self, hidden: Tensor, target: Tensor, candidates: Candidates) -> Tensor:
+    def _sampled_losses(self, batch: Batch, table: Table, candidates: Candidates) -> Tensor:
         log_normalizer = self.log_normalizer
         if self.sparse and log_normalizer.requires_grad:
-            log_normalizer = _with_sparse_gradient(log_normalizer)
-        options = self._common_options() | {"log_normalizer": log_normalizer}
-        return nce_loss(hidden, self.weight, self.bias, target, candidates, **options)
+            log_normalizer = with_sparse_gradient(log_normalizer)
+        return _sampled.logistic(batch, table, candidates, log_normalizer)
 
 
 class NegativeSamplingLoss(SampledHead):
@@ -173,6 +153,7 @@ class NegativeSamplingLoss(SampledHead):
     """
 
     replacement = True
+    _corrects = False
 
     def __init__(
         self,
@@ -180,17 +161,10 @@ class NegativeSamplingLoss(SampledHead):
         num_classes: int,
         num_samples: int,
         *,
-        sampler: CandidateSampler | None = None,
-        bias: bool = True,
-        sparse: bool = False,
-        ignore_index: int = NO_TARGET,
-        reduction: str = "mean",
-        device: torch.device | str | None = None,
-        dtype: torch.dtype | None = None,
         per_example: bool = False,
+        **options: Unpack[LayerOptions],
     ) -> None:
-        sizes = in_features, num_classes, num_samples
-        super().__init__(*sizes, sampler, bias, sparse, ignore_index, reduction, device, dtype)
+        super().__init__(in_features, num_classes, num_samples, **options)
         self.per_example = per_example
         self.reset_parameters()
 
@@ -201,14 +175,5 @@ class NegativeSamplingLoss(SampledHead):
             with torch.no_grad():
                 self.bias.sub_(math.log(self.num_samples))
 
-    @eager
-    def _softmax_bias(self, ids: Tensor | None = None) -> Tensor:
-        bias = super()._softmax_bias(ids)
-        if ids is None:
-            ids = torch.arange(self.num_classes, device=self.weight.device)
-        log_noise = self.sampler.log_prob(ids)
-        return log_noise if bias is None else bias + log_noise
-
-    def _sampled_loss(self, hidden: Tensor, target: Tensor, candidates: Candidates) -> Tensor:
-        options = self._common_options()
-        return negative_sampling_loss(hidden, self.weight, self.bias, target, candidates, **options)
+    def _sampled_losses(self, batch: Batch, table: Table, candidates: Candidates) -> Tensor:
+        return _sampled.logistic(batch, table, candidates, None)

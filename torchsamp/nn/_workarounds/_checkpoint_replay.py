@@ -4,7 +4,6 @@ Checkpointing rewinds the global random state, but not an explicit generator or 
 learned in the meantime. Drawing again would return the gradient of a loss nobody computed.
 """
 
-import functools
 import math
 import weakref
 from collections import deque
@@ -17,18 +16,12 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import _get_current_dispatch_mode, _pop_mode_temporarily
 
-from torchsamp._core.eager import P, R
-from torchsamp.nn._batch import NO_TARGET
-from torchsamp.nn._candidates import Candidates
+from torchsamp._core.eager import R
+from torchsamp.nn._stages._batch import NO_TARGET
 
 _MAX_PENDING = 1024
 _TOLERANCE = 0.05  # a recomputation need not be bit for bit, least of all in half precision
 _ADVICE = "Draw outside the checkpointed function and pass candidates=."
-
-
-def is_recomputing() -> bool:
-    """Whether a backward pass is running. torch's FSDP and ModuleTracker use this test too."""
-    return torch._C._current_graph_task_id() != -1
 
 
 def is_rewound(generator: torch.Generator | None) -> bool:
@@ -37,17 +30,8 @@ def is_rewound(generator: torch.Generator | None) -> bool:
     return any(generator is default for default in defaults)
 
 
-def replayable(function: Callable[P, R]) -> Callable[P, R]:
-    """Hide a draw from selective checkpointing, which expects the same operations in both runs."""
-
-    @functools.wraps(function)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        if type(_get_current_dispatch_mode()).__module__ != "torch.utils.checkpoint":
-            return function(*args, **kwargs)
-        with _pop_mode_temporarily():
-            return wrapper(*args, **kwargs)
-
-    return wrapper
+def _marked(target: Tensor, kept: Tensor | None) -> Tensor:
+    return target.clone() if kept is None else target.where(kept, NO_TARGET)
 
 
 def _fingerprint(hidden: Tensor) -> Tensor:
@@ -60,7 +44,7 @@ def _fingerprint(hidden: Tensor) -> Tensor:
 class _Draw:
     target: Tensor
     fingerprint: Tensor
-    candidates: Candidates
+    result: Any
     hook: Callable[[], Any] | None  # a weak reference that lives as long as the call's graph
     with_grad: bool | None  # None if the first run's grad mode says nothing of the second's
     replayed: bool = False
@@ -78,7 +62,34 @@ class ReplayLog:
     def __reduce__(self) -> tuple[Any, ...]:
         return ReplayLog, ()  # a copy of a module has no graphs pending
 
-    def record(self, hidden: Tensor, target: Tensor, candidates: Candidates) -> None:
+    def once(
+        self,
+        draw: Callable[[], R],
+        hidden: Tensor,
+        target: Tensor,
+        kept: Tensor | None,
+        instead: Callable[[R], Any] | None = None,
+    ) -> R:
+        """``draw()``, unless this call repeats one with the same ``hidden`` and ``target``.
+
+        A repeat gets the first call's result, and passes it to ``instead``, which leaves the
+        random stream where later dropout expects it.
+        """
+        if type(_get_current_dispatch_mode()).__module__ == "torch.utils.checkpoint":
+            # Selective checkpointing expects the same operations in both runs, so hide these.
+            with _pop_mode_temporarily():
+                return self.once(draw, hidden, target, kept, instead)
+        # torch's FSDP and ModuleTracker also take a running backward pass to mean a repeat.
+        if torch._C._current_graph_task_id() == -1:
+            result = draw()
+            self._record(hidden, target, kept, result)
+            return result
+        result = self._replay(hidden, _marked(target, kept))
+        if instead is not None:
+            instead(result)
+        return result
+
+    def _record(self, hidden: Tensor, target: Tensor, kept: Tensor | None, result: Any) -> None:
         if self._draws:
             self._draws = deque(filter(_Draw.is_pending, self._draws), maxlen=_MAX_PENDING)
         if torch.is_inference_mode_enabled():
@@ -91,9 +102,10 @@ class ReplayLog:
             if hooks is None or not isinstance(hooks[1], FunctionType):
                 return
             hook, with_grad = weakref.ref(hooks[1]), torch.is_grad_enabled()
-        self._draws.append(_Draw(target.clone(), _fingerprint(hidden), candidates, hook, with_grad))
+        inputs = _marked(target, kept), _fingerprint(hidden)
+        self._draws.append(_Draw(*inputs, result, hook, with_grad))
 
-    def replay(self, hidden: Tensor, target: Tensor) -> Candidates:
+    def _replay(self, hidden: Tensor, target: Tensor) -> Any:
         fingerprint = _fingerprint(hidden)
         allowed = _TOLERANCE * fingerprint.norm()
         draws = [
@@ -124,4 +136,4 @@ class ReplayLog:
                 )
             best = values.index(nearest)
         draws[best].replayed = True
-        return draws[best].candidates
+        return draws[best].result

@@ -10,10 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from torchsamp._core.eager import eager
-from torchsamp.nn._batch import NO_TARGET
-from torchsamp.nn._candidates import Candidates
-from torchsamp.nn._replay import ReplayLog, is_recomputing, replayable
-from torchsamp.nn._samplers import _check_weights
+from torchsamp.nn._samplers._base import as_class_weights
+from torchsamp.nn._workarounds._checkpoint_replay import ReplayLog
 
 
 def _moved(table: Tensor, device: torch.device) -> Tensor:
@@ -26,7 +24,7 @@ class KnownFrequencies(nn.Module):
 
     def __init__(self, num_items: int, counts: Any) -> None:
         super().__init__()
-        counts = _check_weights("counts", counts)
+        counts = as_class_weights("counts", counts)
         if len(counts) != num_items:
             raise ValueError(f"counts must have num_items = {num_items} entries, got {len(counts)}")
         if not counts.any():
@@ -49,36 +47,37 @@ class StreamingFrequencies(nn.Module):
         super().__init__()
         with torch.inference_mode(False):
             # Each item's count and then their total, which saves an O(V) sum on every step.
-            self._tally = torch.zeros(num_items + 1, dtype=torch.int64, device="cpu")
+            # It has the name of its key in the state_dict, by which `functional_call` replaces it.
+            self._extra_state = torch.zeros(num_items + 1, dtype=torch.int64, device="cpu")
         self._replay_log = ReplayLog()
 
     @eager
-    @replayable
     def forward(self, query: Tensor, target: Tensor, kept: Tensor, sampled: Tensor) -> Tensor:
         """q of the targets, then of the sampled ids. A target has been seen at least once."""
-        self._tally = _moved(self._tally, target.device)
+        if self._extra_state.device != target.device:
+            self._extra_state = _moved(self._extra_state, target.device)
+        tally = self._extra_state
+
+        def look_up() -> Tensor:
+            counts = torch.cat([tally[target].clamp(min=1), tally[sampled]])
+            return counts.float() / tally[-1].clamp(min=1)
+
+        def count_and_look_up() -> Tensor:
+            tally.index_add_(0, target, kept.long())
+            tally[-1:].add_(kept.sum())
+            return look_up()
+
         if not self.training:
-            return self._look_up(target, sampled)
-        marked = target.where(kept, NO_TARGET)
-        if is_recomputing():  # later batches may have been counted since the first run
-            return self._replay_log.replay(query, marked).log_count.exp()
-        self._tally.index_add_(0, target, kept.long())
-        self._tally[-1:].add_(kept.sum())
-        log_frequency = self._look_up(target, sampled).log()
-        self._replay_log.record(query, marked, Candidates(sampled, log_frequency, None))
-        return log_frequency.exp()
+            return look_up()
+        return self._replay_log.once(count_and_look_up, query, target, kept)
 
     def get_extra_state(self) -> Tensor:
-        return self._tally
+        return self._extra_state
 
     def set_extra_state(self, state: Tensor) -> None:
-        if state.shape != self._tally.shape:
+        if state.shape != self._extra_state.shape:
             raise ValueError(
                 f"the checkpoint has counts of {state.numel() - 1} items, "
-                f"but num_items is {len(self._tally) - 1}"
+                f"but num_items is {len(self._extra_state) - 1}"
             )
-        self._tally.copy_(state)
-
-    def _look_up(self, target: Tensor, sampled: Tensor) -> Tensor:
-        counts = torch.cat([self._tally[target].clamp(min=1), self._tally[sampled]])
-        return counts.float() / self._tally[-1].clamp(min=1)
+        self._extra_state.copy_(state)

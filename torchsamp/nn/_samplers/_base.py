@@ -1,20 +1,20 @@
-"""Candidate samplers with a fixed proposal, and the base class of all samplers."""
+"""The base class of the candidate samplers."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchsamp._core.checks import Shape, check_int, check_real, check_shape, check_values
+from torchsamp._core.checks import Shape, check_int, check_shape, check_values
 from torchsamp._core.precision import working_dtype
-from torchsamp.nn._batch import NO_TARGET, check_ids
-from torchsamp.nn._candidates import Candidates
-from torchsamp.nn._proposals import Proposal, TableProposal, UniformProposal
+from torchsamp.nn._samplers._proposals import Proposal, TableProposal
+from torchsamp.nn._stages._batch import NO_TARGET, Batch, check_ids
+from torchsamp.nn._stages._candidates import Candidates, check_candidates
 
 
-def _check_weights(name: str, weights: Any) -> Tensor:
+def as_class_weights(name: str, weights: Any) -> Tensor:
     """Return a vector of finite, non-negative weights as a float64 copy on the CPU."""
     try:
         if isinstance(weights, Tensor):
@@ -62,8 +62,7 @@ class CandidateSampler(nn.Module):
         self._exclude = sorted({check_int("each id in exclude", id_, 0, last) for id_ in ids})
         if len(self._exclude) == self.num_classes:
             raise ValueError(f"exclude must leave a class to draw, got all {self.num_classes}")
-        # Tables are not buffers, which DistributedDataParallel would broadcast on every step.
-        # This empty tensor records where `.to()` has sent the sampler.
+        # The table is a cache and not state. This empty tensor records where `.to()` wants it.
         self._placement = torch.empty(0)
         self._cached_proposal: Proposal | None = None
 
@@ -111,36 +110,91 @@ class CandidateSampler(nn.Module):
             ignore_index: The value that marks a missing target. Its log count is 0.
         """
         num_samples = check_int("num_samples", num_samples, 1)
-        shape = (*check_shape(sample_shape), num_samples)
+        shape, kept = check_shape(sample_shape), None
         if target is not None:
-            target_ids = check_ids("target", target, self.num_classes, ignore_index)
-            self._follow(target.device)
+            target, kept = check_ids("target", target, self.num_classes, ignore_index)
+        return self._draw(num_samples, target, kept, replacement, generator, shape)
+
+    def log_prob(self, ids: Tensor) -> Tensor:
+        """log q of the classes ``ids``; for one that is never drawn, of the rarest that is."""
+        ids, _ = check_ids("ids", ids, self.num_classes)
+        self._move_to(ids.device)
+        return self._proposal().log_chance(ids, 1, working_dtype(self._placement.dtype))
+
+    def extra_repr(self) -> str:
+        return f"num_classes={self.num_classes}"
+
+    def _sample_for(
+        self,
+        batch: Batch,
+        num_samples: int,
+        generator: torch.Generator | None,
+        replacement: bool = False,
+        per_example: bool = False,
+    ) -> Candidates:
+        """`sample` for a loss, which has checked its batch already."""
+        if getattr(self.sample, "__func__", None) is CandidateSampler.sample:
+            shape = batch.target.shape[:1] if per_example else ()
+            return self._draw(num_samples, batch.target, batch.kept, replacement, generator, shape)
+        # A subclass draws in a way of its own, so it sees the caller's shapes and is checked.
+        target = batch.where_kept(batch.target, NO_TARGET)
+        target = target.reshape(*batch.shape, target.shape[1]).squeeze(-1)
+        options: dict[str, Any] = {"sample_shape": batch.shape} if per_example else {}
+        drawn = self.sample(
+            num_samples, target, replacement=replacement, generator=generator, **options
+        )
+        counts = getattr(drawn, "target_log_count", None) is not None
+        return check_candidates(drawn, batch, target.shape, self.num_classes, counts=counts)
+
+    def _draw(
+        self,
+        num_samples: int,
+        target: Tensor | None,
+        kept: Tensor | None,
+        replacement: bool,
+        generator: torch.Generator | None,
+        shape: Sequence[int],
+    ) -> Candidates:
+        if target is not None:
+            self._move_to(target.device)
         proposal = self._proposal()
         if not replacement and num_samples > proposal.num_drawable:
             raise ValueError(
                 f"num_samples must be at most {proposal.num_drawable}, the number of classes that "
                 f"can be drawn, when drawing without replacement; got {num_samples}"
             )
-        num_strata, log_draws = (1, math.log(num_samples)) if replacement else (num_samples, 0.0)
+        num_strata = 1 if replacement else num_samples
         dtype = working_dtype(self._placement.dtype)
-        ids, log_chance = proposal.draw(shape, num_strata, dtype, generator)
-        target_log_count = None
-        if target is not None:
-            kept = target.long() != ignore_index
-            target_log_chance = proposal.log_chance(target_ids, num_strata, dtype)
-            target_log_count = target_log_chance.add_(log_draws).where(kept, 0)
-            if self.training:
-                self.observe(target_ids.flatten(), kept.flatten())
-        return Candidates(ids, log_chance.add_(log_draws), target_log_count)
 
-    def log_prob(self, ids: Tensor) -> Tensor:
-        """log q of the classes ``ids``; for one that is never drawn, of the rarest that is."""
-        ids = check_ids("ids", ids, self.num_classes)
-        self._follow(ids.device)
-        return self._proposal().log_chance(ids, 1, working_dtype(self._placement.dtype))
+        def log_count(log_chance: Tensor) -> Tensor:
+            return log_chance.add_(math.log(num_samples)) if replacement else log_chance
 
-    def extra_repr(self) -> str:
-        return f"num_classes={self.num_classes}"
+        ids, log_chance = proposal.draw((*shape, num_samples), num_strata, dtype, generator)
+        if target is None:
+            return Candidates(ids, log_count(log_chance), None)
+        target_log_count = log_count(proposal.log_chance(target, num_strata, dtype))
+        if kept is not None:
+            target_log_count = target_log_count.where(kept, 0)
+        if self.training:
+            flat = target.flatten()
+            self.observe(
+                flat, torch.ones_like(flat, dtype=torch.bool) if kept is None else kept.flatten()
+            )
+        return Candidates(ids, log_count(log_chance), target_log_count)
+
+    def _log_probs(self, device: torch.device) -> Tensor:
+        """log q of every class."""
+        if not torch.compiler.is_exporting():
+            return self.log_prob(torch.arange(self.num_classes, device=device))
+        # The table is a cache, which an exported program can neither build nor keep.
+        weights = self.class_weights().detach().to(device, torch.float64)
+        weights = weights.index_fill(0, self._excluded_ids(device), 0)
+        rarest = weights.where(weights > 0, math.inf).min()
+        return (weights.maximum(rarest) / weights.sum()).log()
+
+    @property
+    def _device(self) -> torch.device:
+        return self._placement.device
 
     def _proposal(self) -> Proposal:
         if self._cached_proposal is None:
@@ -148,7 +202,7 @@ class CandidateSampler(nn.Module):
         return self._cached_proposal
 
     def _build_proposal(self) -> Proposal:
-        weights = _check_weights("class_weights()", self.class_weights())
+        weights = as_class_weights("class_weights()", self.class_weights())
         if len(weights) != self.num_classes:
             raise ValueError(
                 f"class_weights() must return {self.num_classes} weights, got {len(weights)}"
@@ -157,20 +211,20 @@ class CandidateSampler(nn.Module):
         num_drawable = int(weights.count_nonzero())
         if num_drawable == 0:
             raise ValueError("class_weights() must be positive for some class not excluded")
-        return TableProposal(weights, num_drawable, self._placement.device)
+        return TableProposal(weights, num_drawable, self._device)
 
     def _excluded_ids(self, device: torch.device) -> Tensor:
         ids = torch.tensor(self._exclude, dtype=torch.int64, device="cpu")
         return ids.to(device, non_blocking=device.type == "cuda")  # rebuilds happen inside steps
 
-    def _follow(self, device: torch.device, dtype: torch.dtype | None = None) -> None:
+    def _move_to(self, device: torch.device, dtype: torch.dtype | None = None) -> None:
         # Wrappers such as FSDP move parameters and buffers themselves, without calling `.to()`.
-        if device != self._placement.device:
-            if self._placement.is_meta:
+        if device != self._device:
+            if self._device.type == "meta":
                 self.to_empty(device=device)
             else:
                 self.to(device)
-        if dtype is not None:
+        if dtype is not None and dtype != self._placement.dtype:
             self._placement = self._placement.to(dtype)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
@@ -183,77 +237,3 @@ class CandidateSampler(nn.Module):
         if self._placement.device != before:
             self.refresh()
         return super()._apply(fn, recurse)
-
-
-class UniformSampler(CandidateSampler):
-    """Draws every class equally often. It keeps no table, so V can be as large as you like.
-
-    Args:
-        num_classes: The number of classes, V.
-        exclude: Ids that are never drawn, such as padding.
-
-    Example:
-        >>> ts.nn.UniformSampler(100).sample(4).log_count.exp()
-        tensor([0.0400, 0.0400, 0.0400, 0.0400])
-    """
-
-    def class_weights(self) -> Tensor:
-        return torch.ones(self.num_classes, device="cpu")
-
-    def _build_proposal(self) -> Proposal:
-        if type(self).class_weights is not UniformSampler.class_weights:
-            return super()._build_proposal()
-        return UniformProposal(self.num_classes, self._excluded_ids(self._placement.device))
-
-
-class LogUniformSampler(CandidateSampler):
-    """Zipf's law over ids sorted by falling frequency: q(c) = log((c + 2) / (c + 1)) / log(V + 1).
-
-    Args:
-        num_classes: The number of classes, V.
-        exclude: Ids that are never drawn, such as padding.
-
-    Example:
-        >>> ts.nn.LogUniformSampler(3).log_prob(torch.arange(3)).exp()
-        tensor([0.5000, 0.2925, 0.2075])
-    """
-
-    def class_weights(self) -> Tensor:
-        ranks = torch.arange(1, self.num_classes + 1, dtype=torch.float64, device="cpu")
-        return ranks.reciprocal_().log1p_()
-
-
-class UnigramSampler(CandidateSampler):
-    """Draws from known frequencies: q(c) is proportional to ``counts[c] ** power``.
-
-    The counts are an argument, not learned state, so they are not in the ``state_dict``.
-
-    Args:
-        counts: How often each class occurs. A class with count 0 is never drawn.
-        power: Flattens the frequencies; 0.75 is word2vec's choice (Mikolov et al. 2013).
-        exclude: Further ids that are never drawn.
-
-    Example:
-        >>> sampler = ts.nn.UnigramSampler([7, 2, 1], power=1.0)
-        >>> sampler.sample(2, torch.arange(3)).target_log_count.exp()
-        tensor([1.0000, 0.6667, 0.3333])
-    """
-
-    def __init__(
-        self, counts: Any, power: float = 0.75, *, exclude: Iterable[int] | int = ()
-    ) -> None:
-        counts = _check_weights("counts", counts)
-        super().__init__(len(counts), exclude=exclude)
-        self._power = check_real("power", power)
-        self._counts = counts.index_fill_(0, self._excluded_ids(counts.device), 0)
-        if not self._counts.any():
-            raise ValueError("counts must be positive for some class not excluded, got all zeros")
-
-    def class_weights(self) -> Tensor:
-        seen = self._counts > 0
-        log_weights = (self._power * self._counts.log()).where(seen, -math.inf)
-        weights = (log_weights - log_weights.max()).exp()
-        return weights.clamp(min=torch.finfo(weights.dtype).tiny).where(seen, 0)
-
-    def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, power={self._power}"

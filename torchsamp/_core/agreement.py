@@ -16,7 +16,7 @@ _COUNTS = ("rows", "num_true", "drawable", "needs_grad")
 
 
 @dataclass
-class RollCall:
+class Agreement:
     """Settings that must be equal on all ranks, and counts that need not be."""
 
     settings: dict[str, Any] = field(default_factory=dict)
@@ -31,9 +31,11 @@ class RollCall:
 
 
 @contextmanager
-def roll_call(device: torch.device, group: "dist.ProcessGroup | None") -> Iterator[RollCall]:
+def agree_across_ranks(
+    device: torch.device, group: "dist.ProcessGroup | None"
+) -> Iterator[Agreement]:
     """Run checks that may fail on some ranks only, then raise on all or share the counts."""
-    call = RollCall()
+    call = Agreement()
     error = None
     try:
         yield call

@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from torchsamp._core.agreement import agree_across_ranks
 from torchsamp._core.checks import (
     check_choice,
     check_int,
@@ -18,15 +19,16 @@ from torchsamp._core.checks import (
 from torchsamp._core.collectives import all_gather_rows
 from torchsamp._core.eager import eager
 from torchsamp._core.precision import no_autocast, working_dtype
-from torchsamp.nn._batch import NO_TARGET, REDUCTIONS, Batch, check_ids, result_dtype
-from torchsamp.nn._candidates import Candidates
-from torchsamp.nn._copying import copy_sharing_group
-from torchsamp.nn._in_batch_frequencies import KnownFrequencies, StreamingFrequencies
-from torchsamp.nn._kernels import softplus
-from torchsamp.nn._roll_call import roll_call
-from torchsamp.nn._scores import Scores
-
-_HIDDEN = -1  # the id of a column that no row sees
+from torchsamp.nn._samplers._frequencies import KnownFrequencies, StreamingFrequencies
+from torchsamp.nn._stages._batch import NO_TARGET, Batch, check_ids, result_dtype
+from torchsamp.nn._stages._candidates import Candidates, check_candidates
+from torchsamp.nn._stages._correction import find_hits
+from torchsamp.nn._stages._fused import true_and_total
+from torchsamp.nn._stages._logits import define_logits
+from torchsamp.nn._stages._objectives import Total, softmax_loss
+from torchsamp.nn._stages._reduce import REDUCTIONS, reduce
+from torchsamp.nn._stages._vectors import Classes
+from torchsamp.nn._workarounds._process_group_copy import copy_sharing_group
 
 
 class _Items(NamedTuple):
@@ -147,13 +149,12 @@ class InBatchSoftmaxLoss(nn.Module):
             batch, items, sampled = self._check_inputs(*given)
             pool, start, num_ranks = items, 0, 1
         with no_autocast(query.device):
-            column_ids, offset, num_rows = self._columns(batch.hidden, pool, sampled)
+            column_ids, log_count, num_rows = self._columns(batch.hidden, pool, sampled)
             batch = batch._replace(hidden=batch.hidden / self.temperature)
             rows = torch.cat([items.vectors, pool.vectors, sampled.vectors])
-            losses = _softmax_losses(batch, rows, column_ids, offset, start)
-            if self.reduction == "mean" and num_ranks > 1:
-                return batch.reduce(losses * num_ranks / num_rows.clamp(min=1), "sum")
-            return batch.reduce(losses, self.reduction)
+            losses = _softmax_losses(batch, rows, column_ids, log_count, start)
+            # An average over the ranks then gives the joined batch's mean.
+            return reduce(batch, losses, self.reduction, num_rows.to(losses.dtype) / num_ranks)
 
     def extra_repr(self) -> str:
         return (
@@ -177,8 +178,8 @@ class InBatchSoftmaxLoss(nn.Module):
         kept = (ids != self.ignore_index)[:, None]
         # Padding may hold NaN, which a weight of zero would not remove.
         queries, vectors = queries.where(kept, 0), vectors.where(kept, 0)
-        sampled, log_count = self._sampled_items(queries, target, negatives, candidates)
         batch = Batch(queries, ids[:, None], kept, target.shape, dtype)
+        sampled, log_count = self._sampled_items(batch, negatives, candidates)
         return _Inputs(batch, _Items(ids, vectors, log_count), sampled)
 
     @eager
@@ -186,7 +187,7 @@ class InBatchSoftmaxLoss(nn.Module):
         """This rank's inputs, all ranks' items, where its own start, and the number of ranks."""
         group = self.process_group
         devices = (each.device for each in given if isinstance(each, Tensor))
-        with roll_call(next(devices, torch.device("cpu")), group) as call:
+        with agree_across_ranks(next(devices, torch.device("cpu")), group) as call:
             inputs = self._check_inputs(*given)
             ids, vectors, log_count = inputs.items
             call.own |= {"rows": len(ids), "needs_grad": vectors.requires_grad}
@@ -204,53 +205,44 @@ class InBatchSoftmaxLoss(nn.Module):
         return inputs, pool, sum(sizes[: dist.get_rank(group)]), len(sizes)
 
     def _sampled_items(
-        self,
-        queries: Tensor,
-        target: Tensor,
-        negatives: Tensor | None,
-        candidates: Candidates | None,
+        self, batch: Batch, negatives: Tensor | None, candidates: Candidates | None
     ) -> tuple[_Items, Tensor]:
         """The extra negatives, and each target's log chance of being among them."""
+        queries = batch.hidden
         if negatives is None and candidates is None:
             never = queries.new_full((len(queries),), -math.inf)
-            return _Items(target.flatten()[:0].long(), queries.detach()[:0], never[:0]), never
+            return _Items(batch.target[:0, 0], queries.detach()[:0], never[:0]), never
         if negatives is None or candidates is None:
             raise ValueError("negatives and candidates must be given together, got only one")
-        if not isinstance(candidates, Candidates):
-            raise TypeError(f"candidates must be a Candidates, got {type(candidates).__name__}")
-        ids = check_ids("candidates.ids", candidates.ids, self.num_items)
-        if ids.dim() != 1:
-            raise ValueError(f"candidates.ids must have shape (k,), got {tuple(ids.shape)}")
-        if candidates.target_log_count is None:
-            raise ValueError("candidates must come from sample(k, target), got no target_log_count")
-        _check_like("candidates.ids", ids, ids.shape, queries, floating=False)
-        _check_like("negatives", negatives, (len(ids), queries.shape[1]), queries)
-        _check_like("candidates.log_count", candidates.log_count, ids.shape, queries)
-        _check_like(
-            "candidates.target_log_count", candidates.target_log_count, target.shape, queries
+        ids, log_count, target_log_count = check_candidates(
+            candidates, batch, batch.shape, self.num_items, per_example=False
         )
+        assert target_log_count is not None
+        _check_like("negatives", negatives, (len(ids), queries.shape[1]), queries)
         # An expected count is a chance only if no id can be drawn twice.
         check_values_async(
             "candidates.ids", ids, _is_first(ids), "distinct: draw them without replacement"
         )
-        sampled = _Items(ids, negatives.to(queries), candidates.log_count.detach().to(queries))
-        return sampled, candidates.target_log_count.detach().flatten().to(queries)
+        sampled = _Items(ids, negatives.to(queries), log_count.detach())
+        return sampled, target_log_count.detach().flatten()
 
     def _columns(
         self, queries: Tensor, pool: _Items, sampled: _Items
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Each column's id, or _HIDDEN for padding and repeats; its -log c; and N."""
+        """Each column's id, negative for padding and repeats; its log c; and N."""
         # Checked after gathering, so that a bad target fails on every rank and none hangs.
-        target = check_ids("target", pool.ids, self.num_items, self.ignore_index)
+        target, _ = check_ids("target", pool.ids, self.num_items, self.ignore_index)
         kept = pool.ids != self.ignore_index
         num_rows = kept.sum()
-        ids = torch.cat([target.where(kept, _HIDDEN), sampled.ids])
-        ids = ids.where(_is_first(ids), _HIDDEN)
+        ids = torch.cat([target.where(kept, -1), sampled.ids])
+        # Distinct, which lets hits be found by a search, and below the -1 of an ignored target.
+        unused = -2 - torch.arange(len(ids), device=ids.device)
+        ids = ids.where(_is_first(ids) & (ids >= 0), unused)
         if self._frequencies is None:
             return ids, queries.new_zeros(ids.shape), num_rows
         frequency = self._frequencies(queries, target, kept, sampled.ids).to(queries.dtype)
         log_count = torch.cat([pool.log_count, sampled.log_count])
-        return ids, -_log_inclusion(frequency, (num_rows - 1).clamp(min=0), log_count), num_rows
+        return ids, _log_inclusion(frequency, (num_rows - 1).clamp(min=0), log_count), num_rows
 
 
 def _check_like(
@@ -284,11 +276,14 @@ def _log_inclusion(frequency: Tensor, num_others: Tensor, log_count: Tensor) -> 
     return log_absent.expm1().neg().clamp(min=torch.finfo(frequency.dtype).tiny).log()
 
 
-def _softmax_losses(batch: Batch, rows: Tensor, ids: Tensor, offset: Tensor, start: int) -> Tensor:
+def _softmax_losses(
+    batch: Batch, rows: Tensor, ids: Tensor, log_count: Tensor, start: int
+) -> Tensor:
     """Each row's loss. ``rows`` holds the true items, whose columns begin at ``start``."""
     if len(ids) == 0:
-        return batch.hidden.sum(1) + rows.sum()  # empty, but backward still reaches both towers
-    true_offset = offset[start : start + len(batch.hidden), None]
-    scores = Scores(batch, ids, rows, true_offset, offset.masked_fill(ids == _HIDDEN, -math.inf))
-    true, rest = scores.true_and_log_sum_exp(mask_hits=True)
-    return softplus(rest - true[:, 0])
+        # Empty, but backward still reaches both towers.
+        return batch.hidden.sum(1, keepdim=True) + rows.sum()
+    true_log_count = log_count[start : start + len(batch.hidden)]
+    log_counts = torch.cat([true_log_count, log_count.masked_fill(ids < 0, math.inf)])
+    logits = define_logits(batch.hidden, Classes(rows, None), 1).minus(log_counts)
+    return softmax_loss(batch, *true_and_total(logits, 1, Total.LOG_SUM_EXP, find_hits(batch, ids)))

@@ -1,0 +1,81 @@
+"""The norm of a model's whole gradient, some of whose parameters are divided among ranks."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchsamp._core.collectives import all_gather_stacked
+from torchsamp._core.precision import working_dtype
+
+_SLICED_OVER = "_torchsamp_sliced_over"
+
+
+def mark_as_slice(parameter: Tensor, group: "dist.ProcessGroup | None") -> None:
+    """Tell `joint_norm` that the other ranks of ``group`` hold the rest of ``parameter``."""
+    setattr(parameter, _SLICED_OVER, group)
+
+
+def joint_norm(
+    parameters: Iterable[Tensor], gradients: Mapping[Tensor, Tensor], order: float = 2.0
+) -> Tensor:
+    """The norm of the dense ``gradients``, in at least float32.
+
+    It is a collective if any of ``parameters`` is a slice or a DTensor.
+    """
+    whole: list[Tensor] = []
+    slices: dict[Any, dict[Tensor, Tensor | None]] = defaultdict(dict)
+    for parameter in parameters:
+        gradient = gradients.get(parameter)
+        if hasattr(parameter, _SLICED_OVER):  # even without a gradient: other ranks may have one
+            slices[getattr(parameter, _SLICED_OVER)][parameter] = gradient
+        elif gradient is not None:
+            whole.append(gradient)
+    norms = _norms(whole, order)
+    for group, held in slices.items():
+        first = next(iter(held))
+        zero = first.new_zeros((), dtype=working_dtype(first.dtype))
+        own = _norms([each for each in held.values() if each is not None], order)
+        norms += all_gather_stacked(_combine([zero, *own], order).to(zero), group).unbind()
+    return _combine(norms, order) if norms else torch.zeros(())
+
+
+def clipping_factor(norm: Tensor, max_norm: float) -> Tensor:
+    """What ``torch.nn.utils.clip_grad_norm_`` multiplies by."""
+    return (max_norm / (norm + 1e-6)).clamp(max=1)
+
+
+def scale_(tensors: list[Tensor], factor: Tensor) -> None:
+    """Multiply dense tensors of any kinds in place."""
+    for members in _alike(tensors):
+        torch._foreach_mul_(members, factor.to(members[0].device))
+
+
+def _alike(tensors: list[Tensor]) -> Iterable[list[Tensor]]:
+    """The non-empty tensors, in lists that one kernel can take."""
+    lists = defaultdict(list)
+    for tensor in tensors:
+        if tensor.numel():
+            lists[getattr(tensor, "device_mesh", None), tensor.device, tensor.dtype].append(tensor)
+    return lists.values()
+
+
+def _norms(tensors: list[Tensor], order: float) -> list[Tensor]:
+    """Plain tensors whose joint norm is that of ``tensors``."""
+    norms: list[Tensor] = []
+    for members in _alike(tensors):
+        dtype = torch.float32 if members[0].dtype.itemsize < 4 else None
+        parts = list(torch._foreach_norm(members, order, dtype=dtype))
+        if hasattr(members[0], "device_mesh"):
+            sharded: Any = _combine(parts, order)
+            parts = [sharded.full_tensor()]
+        norms += parts
+    return norms
+
+
+def _combine(norms: list[Tensor], order: float) -> Tensor:
+    device = norms[0].device
+    return torch.linalg.vector_norm(torch.stack([norm.to(device) for norm in norms]), order)

@@ -1,0 +1,1 @@
+"""The public losses, assembled from the stages."""

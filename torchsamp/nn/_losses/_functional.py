@@ -1,0 +1,133 @@
+"""The sampled losses over explicit weights and candidates."""
+
+import math
+
+from torch import Tensor
+
+from torchsamp._core.checks import check_tensor
+from torchsamp.nn._stages import _sampled
+from torchsamp.nn._stages._batch import NO_TARGET, Batch, make_batch
+from torchsamp.nn._stages._candidates import Candidates, check_candidates
+from torchsamp.nn._stages._reduce import reduce
+from torchsamp.nn._stages._vectors import Table
+
+
+def sampled_softmax_loss(
+    hidden: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    target: Tensor,
+    candidates: Candidates,
+    *,
+    remove_accidental_hits: bool = True,
+    sparse: bool = False,
+    ignore_index: int = NO_TARGET,
+    reduction: str = "mean",
+) -> Tensor:
+    """Cross-entropy over the target and the sampled classes; see `SampledSoftmaxLoss`.
+
+    Args:
+        hidden: Features of shape ``(..., d)``.
+        weight: Class vectors of shape ``(V, d)``.
+        bias: Class biases of shape ``(V,)``, or ``None``.
+        target: Class ids of shape ``(...)``, or ``(..., T)`` for T true classes an example.
+        candidates: What ``sampler.sample(k, target)`` returned.
+        remove_accidental_hits: Whether to hide a sampled class from the rows whose target it is.
+        sparse: Whether ``weight`` and ``bias`` get sparse gradients. This breaks a compiled graph.
+        ignore_index: The target value that adds nothing to the loss or its gradients.
+        reduction: ``"mean"`` over the rows that have a target, ``"sum"`` or ``"none"``.
+
+    Example:
+        >>> counts = torch.tensor([0.25, 0.125]), torch.tensor([0.5])
+        >>> candidates = ts.nn.Candidates(torch.tensor([1, 2]), counts[0].log(), counts[1].log())
+        >>> hidden, weight, target = torch.ones(1, 4), torch.zeros(3, 4), torch.tensor([0])
+        >>> ts.nn.functional.sampled_softmax_loss(hidden, weight, None, target, candidates).exp()
+        tensor(7.0000)
+    """
+    table = Table(weight, bias, sparse)
+    batch, candidates = _check(hidden, table, target, candidates, ignore_index)
+    losses = _sampled.softmax(batch, table, candidates, remove_accidental_hits)
+    return reduce(batch, losses, reduction)
+
+
+def nce_loss(
+    hidden: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    target: Tensor,
+    candidates: Candidates,
+    *,
+    log_normalizer: Tensor | float | None = None,
+    sparse: bool = False,
+    ignore_index: int = NO_TARGET,
+    reduction: str = "mean",
+) -> Tensor:
+    """Noise-contrastive estimation; see `NCELoss`.
+
+    The arguments are those of `sampled_softmax_loss`, and ``log_normalizer``: one number that is
+    subtracted from every score. It is log V by default; TensorFlow's ``nce_loss`` has 0.
+
+    Example:
+        >>> target = torch.tensor([3, 5])
+        >>> candidates = ts.nn.UniformSampler(10_000).sample(25, target, replacement=True)
+        >>> hidden, weight = torch.ones(2, 4), torch.zeros(10_000, 4)
+        >>> ts.nn.functional.nce_loss(hidden, weight, None, target, candidates)
+        tensor(4.2386)
+    """
+    table = Table(weight, bias, sparse)
+    batch, candidates = _check(hidden, table, target, candidates, ignore_index)
+    if log_normalizer is None:
+        log_normalizer = math.log(weight.shape[0])
+    elif isinstance(log_normalizer, Tensor) and log_normalizer.numel() != 1:
+        raise ValueError(
+            f"log_normalizer must be one number, got shape {tuple(log_normalizer.shape)}"
+        )
+    return reduce(batch, _sampled.logistic(batch, table, candidates, log_normalizer), reduction)
+
+
+def negative_sampling_loss(
+    hidden: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    target: Tensor,
+    candidates: Candidates,
+    *,
+    sparse: bool = False,
+    ignore_index: int = NO_TARGET,
+    reduction: str = "mean",
+) -> Tensor:
+    """word2vec's negative sampling; see `NegativeSamplingLoss`.
+
+    The arguments are those of `sampled_softmax_loss`. Only the candidates' ids are used.
+
+    Example:
+        >>> target = torch.tensor([3, 5])
+        >>> candidates = ts.nn.UniformSampler(100).sample(4, replacement=True)
+        >>> hidden, weight = torch.ones(2, 4), torch.zeros(100, 4)
+        >>> ts.nn.functional.negative_sampling_loss(hidden, weight, None, target, candidates)
+        tensor(3.4657)
+    """
+    table = Table(weight, bias, sparse)
+    batch, candidates = _check(hidden, table, target, candidates, ignore_index, counts=False)
+    return reduce(batch, _sampled.logistic(batch, table, candidates, None), reduction)
+
+
+def _check(
+    hidden: Tensor,
+    table: Table,
+    target: Tensor,
+    candidates: Candidates,
+    ignore_index: int,
+    counts: bool = True,
+) -> tuple[Batch, Candidates]:
+    weight, bias = table.weight, table.bias
+    check_tensor("weight", weight, floating=True)
+    if weight.dim() != 2 or weight.numel() == 0:
+        raise ValueError(f"weight must be a non-empty (V, d) matrix, got {tuple(weight.shape)}")
+    if bias is not None:
+        check_tensor("bias", bias, floating=True)
+        if bias.shape != weight.shape[:1]:
+            raise ValueError(f"bias must have shape ({len(weight)},), got {tuple(bias.shape)}")
+    num_classes = weight.shape[0]
+    batch = make_batch(hidden, target, weight, num_classes, ignore_index)
+    return batch, check_candidates(candidates, batch, target.shape, num_classes, counts=counts)

@@ -1,0 +1,207 @@
+"""What the three loss modules share: drawing, exact evaluation and export."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchsamp._core.checks import check_int
+from torchsamp._core.eager import eager, eager_unless_exporting
+from torchsamp.nn._losses._layer import OutputLayer
+from torchsamp.nn._samplers._adaptive import AdaptiveUnigramSampler
+from torchsamp.nn._samplers._base import CandidateSampler
+from torchsamp.nn._stages import _all_classes
+from torchsamp.nn._stages._batch import Batch, flatten_hidden, make_batch
+from torchsamp.nn._stages._candidates import Candidates, check_candidates
+from torchsamp.nn._stages._reduce import reduce
+from torchsamp.nn._stages._vectors import Table
+from torchsamp.nn._workarounds._checkpoint_replay import is_rewound
+from torchsamp.nn._workarounds._data_parallel import data_parallel_groups
+
+
+class SampledHead(OutputLayer):
+    """A linear output layer joined to a loss that trains it on a sample of the classes."""
+
+    per_example = False
+    _corrects = True  # whether the loss subtracts log expected counts
+    _fsdp_mesh: Any = None
+
+    @classmethod
+    def from_linear(cls, linear: nn.Linear, num_samples: int, **options: Any) -> Self:
+        """Make a loss that shares, and leaves unchanged, the parameters of ``linear``.
+
+        Args:
+            linear: The output layer to train.
+            num_samples: k.
+            **options: The constructor's keywords, except ``bias``, ``device`` and ``dtype``.
+        """
+        if not isinstance(linear, nn.Linear):
+            raise TypeError(f"linear must be an nn.Linear, got {type(linear).__name__}")
+        weight = linear.weight
+        if not all(isinstance(each, nn.Parameter | None) for each in (weight, linear.bias)):
+            raise TypeError(
+                "linear must have plain parameters to share, but it computes them from others, as "
+                "weight_norm and pruning do; remove that first, and apply it to the loss instead"
+            )
+        num_classes, in_features = weight.shape
+        # On the meta device the loss neither allocates nor initialises a second table.
+        loss = cls(
+            in_features,
+            num_classes,
+            num_samples,
+            bias=linear.bias is not None,
+            device="meta",
+            dtype=weight.dtype,
+            **options,
+        )
+        loss._adopt(linear)
+        return loss
+
+    def to_linear(self) -> nn.Linear:
+        """Return an ``nn.Linear`` that computes `logits` and shares this module's parameters.
+
+        What is computed is copied as it now stands: negative sampling's bias, which has the noise
+        term added, and a weight under a parametrization such as ``weight_norm``.
+        """
+        (weight, bias, _), prior = self._table(), self._log_prior()
+        if prior is not None:
+            bias = prior if bias is None else bias + prior
+        linear = nn.Linear(self.in_features, self.num_classes, bias is not None, device="meta")
+        for name, value in ("weight", weight), ("bias", bias):
+            if not isinstance(value, nn.Parameter | None):
+                value = nn.Parameter(value.detach().to(weight.dtype))
+            setattr(linear, name, value)
+        return linear
+
+    def forward(
+        self,
+        hidden: Tensor,
+        target: Tensor,
+        *,
+        candidates: Candidates | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Return the sampled loss in training mode, and the exact cross-entropy in ``eval()``.
+
+        Args:
+            hidden: Features of shape ``(..., d)``.
+            target: Class ids of shape ``(...)``, or ``(..., T)`` for T true classes an example.
+                Pad with ``ignore_index`` where an example has fewer.
+            candidates: Negatives to use in place of a fresh draw.
+            generator: The source of randomness, in place of the global one.
+        """
+        table = self._table(sampled=self.training)
+        if not self.training:
+            batch = self._batch(hidden, target, table)
+            losses = _all_classes.softmax(batch, table, self._log_prior())
+        elif candidates is None:
+            batch, drawn = self._batch_and_draw(hidden, target, table, generator)
+            losses = self._sampled_losses(batch, table, drawn)
+        else:
+            batch = self._batch(hidden, target, table)
+            given = check_candidates(
+                candidates, batch, target.shape, self.num_classes, counts=self._corrects
+            )
+            losses = self._sampled_losses(batch, table, given)
+        return reduce(batch, losses, self.reduction)
+
+    def logits(self, hidden: Tensor) -> Tensor:
+        """Logits of all classes, shape ``(..., V)``. Their softmax is the model's distribution."""
+        logits, dtype = self._all_logits(hidden)
+        return logits.to(dtype)
+
+    def log_prob(self, hidden: Tensor) -> Tensor:
+        """Exact log probabilities of all classes, shape ``(..., V)``."""
+        logits, dtype = self._all_logits(hidden)
+        return logits.log_softmax(-1).to(dtype)
+
+    def topk(self, hidden: Tensor, k: int) -> torch.return_types.topk:
+        """``log_prob(hidden).topk(k)`` in bounded memory, without gradients."""
+        k = check_int("k", k, 1, self.num_classes)
+        table = self._table()
+        rows, dtype = flatten_hidden(hidden, table.weight)
+        best, ids, total = _all_classes.best_logits(rows, table, k, self._log_prior())
+        shape = (*hidden.shape[:-1], k)
+        return torch.return_types.topk(((best - total).view(shape).to(dtype), ids.view(shape)))
+
+    def effective_sample_size(
+        self, hidden: Tensor, *, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """How many of the k negatives do useful work, from 1 to k for each row of ``hidden``.
+
+        One fresh draw gives the importance weights w = exp(logit) / c, with c the expected
+        count, and the result is (sum w)^2 / sum w^2 (1 - c), at most k. The factor 1 - c, left
+        out when drawing with replacement, credits classes that are certain to be drawn. The
+        sampled normaliser has a relative error of about one over the square root of the result,
+        so raise k when it is in single digits. A draw cannot see a peak that it missed: average
+        over rows.
+        """
+        table = self._table()
+        rows, dtype = flatten_hidden(hidden, table.weight)
+        self._place_sampler()
+        ids, log_count, _ = self.sampler.sample(
+            self.num_samples, replacement=self.replacement, generator=generator
+        )
+        with torch.no_grad():
+            # Without a correction the model's logits include log q, which cancels the count.
+            shift = -log_count if self._corrects else None
+            logits = _all_classes.all_logits(rows, Table(*table.gather(ids, rows.dtype)), shift)
+            variance = logits.softmax(1).square_()
+            if not self.replacement:
+                variance *= -log_count.expm1()
+            size = variance.sum(1).clamp(1 / self.num_samples, 1).reciprocal()
+        return size.view(hidden.shape[:-1]).to(dtype)
+
+    def _sampled_losses(self, batch: Batch, table: Table, candidates: Candidates) -> Tensor:
+        raise NotImplementedError
+
+    def _fit_sampler(self, sampler: CandidateSampler) -> CandidateSampler:
+        if sampler.num_classes != self.num_classes:
+            raise ValueError(
+                f"sampler must have {self.num_classes} classes, got {sampler.num_classes}"
+            )
+        return sampler
+
+    def _join_fsdp(self, mesh: Any) -> None:
+        self._fsdp_mesh = mesh
+
+    def _adopt(self, linear: nn.Linear) -> None:
+        self.weight, self.bias = linear.weight, linear.bias  # type: ignore[assignment]
+        self._place_sampler()
+
+    def _log_prior(self) -> Tensor | None:
+        """What a loss without a correction leaves out of its scores: log q of every class."""
+        return None if self._corrects else self._log_noise()
+
+    @eager_unless_exporting
+    def _log_noise(self) -> Tensor:
+        return self.sampler._log_probs(self.weight.device)
+
+    def _all_logits(self, hidden: Tensor) -> tuple[Tensor, torch.dtype]:
+        table = self._table()
+        rows, dtype = flatten_hidden(hidden, table.weight)
+        logits = _all_classes.all_logits(rows, table, self._log_prior())
+        return logits.view(*hidden.shape[:-1], self.num_classes), dtype
+
+    def _batch(self, hidden: Tensor, target: Tensor, table: Table) -> Batch:
+        return make_batch(hidden, target, table.weight, self.num_classes, self.ignore_index)
+
+    @eager
+    def _batch_and_draw(
+        self, hidden: Tensor, target: Tensor, table: Table, generator: torch.Generator | None
+    ) -> tuple[Batch, Candidates]:
+        batch = self._batch(hidden, target, table)  # first, so that a bad one teaches nothing
+        sampler, k = self.sampler, self.num_samples
+        if isinstance(sampler, AdaptiveUnigramSampler):
+            sampler._wrapper_groups[:] = data_parallel_groups(self._fsdp_mesh)
+
+        def draw() -> Candidates:
+            return sampler._sample_for(batch, k, generator, self.replacement, self.per_example)
+
+        def move_stream_on(drawn: Candidates) -> None:
+            if is_rewound(generator):
+                *shape, count = drawn.ids.shape
+                options: dict[str, Any] = {"sample_shape": shape} if shape else {}
+                sampler.sample(count, replacement=self.replacement, generator=generator, **options)
+
+        return batch, self._replay_log.once(draw, *batch[:3], instead=move_stream_on)

@@ -1,0 +1,155 @@
+"""What the plain and the sharded losses share: their options and their table of classes."""
+
+import inspect
+import math
+from typing import Any, TypedDict
+
+import torch
+from torch import nn
+
+from torchsamp._core.checks import check_choice, check_int
+from torchsamp.nn._samplers._adaptive import AdaptiveUnigramSampler
+from torchsamp.nn._samplers._base import CandidateSampler
+from torchsamp.nn._stages._batch import NO_TARGET
+from torchsamp.nn._stages._reduce import REDUCTIONS
+from torchsamp.nn._stages._vectors import Table
+from torchsamp.nn._workarounds._checkpoint_replay import ReplayLog
+from torchsamp.nn._workarounds._data_parallel import SparseCapableModule
+
+
+class LayerOptions(TypedDict, total=False):
+    """The keywords of `OutputLayer`, for type checkers to follow ``**options``."""
+
+    sampler: CandidateSampler | None
+    bias: bool
+    sparse: bool
+    ignore_index: int
+    reduction: str
+    device: torch.device | str | None
+    dtype: torch.dtype | None
+
+
+class OutputLayer(SparseCapableModule):
+    """A weight and a bias for each class held, and a sampler over those classes."""
+
+    from_pretrained = None  # the embedding's constructor, which does not fit
+
+    bias: nn.Parameter | None
+    sampler: CandidateSampler
+    replacement = False
+
+    def __init__(
+        self,
+        in_features: int,
+        num_classes: int,
+        num_samples: int,
+        *,
+        sampler: CandidateSampler | None = None,
+        bias: bool = True,
+        sparse: bool = False,
+        ignore_index: int = NO_TARGET,
+        reduction: str = "mean",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        nn.Module.__init__(self)
+        self.in_features = check_int("in_features", in_features, 1)
+        self.num_classes = check_int("num_classes", num_classes, 1)
+        self.num_samples = num_samples
+        self.sparse = sparse
+        self.ignore_index = check_int("ignore_index", ignore_index, -(2**63), 2**63 - 1)
+        self.reduction = check_choice("reduction", reduction, REDUCTIONS)
+        if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
+            raise TypeError(f"dtype must be a floating-point torch.dtype, got {dtype!r}")
+        size = self._num_held()
+        self.weight = nn.Parameter(torch.empty(size, in_features, device=device, dtype=dtype))
+        self.register_parameter("bias", nn.Parameter(self.weight.new_empty(size)) if bias else None)
+        self.sampler = AdaptiveUnigramSampler(max(size, 1)) if sampler is None else sampler
+        self._place_sampler()
+        self._replay_log = ReplayLog()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "__init__" in vars(cls) and cls.__module__.startswith("torchsamp."):
+            _spell_out_options(cls.__init__, super(cls, cls).__init__)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "sampler":
+            if not isinstance(value, CandidateSampler):
+                raise TypeError(f"sampler must be a CandidateSampler, got {type(value).__name__}")
+            value = self._fit_sampler(value)
+        elif name == "weight" and hasattr(value, "device_mesh"):
+            # FSDP assigns the sharded weight between calls, and a plain one for each call.
+            self._join_fsdp(value.device_mesh)
+        super().__setattr__(name, value)
+
+    @property
+    def num_samples(self) -> int:
+        """k, the number of negatives. It can be changed between steps."""
+        return self._num_samples
+
+    @num_samples.setter
+    def num_samples(self, value: int) -> None:
+        most = None if self.replacement else self.num_classes
+        self._num_samples = check_int("num_samples", value, 1, most)
+
+    def reset_parameters(self) -> None:
+        """Initialise ``weight`` and ``bias`` as ``nn.Linear`` does."""
+        bound, generator = 1 / math.sqrt(self.in_features), self._initial_generator()
+        nn.init.uniform_(self.weight, -bound, bound, generator=generator)
+        if self.bias is not None:
+            nn.init.uniform_(self.bias, -bound, bound, generator=generator)
+
+    def extra_repr(self) -> str:
+        return (
+            f"in_features={self.in_features}, num_classes={self.num_classes}, "
+            f"num_samples={self.num_samples}, bias={self.bias is not None}, sparse={self.sparse}"
+        )
+
+    def _num_held(self) -> int:
+        return self.num_classes
+
+    def _initial_generator(self) -> torch.Generator | None:
+        return None
+
+    def _fit_sampler(self, sampler: CandidateSampler) -> CandidateSampler:
+        """The sampler to keep, given the one that was assigned."""
+        raise NotImplementedError
+
+    def _join_fsdp(self, mesh: Any) -> None:
+        raise NotImplementedError
+
+    def _place_sampler(self) -> None:
+        weight = self.weight
+        if not weight.is_meta:  # moving there would erase what a sampler has learned
+            self.sampler._move_to(weight.device, weight.dtype)
+
+    def _table(self, sampled: bool = False) -> Table:
+        """The parameters, read once, since a parametrization computes them at each reading."""
+        table = Table(self.weight, self.bias, sampled and self.sparse)
+        # At use and not on assignment, because sharding wrappers swap in pieces between calls.
+        shape = (self._num_held(), self.in_features)
+        if table.weight.shape != shape:
+            raise ValueError(f"weight must have shape {shape}, got {tuple(table.weight.shape)}")
+        if table.sparse and "weight" not in self._parameters and not _passes_sparse(table.weight):
+            raise ValueError(
+                "sparse=True needs a plain weight, but this one is computed from other parameters, "
+                "as by weight_norm; pass sparse=False or remove the parametrization"
+            )
+        return table
+
+
+def _passes_sparse(weight: torch.Tensor) -> bool:
+    """Whether a computed weight's backward takes a sparse gradient, as that of pruning does."""
+    return weight.grad_fn is None or weight.grad_fn.name() == "MulBackward0"
+
+
+def _spell_out_options(constructor: Any, inherited: Any) -> None:
+    """Show the keywords that ``**options`` stands for, to ``help`` and the API reference."""
+    signature = inspect.signature(constructor)
+    *own, last = signature.parameters.values()
+    if last.kind is last.VAR_KEYWORD:
+        passed_on = inspect.signature(inherited).parameters.values()
+        keywords = [each for each in (*passed_on, *own) if each.kind is each.KEYWORD_ONLY]
+        positional = [each for each in own if each.kind is not each.KEYWORD_ONLY]
+        constructor.__signature__ = signature.replace(parameters=positional + keywords)

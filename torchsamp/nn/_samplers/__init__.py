@@ -1,0 +1,1 @@
+"""Where candidates come from: samplers, their tables and what they learn."""

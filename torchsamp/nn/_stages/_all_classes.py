@@ -1,0 +1,147 @@
+"""Runs the stages over all classes, in blocks, so that no (N, V) matrix is ever held."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.eager import eager_unless_exporting, is_traced
+from torchsamp._core.gradients import recomputed_gradients
+from torchsamp._core.precision import no_autocast
+from torchsamp.nn._stages._batch import Batch
+from torchsamp.nn._stages._fused import log_sum_exp2_, true_and_total
+from torchsamp.nn._stages._logits import Logits, define_logits
+from torchsamp.nn._stages._objectives import Total, softmax_loss
+from torchsamp.nn._stages._vectors import Classes, Table
+
+_BLOCK_ROWS = 1024
+_BLOCK_ELEMENTS = 1 << 22
+_MOST_EXPORTED_BLOCKS = 64
+
+
+def softmax(batch: Batch, table: Table, prior: Tensor | None = None) -> Tensor:
+    """Each row's exact cross-entropy. Here and below, a (V,) ``prior`` is added to the logits."""
+    with no_autocast(batch.hidden.device):
+        return softmax_loss(batch, *softmax_parts(batch, table, prior), exact=True)
+
+
+@eager_unless_exporting  # the compiler would unroll the blocks
+def softmax_parts(batch: Batch, table: Table, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The (N, T) logits of the targets, and the (N, 1) log-sum-exp of all classes."""
+    inputs = batch.hidden, table.weight, table.bias, batch.target.flatten(), prior
+    total, vectors, bias = _scan(*inputs) if is_traced() else _Scan.apply(*inputs)
+    true = _logits(batch.hidden, Classes(vectors, bias), prior, inputs[3], batch.target.shape[1])
+    return true.split()[0].compute(), total
+
+
+def all_logits(hidden: Tensor, table: Table, prior: Tensor | None = None) -> Tensor:
+    """The whole (N, V) matrix."""
+    with no_autocast(hidden.device):
+        classes = table.block(slice(None), hidden.dtype)
+        return _logits(hidden, classes, prior, slice(None)).split()[1].compute()
+
+
+@eager_unless_exporting
+def best_logits(
+    hidden: Tensor, table: Table, k: int, prior: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each row's k largest logits in order, their ids, and the log-sum-exp of all. No gradients."""
+    hidden = hidden.detach()
+    best = hidden.new_empty(hidden.shape[0], 0)
+    best_ids, total = best.long(), hidden.new_full((hidden.shape[0], 1), -math.inf)
+    row_blocks, class_blocks = _blocks(hidden, table)
+    with torch.no_grad(), no_autocast(hidden.device):
+        for block in class_blocks:
+            classes, parts = table.block(block, hidden.dtype), []
+            for rows in row_blocks:
+                logits = _logits(hidden[rows], classes, prior, block).split()[1].compute()
+                values, ids = logits.topk(min(k, logits.shape[1]), sorted=False)
+                parts.append((values, ids, log_sum_exp2_(logits.mul_(1 / math.log(2)))[0]))
+            values, ids, block_total = (torch.cat(list(each)) for each in zip(*parts, strict=True))
+            values, ids = torch.cat([best, values], 1), torch.cat([best_ids, ids + block.start], 1)
+            best, chosen = values.topk(min(k, values.shape[1]))
+            best_ids, total = ids.gather(1, chosen), total.logaddexp(block_total)
+    return best, best_ids, total
+
+
+def _blocks(hidden: Tensor, table: Table) -> tuple[list[slice], list[slice]]:
+    """The runs of rows and of classes whose pairs are the blocks."""
+    num_classes, width = table.weight.shape
+    if torch.compiler.is_compiling():  # for export, where the number of rows may be a symbol
+        rows = [slice(None)]
+        step = max(_BLOCK_ELEMENTS // _BLOCK_ROWS, -(-num_classes // _MOST_EXPORTED_BLOCKS))
+    else:
+        starts = range(0, max(1, len(hidden)), _BLOCK_ROWS)
+        rows = [slice(start, start + _BLOCK_ROWS) for start in starts]
+        step = max(1, _BLOCK_ELEMENTS // max(min(len(hidden), _BLOCK_ROWS), width))
+    return rows, [slice(start, start + step) for start in range(0, num_classes, step)]
+
+
+def _logits(
+    hidden: Tensor, classes: Classes, prior: Tensor | None, ids: Tensor | slice, num_own: int = 0
+) -> Logits:
+    logits = define_logits(hidden, classes, num_own)
+    return logits if prior is None else logits.minus(-prior[ids].to(hidden.dtype))
+
+
+def _block_total(hidden: Tensor, classes: Classes, prior: Tensor | None, block: slice) -> Tensor:
+    return true_and_total(_logits(hidden, classes, prior, block), 0, Total.LOG_SUM_EXP)[1]
+
+
+def _scan(
+    hidden: Tensor, weight: Tensor, bias: Tensor | None, target: Tensor, prior: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The log-sum-exp over all classes, and the vectors and biases of the flat ``target``."""
+    table = Table(weight, bias)
+    total = hidden.new_full((hidden.shape[0], 1), -math.inf)
+    row_blocks, class_blocks = _blocks(hidden, table)
+    for block in class_blocks:
+        classes = table.block(block, hidden.dtype)
+        parts = [_block_total(hidden[rows], classes, prior, block) for rows in row_blocks]
+        total = total.logaddexp(torch.cat(parts))
+    return total, *table.gather(target, hidden.dtype)
+
+
+class _Scan(torch.autograd.Function):
+    """`_scan`, whose backward computes each block again instead of storing it.
+
+    The targets' vectors pass through here because their gradient nearly cancels the total's. The
+    two must be added before they are rounded to a parameter's half precision.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor, Tensor | None]:
+        outputs = _scan(*inputs)
+        ctx.save_for_backward(*inputs, outputs[0])
+        return outputs
+
+    @staticmethod
+    def backward(ctx: Any, grad_total: Tensor, *grad_targets: Any) -> tuple[Tensor | None, ...]:
+        hidden, weight, bias, target, prior, total = ctx.saved_tensors
+        table, needs = Table(weight, bias), ctx.needs_input_grad[:3]
+        grads = [
+            torch.zeros_like(tensor, dtype=hidden.dtype) if needed else None
+            for tensor, needed in zip((hidden, weight, bias), needs, strict=True)
+        ]
+        row_blocks, class_blocks = _blocks(hidden, table)
+        with no_autocast(hidden.device):
+            for block in class_blocks:
+                classes = table.block(block, hidden.dtype)
+                for rows in row_blocks:
+                    inputs = hidden[rows], *classes, total[rows], prior, block
+                    parts = recomputed_gradients(_block_share, inputs, needs, grad_total[rows])
+                    for grad, part, where in zip(grads, parts, (rows, block, block), strict=True):
+                        if grad is not None:
+                            grad[where] += part
+        for grad, part in zip(grads[1:], grad_targets, strict=True):
+            if grad is not None:
+                grad.index_add_(0, target, part)
+        return *grads, None, None
+
+
+def _block_share(
+    hidden: Tensor, vectors: Tensor, bias: Tensor | None, total: Tensor, *where: Any
+) -> Tensor:
+    """A block's probability. With ``total`` held fixed, its gradient is its part of the total's."""
+    return (_block_total(hidden, Classes(vectors, bias), *where) - total).exp()

@@ -1,0 +1,109 @@
+"""Stage 1: check ``hidden`` and ``target``, once, and flatten them into rows."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.checks import check_tensor, check_values, check_values_async
+from torchsamp._core.precision import is_autocasting, working_dtype
+
+NO_TARGET = -100
+
+
+class Batch(NamedTuple):
+    """N rows with T true classes each."""
+
+    hidden: Tensor  # (N, d), in the dtype to compute in
+    target: Tensor  # (N, T), all valid ids
+    kept: Tensor | None  # (N, T), false where the target is ignored; None if none is
+    shape: torch.Size  # the caller's leading dimensions
+    dtype: torch.dtype  # of the result
+
+    def where_kept(self, values: Tensor, fill: Tensor | float) -> Tensor:
+        """(N, T) values, with ``fill`` at the ignored targets."""
+        return values if self.kept is None else values.where(self.kept, fill)
+
+    def average_over_targets(self, values: Tensor) -> Tensor:
+        """(N, T) to (N, 1), giving a row's kept targets equal weight."""
+        if values.shape[1] == 1:
+            return values
+        if self.kept is None:
+            return values.mean(1, keepdim=True)
+        count = self.kept.sum(1, keepdim=True).clamp(min=1)
+        return values.where(self.kept, 0).sum(1, keepdim=True) / count
+
+
+def make_batch(
+    hidden: Tensor,
+    target: Tensor,
+    weight: Tensor,
+    num_classes: int,
+    ignore_index: int,
+    *,
+    wait: bool = False,
+) -> Batch:
+    """``wait`` is that of `check_ids`."""
+    rows, dtype = flatten_hidden(hidden, weight)
+    ids, kept = check_ids("target", target, num_classes, ignore_index, wait=wait)
+    if target.device != weight.device:
+        raise ValueError(f"target must be on {weight.device} like weight, got {target.device}")
+    shape = hidden.shape[:-1]
+    if target.shape == shape:
+        num_true = 1
+    elif target.shape[:-1] == shape and target.shape[-1] > 0:
+        num_true = target.shape[-1]
+    else:
+        raise ValueError(
+            f"target must have hidden's leading shape {tuple(shape)}, or that and one more axis "
+            f"of true classes, got {tuple(target.shape)}"
+        )
+    ids = ids.reshape(rows.shape[0], num_true)
+    return Batch(rows, ids, None if kept is None else kept.reshape(ids.shape), shape, dtype)
+
+
+def flatten_hidden(hidden: Tensor, weight: Tensor) -> tuple[Tensor, torch.dtype]:
+    """``hidden`` as rows in the dtype to compute in, and the dtype of results."""
+    check_tensor("hidden", hidden, floating=True)
+    width = weight.shape[1]
+    if hidden.dim() == 0 or hidden.shape[-1] != width:
+        raise ValueError(f"hidden must have shape (..., {width}), got {tuple(hidden.shape)}")
+    if hidden.device != weight.device:
+        raise ValueError(f"hidden must be on {weight.device} like weight, got {hidden.device}")
+    dtype = result_dtype(hidden, weight)
+    rows = hidden if hidden.dim() == 2 else hidden.reshape(-1, width)
+    return rows.to(working_dtype(dtype)), dtype
+
+
+def result_dtype(hidden: Tensor, weight: Tensor) -> torch.dtype:
+    """The inputs' common dtype, but at least float32 under autocast, like ``cross_entropy``."""
+    dtype = torch.promote_types(hidden.dtype, weight.dtype)
+    return working_dtype(dtype) if is_autocasting(hidden.device) else dtype
+
+
+def check_ids(
+    name: str, ids: Tensor, num_classes: int, ignore_index: int | None = None, *, wait: bool = False
+) -> tuple[Tensor, Tensor | None]:
+    """Valid int64 ids, arbitrary where ignored, and a mask of the rest (None if that is all).
+
+    On an accelerator a bad id trips a device-side assert, unless ``wait`` asks for an exception.
+    """
+    check_tensor(name, ids, floating=False)
+    ids = ids.long()
+    is_compiling = torch.compiler.is_compiling()
+    if ids.is_cpu and not is_compiling and ids.numel():
+        # Reading values costs the CPU no wait, and a batch without padding then skips every mask.
+        low, high = map(int, ids.aminmax())
+        may_be_ignored = ignore_index is not None and low <= ignore_index <= high
+        if low >= 0 and high < num_classes and not may_be_ignored:
+            return ids, None
+    # Clamping also keeps a gather in bounds until a device-side assert fires.
+    clamped = ids.clamp(0, num_classes - 1)
+    kept = None if ignore_index is None else ids != ignore_index
+    valid = clamped == ids if kept is None else (clamped == ids) | ~kept
+    allowed = "class ids in [0, num_classes)"
+    if not is_compiling:  # a symbolic size cannot be put in a message
+        allowed = f"class ids from 0 to {num_classes - 1}"
+        allowed += "" if ignore_index is None else f", or ignore_index ({ignore_index})"
+    (check_values if wait else check_values_async)(name, ids, valid, allowed)
+    return clamped, kept

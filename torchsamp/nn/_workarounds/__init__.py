@@ -1,0 +1,1 @@
+"""Code that is no part of a loss, and exists only to get along with torch's tools."""

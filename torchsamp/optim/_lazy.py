@@ -1,0 +1,141 @@
+"""The rule for sparse gradients: AdamW without a first moment, decaying each row when it is used.
+
+Two clocks sum the logs of every step's decay, of the second moment and of the weights. A row
+records their readings when it is updated. The decay that it has missed since is the exponential of
+the difference, however the learning rate, ``betas`` and ``weight_decay`` have changed meanwhile.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.chunks import chunk_limit
+from torchsamp._core.precision import working_dtype
+from torchsamp.optim._rounding import is_half, round_at_random, round_keeping_remainder
+
+_LEAST_DECAY = 1e-50  # 0 in float32, and has a logarithm
+
+
+def is_lazy(state: dict[str, Any]) -> bool:
+    return "clocks" in state
+
+
+def row_shape(parameter: Tensor) -> tuple[int, ...]:
+    """The shape of one number for each row, which broadcasts against ``parameter``."""
+    return (*parameter.shape[:1], *[1] * (parameter.dim() - 1))
+
+
+def check(parameter: Tensor, group: dict[str, Any]) -> None:
+    """Refuse what the lazy rule cannot do."""
+    assert parameter.grad is not None
+    if parameter.grad.layout not in (torch.strided, torch.sparse_coo):
+        raise TypeError(f"gradients must be dense or sparse COO, got {parameter.grad.layout}")
+    if parameter.dim() == 0 or parameter.is_complex() or parameter.layout != torch.strided:
+        raise TypeError(
+            f"a parameter with sparse gradients must be a real, dense tensor with rows, got "
+            f"{parameter.dtype}, {parameter.layout} and shape {tuple(parameter.shape)}"
+        )
+    if group["lr"] * group["weight_decay"] > 1:
+        raise ValueError(
+            f"lr * weight_decay must be at most 1, got {group['lr']} * {group['weight_decay']}"
+        )
+
+
+class Rows:
+    """A parameter and its lazy state. ``index`` tells it from the optimiser's others."""
+
+    def __init__(self, parameter: Tensor, state: dict[str, Any], index: int) -> None:
+        self._parameter, self._state, self._index = parameter, state, index
+        self._dtype = working_dtype(parameter.dtype)
+
+    def step(self, ids: Tensor | None, gradient: Tensor, group: dict[str, Any]) -> None:
+        """Apply the gradient of the distinct rows ``ids``, or of all rows."""
+        state = self._state
+        if not is_lazy(state):
+            self._start(group["rowwise"])
+        lr, beta = float(group["lr"]), float(group["betas"][1])
+        decays = beta, 1 - lr * group["weight_decay"]
+        state["step"] += 1
+        state["clocks"] = tuple(
+            clock + math.log(max(decay, _LEAST_DECAY))
+            for clock, decay in zip(state["clocks"], decays, strict=True)
+        )
+        root_bias = math.sqrt(1 - beta ** state["step"])  # Adam's correction for starting at 0
+        generator = self._rounding_stream(catching_up=False)
+        for rows, block in self._blocks() if ids is None else [(ids, slice(None))]:
+            weights, moment = self._read(rows)
+            values = gradient[block].to(self._dtype)
+            if moment.shape == values.shape:
+                moment.addcmul_(values, values, value=1 - beta)
+            else:
+                norms = torch.linalg.vector_norm(values.flatten(1), dim=1).view_as(moment)
+                moment.addcmul_(norms, norms, value=(1 - beta) / math.prod(values.shape[1:]))
+            state["exp_avg_sq"].index_copy_(0, rows, moment)
+            divisor = moment.sqrt_().add_(group["eps"] * root_bias)
+            self._write(rows, weights.addcdiv_(values, divisor, value=-lr * root_bias), generator)
+
+    def catch_up(self) -> None:
+        generator = self._rounding_stream(catching_up=True)
+        for rows, _ in self._blocks():
+            weights, moment = self._read(rows)
+            self._state["exp_avg_sq"].index_copy_(0, rows, moment)
+            self._write(rows, weights, generator)
+
+    def _start(self, rowwise: bool) -> None:
+        """Make the state, taking over the second moment of any dense steps so far."""
+        parameter, state = self._parameter, self._state
+        shape = row_shape(parameter) if rowwise else parameter.shape
+        moment = state.get("exp_avg_sq")
+        if moment is None:
+            moment = parameter.new_zeros(shape, dtype=self._dtype)
+        elif moment.shape != shape:
+            moment = moment.flatten(1).mean(1).view(shape)
+        state.pop("exp_avg", None)
+        state |= {"step": int(state.get("step", 0)), "exp_avg_sq": moment, "clocks": (0.0, 0.0)}
+        state["row_clocks"] = parameter.new_zeros(len(parameter), 2, dtype=torch.float64)
+        if moment.shape != parameter.shape:
+            state.pop("remainder", None)
+        elif is_half(parameter) and "remainder" not in state:
+            state["remainder"] = torch.zeros_like(moment)
+
+    def _blocks(self) -> Iterator[tuple[Tensor, slice]]:
+        """All rows, few enough at a time to bound the temporaries."""
+        count, device = len(self._parameter), self._parameter.device
+        size = max(1, chunk_limit(device) // max(1, math.prod(self._parameter.shape[1:])))
+        for start in range(0, count, size):
+            stop = min(start + size, count)
+            yield torch.arange(start, stop, device=device), slice(start, stop)
+
+    def _read(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Up-to-date copies of the rows' weights and second moments, which must be written back."""
+        state = self._state
+        now = torch.tensor(state["clocks"], dtype=torch.float64, device="cpu")
+        now = now.to(rows.device, non_blocking=rows.is_cuda)
+        missed = (now - state["row_clocks"].index_select(0, rows)).to(self._dtype)
+        state["row_clocks"].index_copy_(0, rows, now.expand_as(missed))
+        weights = self._parameter.index_select(0, rows).to(self._dtype)
+        if "remainder" in state:
+            weights += state["remainder"].index_select(0, rows)
+        # As x + x (e^t - 1), because a step's e^t is too near 1 for float32 to tell.
+        moment_change, weight_change = missed.expm1_().t().reshape(2, *row_shape(weights))
+        moment = state["exp_avg_sq"].index_select(0, rows)
+        return weights.addcmul_(weights, weight_change), moment.addcmul_(moment, moment_change)
+
+    def _write(self, rows: Tensor, weights: Tensor, generator: torch.Generator | None) -> None:
+        dtype = self._parameter.dtype
+        if generator is not None:
+            weights = round_at_random(weights, dtype, generator)
+        elif "remainder" in self._state:
+            weights, remainder = round_keeping_remainder(weights, dtype), weights
+            self._state["remainder"].index_copy_(0, rows, remainder)
+        self._parameter.index_copy_(0, rows, weights.to(dtype))
+
+    def _rounding_stream(self, catching_up: bool) -> torch.Generator | None:
+        """For half precision with no remainder. Replicas and resumed runs get the same stream."""
+        if not is_half(self._parameter) or "remainder" in self._state:
+            return None
+        seed = (2 * self._state["step"] + catching_up) * 1_000_003 + self._index
+        return torch.Generator(self._parameter.device).manual_seed(seed)

@@ -1,0 +1,211 @@
+"""The optimiser itself: its options, clipping and stored state."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torchsamp._core.checks import check_flag, check_real
+from torchsamp._core.clipping import clipping_factor, joint_norm, scale_
+from torchsamp._core.eager import eager
+from torchsamp._core.precision import working_dtype
+from torchsamp._core.sparse_rows import sum_rows
+from torchsamp.optim import _dense, _lazy
+
+Group = dict[str, Any]
+
+_OPTIONS = "lr", "betas", "eps", "weight_decay", "max_grad_norm", "rowwise", "sparse"
+
+
+class LazyAdamW(torch.optim.Optimizer):
+    """AdamW that also takes sparse gradients, at a cost in proportion to the rows they touch.
+
+    A parameter with dense gradients follows ``torch.optim.AdamW``. One that has had a sparse
+    gradient follows it with ``betas[0] = 0``, lazily: a row gets the weight decay and the decay of
+    its second moment for the steps it missed when it is next touched, or on `catch_up`.
+
+    Half-precision parameters have float32 state, and keep updates too small for their own digits.
+
+    Args:
+        params: Parameters, or groups of them. A group may set any option below. It may also set
+            ``"sparse": True`` to get the lazy rule whatever its first gradient, which
+            ``torch.distributed.checkpoint`` needs to resume into a new optimiser.
+        lr: The learning rate.
+        betas: The decay rates of the first and the second moment.
+        eps: Added to the root of the second moment.
+        weight_decay: Each step multiplies the weights by ``1 - lr * weight_decay``.
+        max_grad_norm: Clip the joint norm of all groups' gradients to this. The slices of a
+            `ShardedSampledSoftmaxLoss` on all ranks count, which makes `step` a collective.
+        rowwise: Whether a lazy parameter keeps one second moment for each row, not each element.
+
+    Attributes:
+        grad_norm: The last step's joint norm before clipping, or ``None`` if it did not clip.
+
+    Example:
+        >>> head = ts.nn.SampledSoftmaxLoss(16, 50_000, num_samples=64, sparse=True)
+        >>> model = torch.nn.ModuleList([body := torch.nn.Linear(8, 16), head])
+        >>> optimizer = ts.optim.LazyAdamW(model.parameters(), max_grad_norm=1.0)
+        >>> head(body(torch.randn(32, 8)), torch.randint(50_000, (32,))).backward()
+        >>> optimizer.step()
+        >>> optimizer.catch_up()  # before evaluating or exporting
+    """
+
+    grad_norm: Tensor | None = None
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 1e-2,
+        *,
+        max_grad_norm: float | None = None,
+        rowwise: bool = False,
+    ) -> None:
+        defaults: Group = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay}
+        defaults |= {"max_grad_norm": max_grad_norm, "rowwise": rowwise, "sparse": False}
+        _check_options(defaults)
+        super().__init__(params, defaults)
+
+    def add_param_group(self, param_group: Group) -> None:
+        """Add a group of parameters, with any options that differ from the constructor's."""
+        if isinstance(param_group, dict):  # torch refuses anything else
+            _check_options(self.defaults | param_group)
+        super().add_param_group(param_group)
+
+    @eager
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Clip and apply the gradients, and return what ``closure`` returns, if there is one.
+
+        Clipping scales dense gradients in place, and leaves sparse ones as they are.
+        """
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        gradients, touched = self._read_gradients()
+        self._clip(gradients)
+        dense: list[list[Tensor]] = [[] for _ in self.param_groups]
+        for index, (number, group, parameter) in enumerate(self._parameters()):
+            if parameter not in gradients:
+                continue
+            if parameter in touched:
+                rows = _lazy.Rows(parameter, self.state[parameter], index)
+                rows.step(touched[parameter], gradients[parameter], group)
+            else:
+                dense[number].append(parameter)
+        for group, parameters in zip(self.param_groups, dense, strict=True):
+            _dense.step(parameters, gradients, self.state, group)
+        return loss
+
+    @torch.no_grad()
+    def catch_up(self) -> None:
+        """Give every row the decay of the steps it has missed, in one pass over each table.
+
+        Call it before evaluating, averaging or exporting weights that were trained with weight
+        decay. A checkpoint that includes this optimiser's ``state_dict`` resumes without it.
+        """
+        for index, (_, _, parameter) in enumerate(self._parameters()):
+            if _lazy.is_lazy(self.state.get(parameter, {})):
+                _lazy.Rows(parameter, self.state[parameter], index).catch_up()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load this optimiser's state, or that of torch's ``AdamW``, ``Adam`` or ``SparseAdam``."""
+        loaded: dict[Tensor, Any] = {}
+
+        def complete(_: Any, stored: dict[str, Any]) -> dict[str, Any]:
+            if len(stored["param_groups"]) != len(self.param_groups):
+                return stored  # for torch to refuse
+            pairs = zip(self.param_groups, stored["param_groups"], strict=True)
+            groups = [{name: own[name] for name in _OPTIONS} | group for own, group in pairs]
+            for group in groups:
+                _check_options(group)
+            ids = [id_ for group in groups for id_ in group["params"]]
+            for id_, (_, _, parameter) in zip(ids, self._parameters(), strict=False):
+                if stored["state"].get(id_):
+                    loaded[parameter] = _restored(stored["state"][id_], parameter)
+            return stored | {"param_groups": groups, "state": {}}
+
+        # torch would cast the state to each parameter's dtype, so it is handed over apart.
+        with (
+            self.register_load_state_dict_pre_hook(complete),
+            self.register_load_state_dict_post_hook(lambda _: self.state.update(loaded), True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def _parameters(self) -> Iterator[tuple[int, Group, Tensor]]:
+        for number, group in enumerate(self.param_groups):
+            for parameter in group["params"]:
+                yield number, group, parameter
+
+    def _read_gradients(self) -> tuple[dict[Tensor, Tensor], dict[Tensor, Tensor | None]]:
+        """Dense values for each parameter, and for the lazy ones their rows; None means all."""
+        gradients: dict[Tensor, Tensor] = {}
+        touched: dict[Tensor, Tensor | None] = {}
+        for _, group, parameter in self._parameters():
+            gradient = parameter.grad
+            if gradient is None:
+                continue
+            if gradient.layout == torch.strided:
+                gradients[parameter] = gradient
+                if not (group["sparse"] or _lazy.is_lazy(self.state[parameter])):
+                    continue
+            _lazy.check(parameter, group)  # here, so that a refused step changes nothing
+            touched[parameter] = None
+            if gradient.is_sparse:
+                touched[parameter], gradients[parameter] = sum_rows(gradient)
+        return gradients, touched
+
+    def _clip(self, gradients: dict[Tensor, Tensor]) -> None:
+        clipping = [group for group in self.param_groups if group["max_grad_norm"] is not None]
+        self.grad_norm = None
+        if not clipping:
+            return
+        norm = self.grad_norm = joint_norm((each for _, _, each in self._parameters()), gradients)
+        for group in clipping:
+            # Only on the CPU can the norm be read without waiting.
+            if not (norm.is_cpu and norm.item() + 1e-6 <= group["max_grad_norm"]):
+                values = [gradients[each] for each in group["params"] if each in gradients]
+                scale_(values, clipping_factor(norm, group["max_grad_norm"]))
+
+
+def _restored(stored: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
+    """A copy of one parameter's state, on its device and in the dtypes to compute in."""
+    moment = stored.get("exp_avg_sq")
+    if moment is None or moment.shape not in (parameter.shape, _lazy.row_shape(parameter)):
+        found = sorted(stored) if moment is None else tuple(moment.shape)
+        raise ValueError(
+            f"state_dict must hold Adam's state for a parameter of shape "
+            f"{tuple(parameter.shape)}, got {found}"
+        )
+    state = dict(stored)
+    for name, value in stored.items():
+        if isinstance(value, Tensor) and name != "step":
+            dtype = torch.float64 if name == "row_clocks" else working_dtype(parameter.dtype)
+            state[name] = value.to(parameter.device, dtype, copy=True)
+    step = int(stored["step"])
+    state["step"] = step if _lazy.is_lazy(state) else _dense.step_count(step, parameter)
+    return state
+
+
+def _check_options(group: Group) -> None:
+    for name in "lr", "eps", "weight_decay":
+        check_real(name, group[name], 0)
+    betas = group["betas"]
+    if not isinstance(betas, tuple | list) or len(betas) != 2:
+        raise TypeError(f"betas must be a pair of numbers, got {betas!r}")
+    if any(check_real("betas", beta, 0) >= 1 for beta in betas):
+        raise ValueError(f"betas must be at least 0 and below 1, got {betas}")
+    limit = group["max_grad_norm"]
+    if limit is not None and limit != math.inf and check_real("max_grad_norm", limit) <= 0:
+        raise ValueError(f"max_grad_norm must be positive, or None for no clipping, got {limit}")
+    for name in "rowwise", "sparse":
+        check_flag(name, group[name])
+    for name in "amsgrad", "maximize":
+        if group.get(name):
+            raise ValueError(f"{name} must be False, since LazyAdamW lacks it, got {group[name]}")
