@@ -6,12 +6,13 @@ from typing import Any
 
 import torch
 
+import torchsamp as ts
 from examples.files import atomic_write
 from examples.language_model.model import FullSoftmaxLoss
 from examples.language_model.training import Settings, Trainer
 
 FORMAT = "torchsamp.language_model"
-VERSION = 1
+VERSION = 2
 
 
 def save_checkpoint(trainer: Trainer, path: Path) -> None:
@@ -25,7 +26,7 @@ def save_checkpoint(trainer: Trainer, path: Path) -> None:
         "corpus": trainer.corpus.fingerprint(),
         "vocabulary": trainer.corpus.vocabulary,
         "model": trainer.model.state_dict(),
-        "optimizers": [optimizer.state_dict() for optimizer in trainer.optimizers],
+        "optimizer": trainer.optimizer.state_dict(),
         "num_samples": trainer.num_samples,
         "losses": trainer.losses,
         "step_seconds": trainer.step_seconds,
@@ -38,12 +39,24 @@ def load_checkpoint(trainer: Trainer, path: Path) -> None:
     """Put ``trainer`` in the saved state, or raise ``ValueError`` if it is another run's."""
     checkpoint = _read_matching(trainer, path)
     trainer.model.load_state_dict(checkpoint["model"])
-    for optimizer, state in zip(trainer.optimizers, checkpoint["optimizers"], strict=True):
-        optimizer.load_state_dict(state)
+    if checkpoint["version"] == 1:
+        checkpoint["optimizer"] = _join_optimizers(trainer, checkpoint["optimizers"])
+    trainer.optimizer.load_state_dict(checkpoint["optimizer"])
     if not isinstance(trainer.model.head, FullSoftmaxLoss):
         trainer.model.head.num_samples = checkpoint["num_samples"]
     trainer.losses = checkpoint["losses"]
     trainer.step_seconds = checkpoint["step_seconds"]
+
+
+def _join_optimizers(trainer: Trainer, stored: list[dict[str, Any]]) -> dict[str, Any]:
+    """Version 1 holds the state of Adam for the dense parameters, then of SparseAdam."""
+    position = {parameter: index for index, parameter in enumerate(trainer.model.parameters())}
+    state = {
+        position[parameters[index]]: entries
+        for parameters, optimizer in zip(ts.nn.split_parameters(trainer.model), stored, strict=True)
+        for index, entries in optimizer["state"].items()
+    }
+    return trainer.optimizer.state_dict() | {"state": state}
 
 
 def _read_matching(trainer: Trainer, path: Path) -> dict[str, Any]:
@@ -79,9 +92,9 @@ def _read(path: Path) -> dict[str, Any]:
             raise ValueError(refusal) from error
     if not isinstance(checkpoint, dict) or checkpoint.get("format") != FORMAT:
         raise ValueError(refusal)
-    if checkpoint.get("version") != VERSION:
+    if checkpoint.get("version") not in range(1, VERSION + 1):
         raise ValueError(
             f"{path} has checkpoint format version {checkpoint.get('version')}, and this release "
-            f"reads version {VERSION}. Update torchsamp, or choose another --checkpoint"
+            f"reads 1 to {VERSION}. Update torchsamp, or choose another --checkpoint"
         )
     return checkpoint

@@ -27,7 +27,7 @@ def add_training_options(parser: argparse.ArgumentParser, *, steps: int) -> None
         ("--width", positive_int, Settings.width, "size of the embedding and the LSTM"),
         ("--batch-size", positive_int, Settings.batch_size, "sequences per step"),
         ("--context", positive_int, Settings.context, "tokens per sequence"),
-        ("--learning-rate", positive_float, Settings.learning_rate, "of Adam and SparseAdam"),
+        ("--learning-rate", positive_float, Settings.learning_rate, "of LazyAdamW"),
         ("--seed", non_negative_int, Settings.seed, "of weights, batches and candidates"),
     ]:
         parser.add_argument(

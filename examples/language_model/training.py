@@ -55,7 +55,7 @@ def split_windows(ids: Tensor, context: int) -> tuple[Tensor, Tensor]:
 
 
 class Trainer:
-    """A model, its optimisers and its progress.
+    """A model, its optimiser and its progress.
 
     Batches and candidates depend on the seed and the step's number alone. So all heads see the
     same batches, and a resumed run needs no saved random state. Under torchrun the ranks share out
@@ -96,11 +96,12 @@ class Trainer:
             )
         self._replica = DistributedDataParallel(self.model) if ranks.count() > 1 else self.model
 
-        dense, sparse = ts.nn.split_parameters(self.model)
-        self.optimizers = [
-            torch.optim.Adam(dense, lr=settings.learning_rate, fused=True),
-            torch.optim.SparseAdam(sparse, lr=settings.learning_rate),
-        ]
+        self.optimizer = ts.optim.LazyAdamW(
+            self.model.parameters(),
+            settings.learning_rate,
+            weight_decay=0,
+            max_grad_norm=MAX_GRADIENT_NORM,
+        )
 
     @property
     def steps_done(self) -> int:
@@ -126,9 +127,7 @@ class Trainer:
         weight = ranks.count() * len(share) / len(batch)
         loss = weight * self._replica(share, self._generator(CANDIDATES))
         loss.backward()
-        ts.nn.clip_grad_norm_(self.model.parameters(), MAX_GRADIENT_NORM)
-        for optimizer in self.optimizers:
-            optimizer.step()
+        self.optimizer.step()
 
         value = ranks.mean(loss)  # Waits for the device, so the time below is the whole step's.
         if not math.isfinite(value):

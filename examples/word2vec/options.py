@@ -32,7 +32,7 @@ def make_parser(module: str, description: str) -> argparse.ArgumentParser:
         ("--num-samples", positive_int, Settings.num_samples, "negatives per pair, k"),
         ("--subsample", fraction, Settings.subsample, "thins frequent words; 1 keeps them all"),
         ("--epochs", positive_int, Settings.epochs, "passes over the corpus"),
-        ("--learning-rate", fraction, Settings.learning_rate, "per pair; falls linearly to 0"),
+        ("--learning-rate", fraction, Settings.learning_rate, "at the start; falls linearly to 0"),
         ("--batch-size", positive_int, Settings.batch_size, "the most centre words per step"),
         ("--seed", non_negative_int, Settings.seed, "of weights, batches and negatives"),
         ("--neighbours", positive_int, 6, "how many to print for each word"),

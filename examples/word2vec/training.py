@@ -11,9 +11,9 @@ import torchsamp as ts
 from examples.corpus import Corpus
 
 PADDING = -100
-MAX_WORD_GRADIENT = 10.0
+STEP_SIZE = 0.6  # For each unit of learning rate, so that word2vec's usual 0.025 suits Adam too.
 MIN_STEPS_PER_EPOCH = 32  # A tiny corpus in one batch would get too few steps to learn from.
-MAX_STEP_NUMBERS = 2**28
+MAX_STEP_NUMBERS = 3 * 2**28
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Settings:
     subsample: float = 1e-3
     epochs: int = 3
     learning_rate: float = 0.025
-    batch_size: int = 1024
+    batch_size: int = 3072
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -71,6 +71,11 @@ def train(corpus: Corpus, settings: Settings, *, progress: bool = False) -> tupl
     counts = corpus.ids.bincount()
     keep = keep_probability(counts, settings.subsample)[corpus.ids]
     model = SkipGram(counts, settings, generator)
+    # Dividing by each word's typical gradient keeps a frequent word from overshooting, though
+    # it gets hundreds of updates in a batch, all computed at the same point.
+    optimizer = ts.optim.LazyAdamW(
+        model.parameters(), betas=(0, 0.99), weight_decay=0, rowwise=True
+    )
     mean_loss = None
 
     total = settings.epochs * len(corpus.ids)
@@ -82,10 +87,11 @@ def train(corpus: Corpus, settings: Settings, *, progress: bool = False) -> tupl
             done, pairs, total_loss = 0, 0, 0.0
             for centres, contexts in batches(text, settings, generator):
                 loss = model(centres, contexts, generator)
+                optimizer.zero_grad()
                 loss.backward()
                 remaining = 1 - (epoch + done / len(text)) / settings.epochs
-                for table in model.parameters():
-                    descend(table, settings.learning_rate * remaining)
+                optimizer.param_groups[0]["lr"] = STEP_SIZE * settings.learning_rate * remaining
+                optimizer.step()
 
                 done += len(centres)
                 pairs += int((contexts != PADDING).sum())
@@ -120,18 +126,3 @@ def batches(
         reach = int(torch.randint(1, window + 1, (), generator=generator))
         offsets = torch.cat([torch.arange(-reach, 0), torch.arange(1, reach + 1)])
         yield text[positions], padded[positions[:, None] + window + offsets]
-
-
-@torch.no_grad()
-def descend(table: Tensor, learning_rate: float) -> None:
-    """Apply and clear a sparse gradient, clipping each word's row on its own.
-
-    A frequent word gets hundreds of updates in a batch, all computed at the same point, and their
-    sum overshoots. Averaging, or clipping the whole gradient, would slow the rare words down too.
-    """
-    assert table.grad is not None
-    gradient = table.grad.coalesce()
-    rows = gradient.values()  # (distinct words, width)
-    rows *= (MAX_WORD_GRADIENT / rows.norm(dim=1, keepdim=True)).clamp(max=1)
-    table.add_(gradient, alpha=-learning_rate)
-    table.grad = None

@@ -53,6 +53,27 @@ def test_a_version_1_checkpoint_still_resumes(corpus):
     assert trained(trainer, 40).perplexity() < VERSION_1_PERPLEXITY
 
 
+@pytest.mark.parametrize("loss", ["sampled", "full"])
+def test_version_1_hands_each_parameter_its_moments_and_is_saved_over(corpus, path, loss):
+    source = VERSION_1 if loss == "sampled" else VERSION_1.with_stem("version_1_full")
+    path.write_bytes(source.read_bytes())
+    trainer = Trainer(
+        corpus, replace(SMALL, loss=loss, target_ess=99 if loss == "sampled" else None)
+    )
+    load_checkpoint(trainer, path)
+    adam, sparse_adam = (list(each["state"].values()) for each in torch.load(path)["optimizers"])
+    # The embedding, the LSTM's four tensors, and the head's two.
+    expected = [sparse_adam[0], *adam, *sparse_adam[1:]]
+    for parameter, stored in zip(trainer.model.parameters(), expected, strict=True):
+        state = trainer.optimizer.state[parameter]
+        assert state["step"] == 30
+        assert all(torch.equal(state[name], stored[name]) for name in ("exp_avg", "exp_avg_sq"))
+    before = trainer.perplexity()
+    save_checkpoint(trained(trainer, 40), path)
+    assert trainer.perplexity() < before
+    assert torch.load(path)["version"] == 2
+
+
 def test_a_failed_save_keeps_the_last_checkpoint(corpus, path, monkeypatch):
     def fill_the_disk(checkpoint, file):
         file.write(b"half")

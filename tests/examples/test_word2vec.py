@@ -119,24 +119,13 @@ def test_every_reach_is_equally_likely():
     assert reaches == pytest.approx({1: 1000, 2: 1000, 3: 1000}, abs=130)  # 5 deviations
 
 
-def test_only_the_frequent_words_step_is_clipped():
-    table = torch.nn.Parameter(torch.zeros(3, 1))
-    F.embedding(torch.tensor([0] * 500 + [1] * 2), table, sparse=True).sum().backward()
-    training.descend(table, 0.5)
-    assert table[:, 0].tolist() == pytest.approx([-0.5 * training.MAX_WORD_GRADIENT, -1, 0])
-    assert table.grad is None
-
-
-def test_clipping_keeps_frequent_words_stable(monkeypatch):
+def test_frequent_words_stay_stable():
     ids = torch.multinomial(1 / torch.arange(1, 21) ** 2, 33_000, True, generator=seeded())
     corpus, chosen = Corpus(ids, list("abcdefghijklmnopqrst")), Settings(8, subsample=1, epochs=2)
     untrained = (1 + chosen.num_samples) * math.log(2)
     vectors, loss = train(corpus, chosen)
     assert loss < 0.7 * untrained
     assert vectors.norm(dim=1).max() < 5
-
-    monkeypatch.setattr(training, "MAX_WORD_GRADIENT", 1e30)
-    assert not train(corpus, chosen)[1] < untrained
 
 
 @pytest.mark.parametrize("text", ["a b", "a b " * 20, "a " * 99 + "b", "a b c d e f g"])

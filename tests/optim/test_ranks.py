@@ -24,7 +24,9 @@ def train(body, head, optimizer, steps, rank=0, world_size=1):
         torch.manual_seed(step)
         hidden = torch.randn(6, 4, dtype=torch.float64)[rank::world_size]
         target = torch.randint(head.num_classes, (6,))
-        drawn = ts.nn.UniformSampler(head.num_classes).sample(2, target[rank::world_size])
+        drawn = ts.nn.UniformSampler(head.num_classes).sample(
+            head.num_classes // 2 + 1, target[rank::world_size]
+        )
         optimizer.zero_grad()
         head(body(hidden), target[rank::world_size], candidates=drawn).backward()
         optimizer.step()

@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
-    return torch.promote_types(dtype, torch.float32)
+    return dtype if dtype is torch.float32 else torch.promote_types(dtype, torch.float32)
 
 
 def is_autocasting(device: torch.device) -> bool:

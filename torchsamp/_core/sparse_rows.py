@@ -7,23 +7,47 @@ from torch import Tensor
 
 from torchsamp._core.precision import working_dtype
 
+_RADIX_FROM = 1 << 15
 
-def sum_rows(gradient: Tensor) -> tuple[Tensor, Tensor]:
-    """The sorted ids of the rows that a COO tensor touches, and their sums in new memory.
+
+class RowSums:
+    """Adds up the repeated rows of COO tensors.
 
     ``coalesce`` would add half-precision entries in half precision, and is slower on the CPU.
     """
-    indices, values = gradient._indices(), gradient._values().to(working_dtype(gradient.dtype))
-    row_shape = gradient.shape[1:]
-    if gradient.sparse_dim() > 1 or values.numel() == 0 or values.is_complex():
-        ids, position = indices[0].unique(return_inverse=True)
-        rows = values.new_zeros(len(ids), *row_shape)
-        return ids, rows.index_put_((position, *indices[1:]), values, accumulate=True)
-    sorted_ids, order = indices[0].sort(stable=True)
-    ids, counts = sorted_ids.unique_consecutive(return_counts=True)
-    starts = counts.cumsum(0).sub_(counts)
-    rows = F.embedding_bag(order, values.reshape(-1, math.prod(row_shape)), starts, mode="sum")
-    return ids, rows.view(-1, *row_shape)
+
+    _rows: Tensor | None = None
+
+    def __call__(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """The sorted ids of the rows touched, and their sums in new memory."""
+        indices, values = gradient._indices(), gradient._values().to(working_dtype(gradient.dtype))
+        row_shape = gradient.shape[1:]
+        if len(indices) > 1 or values.numel() == 0:
+            ids, position = indices[0].unique(return_inverse=True)
+            sums = values.new_zeros(len(ids), *row_shape)
+            return ids, sums.index_put_((position, *indices[1:]), values, accumulate=True)
+        # A bias follows its weight and has the same rows, so it needs no second sort.
+        last = self._rows
+        if last is None or last.device != indices.device or not last.equal(indices):
+            sorted_ids, self._order = _sort(indices.flatten(), len(gradient))
+            ids, counts = sorted_ids.unique_consecutive(return_counts=True)
+            self._ids = ids.long()
+            self._rows, self._starts = indices, counts.cumsum(0).sub_(counts)
+        values = values.reshape(-1, math.prod(row_shape))
+        sums = F.embedding_bag(self._order, values, self._starts, mode="sum")
+        return self._ids, sums.view(-1, *row_shape)
+
+
+def _sort(ids: Tensor, bound: int) -> tuple[Tensor, Tensor]:
+    """A stable sort of ids below ``bound``."""
+    count = len(ids)
+    if not ids.is_cpu or count < _RADIX_FROM // 4 or bound >= 2**31:
+        return ids.sort(stable=True)
+    # Padding to the size at which torch turns to a radix sort takes a third of the time.
+    values, order = F.pad(ids.int(), (0, max(0, _RADIX_FROM - count)), value=bound).sort(
+        stable=True
+    )
+    return values[:count], order[:count]
 
 
 def coalesce(gradient: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torchsamp._core.checks import check_flag, check_real
 from torchsamp._core.clipping import clipping_factor, joint_norm, scale_
 from torchsamp._core.eager import eager
 from torchsamp._core.precision import working_dtype
-from torchsamp._core.sparse_rows import sum_rows
+from torchsamp._core.sparse_rows import RowSums
 from torchsamp.optim import _dense, _lazy
 
 Group = dict[str, Any]
@@ -147,6 +147,7 @@ class LazyAdamW(torch.optim.Optimizer):
         """Dense values for each parameter, and for the lazy ones their rows; None means all."""
         gradients: dict[Tensor, Tensor] = {}
         touched: dict[Tensor, Tensor | None] = {}
+        sum_rows = RowSums()
         for _, group, parameter in self._parameters():
             gradient = parameter.grad
             if gradient is None:

@@ -8,7 +8,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchsamp._core.checks import check_real
-from torchsamp.nn._samplers._base import CandidateSampler
+from torchsamp.nn._samplers._base import CandidateSampler, is_overridden
 from torchsamp.nn._samplers._proposals import Proposal, TableProposal
 from torchsamp.nn._workarounds._data_parallel import never_broadcast
 
@@ -72,6 +72,15 @@ class AdaptiveUnigramSampler(CandidateSampler):
 
     def observe(self, target: Tensor, kept: Tensor) -> None:
         self.counts.index_add_(0, target, kept.long())
+        self._finish_step()
+
+    def _observe(self, target: Tensor, kept: Tensor | None) -> None:
+        if kept is not None or is_overridden(self.observe, AdaptiveUnigramSampler.observe):
+            return super()._observe(target, kept)
+        self.counts.scatter_(0, target, 1, reduce="add")
+        self._finish_step()
+
+    def _finish_step(self) -> None:
         steps = self._step_counter.advance(self.steps)
         if steps.bit_count() == 1 or steps % _LONGEST_INTERVAL == 0:
             self._pool_counts()

@@ -32,13 +32,17 @@ def as_class_weights(name: str, weights: Any) -> Tensor:
     return vector
 
 
+def is_overridden(method: Callable[..., Any], original: Callable[..., Any]) -> bool:
+    return getattr(method, "__func__", None) is not original
+
+
 class CandidateSampler(nn.Module):
     """Base class of the samplers that draw negative classes from a proposal q.
 
     A subclass defines `class_weights`. If the weights change it calls `refresh`, and it may
-    define `observe` to see the targets. The table is built at the first draw; after that a draw
-    costs O(k log V). ``torch.multinomial`` costs O(V), stops at 2^24 classes, and in float32
-    never reaches a long tail.
+    define `observe` to see the targets. The table is built at the first draw, and a new k costs
+    one pass over it; after that a draw costs O(k log V). ``torch.multinomial`` costs O(V), stops
+    at 2^24 classes, and in float32 never reaches a long tail.
 
     Args:
         num_classes: The number of classes, V.
@@ -133,7 +137,7 @@ class CandidateSampler(nn.Module):
         per_example: bool = False,
     ) -> Candidates:
         """`sample` for a loss, which has checked its batch already."""
-        if getattr(self.sample, "__func__", None) is CandidateSampler.sample:
+        if not is_overridden(self.sample, CandidateSampler.sample):
             shape = batch.target.shape[:1] if per_example else ()
             return self._draw(num_samples, batch.target, batch.kept, replacement, generator, shape)
         # A subclass draws in a way of its own, so it sees the caller's shapes and is checked.
@@ -166,21 +170,23 @@ class CandidateSampler(nn.Module):
         num_strata = 1 if replacement else num_samples
         dtype = working_dtype(self._placement.dtype)
 
-        def log_count(log_chance: Tensor) -> Tensor:
+        def log_count(ids: Tensor) -> Tensor:
+            log_chance = proposal.log_chance(ids, num_strata, dtype)
             return log_chance.add_(math.log(num_samples)) if replacement else log_chance
 
-        ids, log_chance = proposal.draw((*shape, num_samples), num_strata, dtype, generator)
+        ids = proposal.draw((*shape, num_samples), num_strata, generator)
         if target is None:
-            return Candidates(ids, log_count(log_chance), None)
-        target_log_count = log_count(proposal.log_chance(target, num_strata, dtype))
+            return Candidates(ids, log_count(ids), None)
+        target_log_count = log_count(target)
         if kept is not None:
             target_log_count = target_log_count.where(kept, 0)
+        drawn = Candidates(ids, log_count(ids), target_log_count)
         if self.training:
-            flat = target.flatten()
-            self.observe(
-                flat, torch.ones_like(flat, dtype=torch.bool) if kept is None else kept.flatten()
-            )
-        return Candidates(ids, log_count(log_chance), target_log_count)
+            self._observe(target.flatten(), None if kept is None else kept.flatten())
+        return drawn
+
+    def _observe(self, target: Tensor, kept: Tensor | None) -> None:
+        self.observe(target, torch.ones_like(target, dtype=torch.bool) if kept is None else kept)
 
     def _log_probs(self, device: torch.device) -> Tensor:
         """log q of every class."""

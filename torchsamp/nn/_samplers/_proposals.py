@@ -25,6 +25,7 @@ class Strata(NamedTuple):
     start: Tensor  # its position
     width: Tensor  # the mass of each
     mean_mass: Tensor  # of its classes, rounded up
+    log_chances: dict[torch.dtype, Tensor]  # of all classes, for a proposal that tabulates them
 
 
 class Proposal(ABC):
@@ -49,48 +50,39 @@ class Proposal(ABC):
         """The class id that has ``rank``."""
 
     @abstractmethod
-    def rank_of(self, ids: Tensor) -> Tensor:
-        """Rank of each class. A class without mass gets the last rank that has some."""
-
-    @abstractmethod
     def split(self, num_strata: int) -> Tensor:
         """First rank of each of ``num_strata`` non-empty strata, then ``num_drawable``."""
 
-    def draw(
-        self,
-        shape: Sequence[int],
-        num_strata: int,
-        dtype: torch.dtype,
-        generator: torch.Generator | None,
-    ) -> tuple[Tensor, Tensor]:
-        """Classes, one per stratum along the last axis, and their log chance within it."""
-        strata = self._layout(num_strata)
-        rank = self._rank_within(strata, uniform_below(strata.width, shape, generator))
-        return self.class_at(rank), self._log_share(rank, strata.width, dtype)
-
+    @abstractmethod
     def log_chance(self, ids: Tensor, num_strata: int, dtype: torch.dtype) -> Tensor:
         """Log chance of each class in one draw from its stratum."""
-        strata, rank = self._layout(num_strata), self.rank_of(ids.contiguous())
-        stratum = torch.searchsorted(strata.first[1:], rank, right=True)
-        return self._log_share(rank, strata.width.take(stratum), dtype)
+
+    def draw(
+        self, shape: Sequence[int], num_strata: int, generator: torch.Generator | None
+    ) -> Tensor:
+        """Classes, one for each stratum along the last axis."""
+        strata = self._layout(num_strata)
+        return self.class_at(self._rank_within(strata, self._offsets(strata, shape, generator)))
+
+    def _offsets(
+        self, strata: Strata, shape: Sequence[int], generator: torch.Generator | None
+    ) -> Tensor:
+        """A uniform position within each stratum."""
+        return uniform_below(strata.width, shape, generator)
 
     def _rank_within(self, strata: Strata, offset: Tensor) -> Tensor:
         """The rank that lies ``offset`` past the start of each stratum."""
-        return self.rank_at(offset + strata.start)
-
-    def _log_share(self, rank: Tensor, width: Tensor, dtype: torch.dtype) -> Tensor:
-        mass = self.edge(rank + 1) - self.edge(rank)
-        return mass.to(dtype).div_(width.to(dtype)).log_()
+        return self.rank_at(offset.add_(strata.start))
 
     def _layout(self, num_strata: int) -> Strata:
         if num_strata not in self._strata:
-            if len(self._strata) >= 4:  # k may be changed on every step
+            if len(self._strata) >= 4:  # k may keep changing
                 self._strata.clear()
             bounds = self.split(num_strata)
             edges = self.edge(bounds)
             width = edges.diff()
             mean_mass = (width - 1) // bounds.diff() + 1
-            self._strata[num_strata] = Strata(bounds[:-1], edges[:-1], width, mean_mass)
+            self._strata[num_strata] = Strata(bounds[:-1], edges[:-1], width, mean_mass, {})
         return self._strata[num_strata]
 
 
@@ -111,10 +103,13 @@ class UniformProposal(Proposal):
     def class_at(self, rank: Tensor) -> Tensor:
         return rank + torch.searchsorted(self._ranks_skipped_at, rank, right=True)
 
-    def rank_of(self, ids: Tensor) -> Tensor:
+    def log_chance(self, ids: Tensor, num_strata: int, dtype: torch.dtype) -> Tensor:
+        ids, strata = ids.contiguous(), self._layout(num_strata)
         below = torch.searchsorted(self._excluded, ids)
         is_excluded = torch.searchsorted(self._excluded, ids, right=True) > below
-        return (ids - below).masked_fill_(is_excluded, self.num_drawable - 1)
+        rank = (ids - below).masked_fill_(is_excluded, self.num_drawable - 1)
+        stratum = torch.searchsorted(strata.first[1:], rank, right=True)
+        return strata.width.take(stratum).to(dtype).reciprocal_().log_()
 
     def split(self, num_strata: int) -> Tensor:
         size, spare = divmod(self.num_drawable, num_strata)
@@ -123,7 +118,7 @@ class UniformProposal(Proposal):
 
 
 class TableProposal(Proposal):
-    """Any weights, of which ``num_drawable`` are positive. Holds 24 bytes a class."""
+    """Any weights, of which ``num_drawable`` are positive. Holds 20 bytes a class."""
 
     def __init__(self, weights: Tensor, num_drawable: int, device: torch.device) -> None:
         super().__init__(num_drawable, device)
@@ -131,23 +126,42 @@ class TableProposal(Proposal):
         # Ascending integer sorts take torch's radix path on the CPU; descending ones do not.
         negated, self._order = masses.neg().sort(stable=True)
         self._edges = torch.cat([masses.new_zeros(1), negated[:num_drawable].cumsum(0).neg_()])
-        ranks = torch.arange(len(masses), device=device).clamp_(max=num_drawable - 1)
-        self._ranks = torch.empty_like(ranks).scatter_(0, self._order, ranks)
+        self._ends = self._edges[1:]
 
     def edge(self, rank: Tensor) -> Tensor:
         return look_up(self._edges, rank)
 
     def rank_at(self, position: Tensor) -> Tensor:
-        return torch.searchsorted(self._edges[1:], position, right=True)
+        return torch.searchsorted(self._ends, position, right=True)
 
     def class_at(self, rank: Tensor) -> Tensor:
-        return look_up(self._order, rank)
+        return self._order.take(rank)
 
-    def rank_of(self, ids: Tensor) -> Tensor:
-        return look_up(self._ranks, ids)
+    def log_chance(self, ids: Tensor, num_strata: int, dtype: torch.dtype) -> Tensor:
+        tables = self._layout(num_strata).log_chances
+        if dtype not in tables:
+            tables[dtype] = self._log_chances(num_strata, dtype)
+        return tables[dtype].take(ids)
+
+    def _log_chances(self, num_strata: int, dtype: torch.dtype) -> Tensor:
+        """Of every class, by id. One without mass gets that of the last rank that has some."""
+        strata, count = self._layout(num_strata), self.num_drawable
+        sizes = strata.first.diff(append=strata.first.new_full((1,), count))
+        widths = strata.width.to(dtype).repeat_interleave(sizes, output_size=count)
+        by_rank = self._edges.diff().to(dtype).div_(widths).log_()
+        return by_rank[-1].repeat(len(self._order)).scatter_(0, self._order[:count], by_rank)
+
+    def _offsets(
+        self, strata: Strata, shape: Sequence[int], generator: torch.Generator | None
+    ) -> Tensor:
+        if not strata.width.is_cpu:  # which may lack float64
+            return super()._offsets(strata, shape, generator)
+        # A third of the operations. 53 bits give each class its chance to within 2e-16.
+        uniform = torch.rand(shape, generator=generator, dtype=torch.float64, device=self.device)
+        return uniform.mul_(strata.width).long()
 
     def _rank_within(self, strata: Strata, offset: Tensor) -> Tensor:
-        # Only on the CPU is it free to look which guesses missed.
+        # Finding the guesses that missed would make an accelerator wait.
         if not offset.is_cpu or len(strata.first) < _GUESS_FROM:
             return super()._rank_within(strata, offset)
         # The classes of a stratum have nearly equal masses, so a division finds most ranks. That

@@ -9,7 +9,7 @@ from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._candidates import Candidates
 from torchsamp.nn._stages._logits import Logits, list_classes
 
-# An (N, k) mask, or the rows and columns where it would be true.
+# An (N, k) mask, or for each target a column and what to add to it: -inf if it is a hit, or 0.
 Hits = Tensor | tuple[Tensor, Tensor]
 
 _SEARCH_FROM = 1 << 14  # comparisons; fewer cost less than the search's own operations
@@ -28,8 +28,7 @@ def find_hits(batch: Batch, ids: Tensor) -> Hits:
         sorted_ids, order = ids.sort()
         if sorted_ids.diff().all():  # then each target has at most one column to hide
             columns = order.take(torch.searchsorted(sorted_ids[:-1], target.contiguous()))
-            hit = ids.take(columns) == target
-            return hit.nonzero()[:, 0], columns.masked_select(hit)
+            return columns, torch.where(ids.take(columns) == target, -math.inf, 0.0)
     if target.shape[1] == 1:
         return target == ids
     return (target.unsqueeze(2) == ids.unsqueeze(-2)).any(1)
@@ -38,7 +37,7 @@ def find_hits(batch: Batch, ids: Tensor) -> Hits:
 def hide_(scores: Tensor, hits: Hits | None) -> Tensor:
     """Set the hits of the (N, k) ``scores`` to -inf, in place."""
     if isinstance(hits, tuple):
-        return scores.index_put_(hits, scores.new_full((), -math.inf))
+        return scores.scatter_add_(1, hits[0], hits[1].to(scores.dtype))
     return scores if hits is None else scores.masked_fill_(hits, -math.inf)
 
 

@@ -51,6 +51,7 @@ class _Fused(torch.autograd.Function):
     def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, Tensor]:
         *factors, ctx.num_true, ctx.total, ctx.hits = arguments
         own, shared = Logits(*arguments[:4]).split()
+        true = own.compute()  # first, while the gathered vectors are in the cache
         if ctx.total is Total.LOG_SUM_EXP:
             slope = hide_(_compute(shared, 1 / _LOG_2), ctx.hits)
             total, divisor = log_sum_exp2_(slope)
@@ -58,7 +59,7 @@ class _Fused(torch.autograd.Function):
             slope = hide_(_compute(shared, 1), ctx.hits)
             total, divisor = _sum_softplus_(slope), None
         ctx.save_for_backward(*factors, own.vectors, shared.vectors, slope, divisor)
-        return own.compute(), total
+        return true, total
 
     @staticmethod
     def backward(ctx: Any, grad_true: Tensor, grad_total: Tensor) -> tuple[Tensor | None, ...]:

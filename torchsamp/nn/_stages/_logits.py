@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsamp.nn._stages._row_products import row_products
 from torchsamp.nn._stages._vectors import Classes
 
 
@@ -44,7 +45,7 @@ class OwnLogits(NamedTuple):
 
     def compute(self) -> Tensor:
         """(N, m)."""
-        return torch.linalg.vecdot(self.vectors, self.queries.unsqueeze(1)) + self.offset
+        return row_products(self.queries, self.vectors) + self.offset
 
 
 class SharedLogits(NamedTuple):
