@@ -17,9 +17,10 @@ from torchsamp.nn._stages._reduce import reduce
 from torchsamp.nn._stages._vectors import Table
 from torchsamp.nn._workarounds._checkpoint_replay import is_rewound
 from torchsamp.nn._workarounds._data_parallel import data_parallel_groups
+from torchsamp.nn._workarounds._hugging_face import SharingLinear
 
 
-class SampledHead(OutputLayer):
+class SampledHead(SharingLinear, OutputLayer):
     """A linear output layer joined to a loss that trains it on a sample of the classes."""
 
     per_example = False
@@ -55,6 +56,7 @@ class SampledHead(OutputLayer):
             **options,
         )
         loss._adopt(linear)
+        loss._remember_source(linear)
         return loss
 
     def to_linear(self) -> nn.Linear:

@@ -15,6 +15,7 @@ from torchsamp.nn._stages._reduce import REDUCTIONS
 from torchsamp.nn._stages._vectors import Table
 from torchsamp.nn._workarounds._checkpoint_replay import ReplayLog
 from torchsamp.nn._workarounds._data_parallel import SparseCapableModule
+from torchsamp.nn._workarounds._hugging_face import InitialisedIfMissing
 
 
 class LayerOptions(TypedDict, total=False):
@@ -29,7 +30,7 @@ class LayerOptions(TypedDict, total=False):
     dtype: torch.dtype | None
 
 
-class OutputLayer(SparseCapableModule):
+class OutputLayer(InitialisedIfMissing, SparseCapableModule):
     """A weight and a bias for each class held, and a sampler over those classes."""
 
     from_pretrained = None  # the embedding's constructor, which does not fit

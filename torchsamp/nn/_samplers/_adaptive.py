@@ -11,12 +11,13 @@ from torchsamp._core.checks import check_real
 from torchsamp.nn._samplers._base import CandidateSampler, is_overridden
 from torchsamp.nn._samplers._proposals import Proposal, TableProposal
 from torchsamp.nn._workarounds._data_parallel import never_broadcast
+from torchsamp.nn._workarounds._hugging_face import InitialisedIfMissing
 
 _LONGEST_INTERVAL = 4096
 _BUFFERS = ("counts", "table_counts", "steps")
 
 
-class AdaptiveUnigramSampler(CandidateSampler):
+class AdaptiveUnigramSampler(InitialisedIfMissing, CandidateSampler):
     """Learns class frequencies from the targets: q(c) is proportional to ``(1 + n_c) ** power``.
 
     It starts uniform and counts the targets given to `sample` in training mode, so ids need no
@@ -85,6 +86,11 @@ class AdaptiveUnigramSampler(CandidateSampler):
         if steps.bit_count() == 1 or steps % _LONGEST_INTERVAL == 0:
             self._pool_counts()
             self.table_counts.copy_(self.counts)
+
+    def reset_parameters(self) -> None:
+        """Forget what has been counted."""
+        for name in _BUFFERS:
+            getattr(self, name).zero_()
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, power={self._power}"

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchsamp._core.eager import eager
 from torchsamp.nn._samplers._base import as_class_weights
 from torchsamp.nn._workarounds._checkpoint_replay import ReplayLog
+from torchsamp.nn._workarounds._hugging_face import InitialisedIfMissing
 
 
 def _moved(table: Tensor, device: torch.device) -> Tensor:
@@ -40,7 +41,7 @@ class KnownFrequencies(nn.Module):
         return torch.cat([self._table[target].clamp(min=self._rarest), self._table[sampled]])
 
 
-class StreamingFrequencies(nn.Module):
+class StreamingFrequencies(InitialisedIfMissing, nn.Module):
     """Each item's share of all targets seen in training mode, the present batch included."""
 
     def __init__(self, num_items: int) -> None:
@@ -50,6 +51,7 @@ class StreamingFrequencies(nn.Module):
             # It has the name of its key in the state_dict, by which `functional_call` replaces it.
             self._extra_state = torch.zeros(num_items + 1, dtype=torch.int64, device="cpu")
         self._replay_log = ReplayLog()
+        self._was_loaded = False
 
     @eager
     def forward(self, query: Tensor, target: Tensor, kept: Tensor, sampled: Tensor) -> Tensor:
@@ -81,3 +83,8 @@ class StreamingFrequencies(nn.Module):
                 f"but num_items is {len(self._extra_state) - 1}"
             )
         self._extra_state.copy_(state)
+        self._was_loaded = True
+
+    def _initialize_missing(self) -> None:
+        if not self._was_loaded:
+            self._extra_state.zero_()
