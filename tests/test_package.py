@@ -26,10 +26,11 @@ LAYERS = [
     "processes",
     "graphs",
     "distributed",
+    "integrations",
 ]
 RUNTIME_PACKAGES = {"torchsamp", "torch", "numpy", "tqdm", *sys.stdlib_module_names}
 # Only the function or adapter that converts to one of these may import it.
-OPTIONAL_PACKAGES = {"networkx", "pyro"}
+OPTIONAL_PACKAGES = {"networkx", "pyro", "transformers"}
 
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

@@ -1,6 +1,7 @@
 """Forward and backward through an output layer, on Zipf-distributed targets."""
 
 from functools import partial
+from typing import Any
 
 import torch
 
@@ -11,6 +12,19 @@ from torchsamp.nn import NCELoss, NegativeSamplingLoss, UnigramSampler
 
 SIZE = Size(rows=2_048, features=256, classes=100_000, samples=1_024)
 SMALL = Size(rows=64, features=64, classes=100_000, samples=128)
+
+
+def every_option(dtype: torch.dtype, device: torch.device) -> dict[str, Any]:
+    return {
+        "normalize": True,
+        "temperature": torch.nn.Parameter(torch.tensor([0.05], dtype=dtype, device=device)),
+        "softcap": 30.0,
+        "label_smoothing": 0.1,
+        "class_weight": 0.5 + torch.rand(SIZE.classes),
+        "z_loss": 1e-4,
+        "angular_margin": 0.3,
+        "cosine_margin": 0.2,
+    }
 
 
 def distinct_candidates(dtype: torch.dtype, device: torch.device) -> Call:
@@ -44,6 +58,12 @@ ROWS: list[Row] = [
         {TENSORFLOW: heads.tensorflow(SIZE)},
     ),
     Speed("Sparse sampled softmax against its products", sampled(SIZE), PRODUCTS, at_most=1.2),
+    Speed(
+        "The same with every option",
+        lambda dtype, device: sampled(SIZE, **every_option(dtype, device))(dtype, device),
+        PRODUCTS,
+        at_most=1.6,
+    ),
     Speed("Sparse NCE against its products", sampled(SIZE, loss=NCELoss), PRODUCTS),
     Speed(
         "Sparse negative sampling against its products",

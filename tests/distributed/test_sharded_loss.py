@@ -3,6 +3,7 @@
 import copy
 import itertools
 import math
+import pickle
 
 import pytest
 import torch
@@ -18,6 +19,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchsamp as ts
 from tests.helpers.checkpoints import KINDS
+from tests.helpers.losses import all_options
 from tests.helpers.ranks import run_ranks
 from torchsamp.distributed import ShardedSampledSoftmaxLoss as Sharded
 from torchsamp.distributed._slices import share_samples
@@ -217,6 +219,75 @@ def fail_together(rank):
     assert head.train()(**good).isfinite()
 
 
+def honour_the_options(rank):
+    cases = itertools.product([11, 4], [(), (2,)], ["mean", "none"], ["given", "drawn", "eval"])
+    for num_classes, num_true, reduction, mode in cases:
+        options = all_options(num_classes) | {"reduction": reduction, "sparse": True}
+        plain, head = pair(num_classes, num_classes, **options)
+        head.temperature = copy.deepcopy(plain.temperature)
+        hidden, target, own = problem(rank, num_classes, num_true=num_true)
+        if num_true:
+            target[:, 1] = (target[:, 0] + 1) % num_classes
+        target[torch.rand(target.shape) < 0.2] = -100
+        drawn = mine = None
+        if mode == "given":
+            drawn = ts.nn.LogUniformSampler(num_classes).sample(2, target)
+            mine = drawn._replace(target_log_count=drawn.target_log_count[own])
+        expected = plain.train(mode != "eval")(hidden, target, candidates=drawn)
+        loss = head.train(mode != "eval")(hidden[own], target[own], candidates=mine)
+        assert_close(loss, expected[own] if reduction == "none" else expected)
+        assert_close(tuple(head.topk(hidden[own], 3)), tuple(plain.topk(hidden[own], 3)))
+        for each in loss, expected:
+            each.sum().backward()
+        assert_close(head.temperature.grad, plain.temperature.grad)
+        assert_close(head.weight.grad.to_dense(), plain.weight.grad.to_dense()[list(head.classes)])
+    with pytest.raises(ValueError, match="options must be the same"):
+        Sharded(4, 12, 3, z_loss=rank)(torch.ones(1, 4), torch.tensor([0]))
+
+
+def grow_like_the_plain_module(rank):
+    for before, after in (4, 5), (4, 20), (11, 12):
+        samplers = [None, ts.nn.UnigramSampler(torch.arange(before)), ts.nn.UniformSampler(before)]
+        for sampler in *samplers, ts.nn.AdaptiveUnigramSampler(before, exclude=[0, 1]):
+            plain, head = pair(before, 3 if before > 4 else 2, sampler=sampler)
+            hidden, target, own = problem(rank, before)
+            plain(hidden, target)
+            head.load_state_dict(plain.state_dict())
+            for each in plain, head:
+                each.resize(after)
+            for name, value in head.state_dict().items():
+                assert_close(
+                    value.full_tensor() if value.dim() else value, plain.state_dict()[name]
+                )
+            weights = (
+                plain.sampler.class_weights()
+                .double()
+                .index_fill(0, torch.tensor(plain.sampler._exclude).long(), 0)
+            )
+            plain.num_samples = head.num_samples = int(weights.count_nonzero())
+            weights = weights[list(head.classes)]
+            drawable = weights.nonzero()[:, 0]
+            assert_close(
+                head.sampler.log_prob(drawable).exp(),
+                weights[drawable] / weights.sum(),
+                rtol=1e-5,
+                atol=0,
+            )
+            target = target.clamp(min=2)
+            assert_close(head(hidden[own], target[own]), plain(hidden, target))
+
+
+def treat_weight_norms_parameters_as_slices(rank):
+    plain, head = (nn.utils.parametrizations.weight_norm(each) for each in pair(11, 11))
+    hidden, target, own = problem(rank, 11)
+    plain(hidden, target).backward()
+    head(hidden[own], target[own]).backward()
+    norm = nn.utils.clip_grad_norm_(plain.parameters(), 1.0)
+    assert_close(head.clip_grad_norm_(head.parameters(), 1.0), norm)
+    name = "parametrizations.weight.original1"
+    assert_close(head.state_dict()[name].full_tensor(), plain.state_dict()[name])
+
+
 def use_a_subgroup(rank):
     group = dist.new_group([1, 2])
     if rank > 0:
@@ -227,6 +298,7 @@ def use_a_subgroup(rank):
         head = copy.deepcopy(head)  # as a weight averager does
         hidden, target, own = problem(rank, 7, (0, 2, 3))
         assert_close(head(hidden[own], target[own]), plain(hidden, target))
+        assert_close(pickle.loads(pickle.dumps(head.weight)), head.weight)
 
 
 def run_checks(rank):
@@ -241,6 +313,9 @@ def run_checks(rank):
         recompute_with_the_same_negatives,
         accept_mixed_shapes_and_half_precision,
         fail_together,
+        honour_the_options,
+        grow_like_the_plain_module,
+        treat_weight_norms_parameters_as_slices,
         use_a_subgroup,
     ):
         check(rank)

@@ -5,7 +5,9 @@ from torch.utils.checkpoint import create_selective_checkpoint_contexts
 
 
 def _selective():
-    return create_selective_checkpoint_contexts([torch.ops.aten.mm.default])
+    return create_selective_checkpoint_contexts(
+        [torch.ops.aten.mm.default, torch.ops.aten.addmm.default]
+    )
 
 
 KINDS = {

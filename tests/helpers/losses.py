@@ -27,3 +27,16 @@ def taught():
     for step in range(3):
         model(step)
     return model
+
+
+def all_options(num_classes):
+    return {
+        "normalize": True,
+        "temperature": nn.Parameter(torch.tensor([0.2], dtype=torch.float64)),
+        "softcap": 4.0,
+        "label_smoothing": 0.1,
+        "class_weight": torch.rand(num_classes, dtype=torch.float64) + 0.5,
+        "z_loss": 0.05,
+        "angular_margin": 0.4,
+        "cosine_margin": 0.1,
+    }

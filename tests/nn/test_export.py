@@ -56,6 +56,7 @@ def test_weight_norm_works_or_is_named(loss_class, weight_norm):
     head, (hidden, target) = weight_norm(loss_class(D, V, K)), batch(5)
     head(hidden, target).backward()
     assert all(each.grad.any() for each in head.parameters())
+    torch.optim.SGD(head.parameters(), 1.0).step()
     assert_close(F.cross_entropy(head.to_linear()(hidden), target), head.eval()(hidden, target))
     head.sparse = True
     with pytest.raises(ValueError, match=r"sparse=True .* weight_norm"):
@@ -68,3 +69,11 @@ def test_a_pruned_weight_keeps_its_sparse_gradient():
     head = prune.l1_unstructured(SampledSoftmaxLoss(D, V, K, sparse=True), "weight", 0.5)
     head(*batch(5)).backward()
     assert head.weight_orig.grad.is_sparse
+
+
+def test_so_does_a_parametrization_that_can_pass_one_on():
+    head = SampledSoftmaxLoss(D, V, K, sparse=True)
+    halve = type("Halve", (nn.Module,), {"forward": lambda self, weight: weight / 2})
+    nn.utils.parametrize.register_parametrization(head, "weight", halve())
+    head(*batch(5)).backward()
+    assert head.parametrizations.weight.original.grad.is_sparse

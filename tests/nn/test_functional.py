@@ -203,3 +203,10 @@ def test_bad_input(change, error, message):
     }
     with pytest.raises(error, match=message):
         sampled_softmax_loss(**arguments | change)
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
+def test_forward_mode_with_negatives_for_each_example():
+    leaves, target, candidates = problem(per_example=True)
+    loss = partial(nce_loss, target=target, candidates=candidates)
+    assert torch.autograd.gradcheck(loss, leaves, fast_mode=True, check_forward_ad=True)

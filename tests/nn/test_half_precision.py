@@ -86,3 +86,19 @@ def test_clipping_adds_an_embeddings_repeats_in_float32():
     table = nn.Embedding(2, 1, sparse=True, dtype=torch.bfloat16)
     table(torch.zeros(2048, dtype=torch.int64)).sum().backward()
     assert ts.nn.clip_grad_norm_(table.parameters(), 1e9) == 2048
+
+
+def test_eval_under_torch_func_rounds_once_too():
+    hidden, target, log_frequencies = zipf_batch(torch.bfloat16)
+    head = ts.nn.SampledSoftmaxLoss(D, V, K, dtype=torch.bfloat16)
+    parameters = dict(near_the_optimum(head, log_frequencies, "eval").named_parameters())
+    ours = torch.func.grad(lambda each: torch.func.functional_call(head, each, (hidden, target)))
+    head(hidden, target).backward()
+    for name, gradient in ours(parameters).items():
+        assert (gradient - parameters[name].grad).norm() < 0.004 * gradient.norm()
+
+
+def test_nces_fixed_normaliser_is_not_rounded():
+    expected = ts.nn.NCELoss(D, V, K).log_normalizer
+    for head in ts.nn.NCELoss(D, V, K).bfloat16(), ts.nn.NCELoss(D, V, K, dtype=torch.float16):
+        assert_close(head.log_normalizer, expected)

@@ -206,7 +206,7 @@ def test_compiles(counts):
     [
         ({"temperature": 0}, "temperature must be positive"),
         ({"temperature": math.nan}, "temperature must be finite"),
-        ({"temperature": torch.nn.Parameter(torch.ones(()))}, "divide query by it"),
+        ({"temperature": torch.ones((), requires_grad=True).exp()}, "or an nn.Parameter"),
         ({"counts": [1, 2]}, "counts must have num_items = 7"),
         ({"counts": [0] * V}, "all zeros"),
         ({"counts": [-1] * V}, "non-negative"),

@@ -160,3 +160,13 @@ def resume_version_1(rank):
 
 def test_version_1_of_a_sharded_checkpoint():
     assert run_ranks(resume_version_1)[0] == pytest.approx(VERSION_1["sharded"]["losses"], rel=1e-5)
+
+
+def test_steps_that_were_read_and_state_that_was_assigned_are_not_shared():
+    source, twin, read = taught(), Model(), []
+    twin.load_state_dict(source.state_dict(), assign=True)
+    for step in range(2):
+        twin(step)
+        read.append(twin.head.sampler.steps)
+    assert read == [4, 5]
+    assert (source.head.sampler.steps, source.head.sampler.counts.sum()) == (3, 48)

@@ -237,9 +237,14 @@ def test_resuming_is_bit_for_bit(dtype, rowwise, route):
 
 @pytest.mark.parametrize("rowwise", [False, True])
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
-def test_a_group_marked_sparse_resumes_through_distributed_checkpoint(rowwise, tmp_path):
+@pytest.mark.parametrize("flat", [False, True])
+def test_a_group_marked_sparse_resumes_through_distributed_checkpoint(rowwise, flat, tmp_path):
     import torch.distributed.checkpoint as dcp
-    from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+    from torch.distributed.checkpoint.state_dict import (
+        StateDictOptions,
+        get_state_dict,
+        set_state_dict,
+    )
 
     def make():
         model = Model()
@@ -250,11 +255,14 @@ def test_a_group_marked_sparse_resumes_through_distributed_checkpoint(rowwise, t
         return model, LazyAdamW(groups, weight_decay=1, rowwise=rowwise)
 
     first, second = make(), make()
+    options = StateDictOptions(flatten_optimizer_state_dict=flat)
     train(*first, range(4))
-    dcp.save(dict(enumerate(get_state_dict(*first))), checkpoint_id=tmp_path)
-    state = dict(zip("01", get_state_dict(*second), strict=True))
+    dcp.save(dict(enumerate(get_state_dict(*first, options=options))), checkpoint_id=tmp_path)
+    state = dict(zip("01", get_state_dict(*second, options=options), strict=True))
     dcp.load(state, checkpoint_id=tmp_path)
-    set_state_dict(*second, model_state_dict=state["0"], optim_state_dict=state["1"])
+    set_state_dict(
+        *second, model_state_dict=state["0"], optim_state_dict=state["1"], options=options
+    )
     for pair in first, second:
         train(*pair, range(4, 8))
     assert_close(second[0].state_dict(), first[0].state_dict(), rtol=0, atol=0)
@@ -340,3 +348,53 @@ def test_a_refused_step_or_state_changes_nothing():
     assert torch.equal(body, before)
     assert optimizer.param_groups[0]["lr"] == 2
     assert not any(optimizer.state.values())
+
+
+@pytest.mark.parametrize("rowwise", [False, True])
+@pytest.mark.parametrize(
+    "dtypes", [(torch.bfloat16, torch.float32), (torch.float32, torch.bfloat16)]
+)
+def test_a_run_resumes_in_another_dtype(rowwise, dtypes):
+    model = Model().to(dtypes[0])
+    optimizer = LazyAdamW(model.parameters(), rowwise=rowwise)
+    train(model, optimizer, range(20, 25))
+    resumed = copy.deepcopy(model).to(dtypes[1])
+    other = LazyAdamW(resumed.parameters())
+    other.load_state_dict(optimizer.state_dict())
+    for pair in (model, optimizer), (resumed, other):
+        train(*pair, range(25, 28))
+        pair[1].catch_up()
+    assert_close(resumed.float().state_dict(), model.float().state_dict(), rtol=0.03, atol=0.01)
+    assert ("remainder" in other.state[resumed.head.bias]) == (dtypes[1] == torch.bfloat16)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("rowwise", [False, True])
+def test_an_infinite_weight_stays_so(dtype, rowwise):
+    table = nn.Parameter(torch.full((2, 2), -math.inf, dtype=dtype))
+    optimizer = LazyAdamW([table], rowwise=rowwise)
+    table.grad = sparse_gradient(table, [0])
+    for _ in range(2):
+        optimizer.step()
+        optimizer.catch_up()
+    assert (table == -math.inf).all()
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_added_rows_go_on_as_if_they_had_had_no_gradient(sparse):
+    ours, theirs = twins(V, D)
+    ours.data = ours.data[:5].clone()
+    lazy, dense = LazyAdamW([ours], 0.1, NO_MOMENTUM), AdamW([theirs], 0.1, NO_MOMENTUM)
+    for step in range(6):
+        if step == 3:
+            ours.data = torch.cat([ours.data, theirs.data[5:]])
+        gradient = sparse_gradient(ours, torch.randint(len(ours), (4,)))
+        ours.grad = gradient if sparse else gradient.to_dense()
+        theirs.grad = nn.functional.pad(gradient.to_dense(), (0, 0, 0, V - len(ours)))
+        lazy.step()
+        dense.step()
+    lazy.catch_up()
+    assert_close(ours, theirs)
+    ours.data = ours.data[:5]
+    with pytest.raises(ValueError, match="had 12 rows and now has 5"):
+        lazy.catch_up() if sparse else lazy.state_dict()

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
+from weakref import WeakValueDictionary
 
 import torch
 import torch.distributed as dist
@@ -12,11 +13,20 @@ from torchsamp._core.collectives import all_gather_stacked
 from torchsamp._core.precision import working_dtype
 
 _SLICED_OVER = "_torchsamp_sliced_over"
+# A parameter holds only a key to this, since it must pickle and a process group cannot.
+_GROUPS: "WeakValueDictionary[int, dist.ProcessGroup]" = WeakValueDictionary()
 
 
 def mark_as_slice(parameter: Tensor, group: "dist.ProcessGroup | None") -> None:
     """Tell `joint_norm` that the other ranks of ``group`` hold the rest of ``parameter``."""
-    setattr(parameter, _SLICED_OVER, group)
+    group = group or dist.group.WORLD
+    assert group is not None
+    _GROUPS[id(group)] = group
+    setattr(parameter, _SLICED_OVER, id(group))
+
+
+def is_slice(parameter: Tensor) -> bool:
+    return hasattr(parameter, _SLICED_OVER) and getattr(parameter, _SLICED_OVER) in _GROUPS
 
 
 def joint_norm(
@@ -30,8 +40,8 @@ def joint_norm(
     slices: dict[Any, dict[Tensor, Tensor | None]] = defaultdict(dict)
     for parameter in parameters:
         gradient = gradients.get(parameter)
-        if hasattr(parameter, _SLICED_OVER):  # even without a gradient: other ranks may have one
-            slices[getattr(parameter, _SLICED_OVER)][parameter] = gradient
+        if is_slice(parameter):  # even without a gradient: other ranks may have one
+            slices[_GROUPS[getattr(parameter, _SLICED_OVER)]][parameter] = gradient
         elif gradient is not None:
             whole.append(gradient)
     norms = _norms(whole, order)

@@ -31,18 +31,32 @@ def exchange_rows(rows: Tensor, sizes: list[int], group: "dist.ProcessGroup | No
     return _Adjoint.apply(rows, sizes, group, _send_parts, _return_parts)
 
 
+def replicated(value: Tensor, group: "dist.ProcessGroup | None") -> Tensor:
+    """``value``, of which every rank has a copy. The backward pass sums all their gradients."""
+    return _Adjoint.apply(value, [], group, _copy, _sum)
+
+
+def _copy(value: Tensor, *_: Any) -> Tensor:
+    return value.clone()
+
+
+def _sum(value: Tensor, _: list[int], group: "dist.ProcessGroup | None") -> Tensor:
+    return all_gather_stacked(value, group).sum(0)
+
+
 def _send_parts(rows: Tensor, sizes: list[int], group: "dist.ProcessGroup | None") -> Tensor:
     own = [sizes[dist.get_rank(group)]] * len(sizes)
-    return _all_to_all(rows, sizes, own, group).unflatten(0, (len(sizes), own[0]))
+    return all_to_all(rows, sizes, own, group).unflatten(0, (len(sizes), own[0]))
 
 
 def _return_parts(parts: Tensor, sizes: list[int], group: "dist.ProcessGroup | None") -> Tensor:
-    return _all_to_all(parts.flatten(0, 1), [parts.shape[1]] * len(sizes), sizes, group)
+    return all_to_all(parts.flatten(0, 1), [parts.shape[1]] * len(sizes), sizes, group)
 
 
-def _all_to_all(
+def all_to_all(
     rows: Tensor, sent: list[int], received: list[int], group: "dist.ProcessGroup | None"
 ) -> Tensor:
+    """Sends ``sent[r]`` rows to rank r, and joins the rows received. Not differentiable."""
     result = rows.new_empty(sum(received), *rows.shape[1:])
     dist.all_to_all_single(result, rows.detach().contiguous(), received, sent, group)
     return result

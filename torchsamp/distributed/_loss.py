@@ -11,19 +11,23 @@ from torch import Tensor
 from torchsamp._core.agreement import Agreement, agree_across_ranks
 from torchsamp._core.checks import check_choice, check_int
 from torchsamp._core.clipping import clipping_factor, joint_norm, mark_as_slice
-from torchsamp._core.collectives import all_gather_rows, all_gather_stacked
+from torchsamp._core.collectives import all_gather_rows, all_gather_stacked, replicated
 from torchsamp._core.eager import eager
 from torchsamp._core.precision import no_autocast
 from torchsamp._core.sparse_rows import coalesce
 from torchsamp.distributed import _parts
 from torchsamp.distributed._checkpoint import Layout, OptimizerState, has_rows
-from torchsamp.distributed._slices import class_slice, rank_generator, share_samples, slice_sampler
-from torchsamp.nn._losses._layer import LayerOptions, OutputLayer
+from torchsamp.distributed._growth import Growth
+from torchsamp.distributed._slices import class_slice, rank_generator, sampler_for, share_samples
+from torchsamp.nn._losses._layer import OutputLayer, SoftmaxLayerOptions
+from torchsamp.nn._losses._options import SoftmaxOptions
 from torchsamp.nn._samplers._base import CandidateSampler
 from torchsamp.nn._stages._batch import Batch, flatten_hidden, make_batch
 from torchsamp.nn._stages._candidates import Candidates, check_candidates
 from torchsamp.nn._stages._objectives import softmax_loss
 from torchsamp.nn._stages._reduce import REDUCTIONS, reduce
+from torchsamp.nn._stages._softmax_options import Smoothing
+from torchsamp.nn._stages._vectors import Table
 from torchsamp.nn._workarounds._checkpoint_replay import is_rewound
 from torchsamp.nn._workarounds._data_parallel import active_wrapper
 from torchsamp.nn._workarounds._process_group_copy import copy_sharing_group
@@ -73,6 +77,9 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         >>> torch.distributed.destroy_process_group()
     """
 
+    _OPTIONS = SoftmaxOptions
+    _can_draw: bool
+
     def __init__(
         self,
         in_features: int,
@@ -82,7 +89,7 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         remove_accidental_hits: bool = True,
         process_group: "dist.ProcessGroup | None" = None,
         data_parallel_body: bool = False,
-        **options: Unpack[LayerOptions],
+        **options: Unpack[SoftmaxLayerOptions],
     ) -> None:
         num_classes = check_int("num_classes", num_classes, 1)
         if not (dist.is_available() and dist.is_initialized()):
@@ -145,15 +152,24 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
                 # Only a row's own rank knows its targets' counts, so it subtracts them below.
                 no_counts = joined.hidden.new_zeros(joined_ids.shape)
                 own = Candidates(ids[held], given.log_count[held], no_counts)
-            part = _parts.of_slice(joined, table, own, self.remove_accidental_hits)
-            true, total = _parts.combine(*part, batch, call.by_rank["rows"], group)
+            table, form = self._share_temperature(table), self._softmax_form(batch.hidden)
+            hides_hits = self.remove_accidental_hits
+            parts = _parts.of_slice(joined, table, own, hides_hits, form, self.classes)
+            parts = _parts.combine(parts, batch, call.by_rank["rows"], group)
             if given is not None and given.target_log_count is not None:
-                true = true - given.target_log_count
-            losses = softmax_loss(batch, true, total, exact=not self.training)
+                log_count = given.target_log_count
+                parts = parts._replace(true=parts.true - log_count, true_log_count=log_count)
+            everyone = joined._replace(target=joined_ids.clamp(min=0), kept=joined_ids >= 0)
+            if self.training:
+                smoothing = Smoothing(self.num_classes, hides_hits)
+                averaged = everyone if self.reduction == "mean" else None
+                losses, divisor = form.losses(batch, parts, smoothing, averaged)
+            else:
+                losses, divisor = softmax_loss(batch, parts.true, parts.total, exact=True), None
         if self.reduction == "none":
             return reduce(batch, losses, "none")
-        count = (joined_ids >= 0).any(1).sum()
-        share = reduce(batch._replace(dtype=losses.dtype), losses, self.reduction, count)
+        divisor = everyone.num_counted() if divisor is None else divisor
+        share = reduce(batch._replace(dtype=losses.dtype), losses, self.reduction, divisor)
         return _Substitute.apply(share, all_gather_stacked(share, group).sum(), 1).to(batch.dtype)
 
     @eager
@@ -200,12 +216,35 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
             elif parameter.grad is not None:
                 gradients[parameter] = parameter.grad
         # With all of this module's, so that every rank takes part whatever it was given.
-        total = joint_norm(dict.fromkeys([*self._slices(), *chosen]), gradients, norm_type)
+        total = joint_norm(dict.fromkeys([*self._slices().values(), *chosen]), gradients, norm_type)
         scale = clipping_factor(total, max_norm)
         for parameter in chosen:
             if parameter.grad is not None:
                 parameter.grad.mul_(scale.to(parameter.device))
         return total
+
+    def resize(self, num_classes: int, *, sampler: CandidateSampler | None = None) -> None:
+        """`SampledSoftmaxLoss.resize`. Classes move between the ranks, so make a new optimiser.
+
+        It is a collective. ``sampler`` is as in the constructor, for the new number of classes.
+        """
+        group, device = self.process_group, self.weight.device
+        with agree_across_ranks(device, group) as call:
+            num_classes = self._check_growth(num_classes, sampler)
+            call.settings |= {
+                "call": "resize",
+                "num_classes": num_classes,
+                "sampler": bool(sampler),
+            }
+            growth = Growth(self.num_classes, num_classes, device, group)
+            if sampler is not None:
+                fitted = sampler_for(sampler, growth.classes, num_classes)
+        if sampler is None:
+            fitted = growth.sampler(self.sampler, self._can_draw)
+        self._mark_slices()
+        self._grow(num_classes, lambda rows: growth.moved(rows, growth.mean(rows)))
+        self.classes = growth.classes
+        self.sampler, self._can_draw = fitted[0].train(self.training), fitted[1]
 
     def optimizer_state(self, optimizer: torch.optim.Optimizer) -> OptimizerState:
         """What to give ``torch.distributed.checkpoint``'s save and load in place of ``optimizer``.
@@ -215,7 +254,7 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         """
         if not isinstance(optimizer, torch.optim.Optimizer):
             raise TypeError(f"optimizer must be an Optimizer, got {type(optimizer).__name__}")
-        return OptimizerState(optimizer, set(self._slices()), self.sparse, self._layout())
+        return OptimizerState(optimizer, set(self._slices().values()), self.sparse, self._layout())
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, classes={self.classes}"
@@ -229,19 +268,7 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         return None if self.weight.is_meta else rank_generator(None, device, self.process_group)
 
     def _fit_sampler(self, sampler: CandidateSampler) -> CandidateSampler:
-        if getattr(sampler, "process_group", None) is not None:
-            raise ValueError("sampler must have no process_group: it sees every rank's targets")
-        size = max(len(self.classes), 1)
-        if sampler.num_classes == size:
-            own, self._can_draw = sampler, bool(self.classes)
-        elif sampler.num_classes == self.num_classes:
-            own, self._can_draw = slice_sampler(sampler, self.classes)
-            own.train(sampler.training)
-        else:
-            raise ValueError(
-                f"sampler must have all {self.num_classes} classes or this rank's {size}, "
-                f"got {sampler.num_classes}"
-            )
+        own, self._can_draw = sampler_for(sampler, self.classes, self.num_classes)
         if not self.weight.is_meta:  # NCCL could not gather a state_dict's counts from the CPU
             own._move_to(self.weight.device, self.weight.dtype)
         return own
@@ -249,13 +276,14 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
     def _join_fsdp(self, mesh: Any) -> None:
         raise TypeError(_KEEP_OUTSIDE)
 
-    def _slices(self) -> list[Tensor]:
-        """The parameters that have a row for each class held."""
-        return list(self.parameters(recurse=False))
+    def _slices(self) -> dict[str, Tensor]:
+        """The parameters that have a row for each class held, any parametrization's included."""
+        named = self.named_parameters()
+        return {name: each for name, each in named if not name.startswith(("sampler.", "learned."))}
 
     def _mark_slices(self) -> None:
         # On every call, because copying or loading a module can replace its parameters.
-        for parameter in self._slices():
+        for parameter in self._slices().values():
             mark_as_slice(parameter, self.process_group)
 
     def _report_rows(self, call: Agreement, rows: Tensor) -> None:
@@ -271,6 +299,7 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
             "in_features": self.in_features,
             "num_classes": self.num_classes,
             "the dtype to compute in": str(rows.dtype),
+            "the options": self._describe_options(),
         }
 
     def _check_batch(self, call: Agreement, hidden: Tensor, target: Tensor) -> Batch:
@@ -286,7 +315,7 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
             "remove_accidental_hits": self.remove_accidental_hits,
             "data_parallel_body": self.data_parallel_body,
             "grad mode": torch.is_grad_enabled(),
-            "requires_grad": [each.requires_grad for each in self._slices()],
+            "requires_grad": [each.requires_grad for each in self.parameters()],
         }
         return batch
 
@@ -297,6 +326,13 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         self._place_sampler()
         # Builds the table here, where every rank hears of a fault in the sampler's weights.
         call.own["drawable"] = self.sampler._proposal().num_drawable if self._can_draw else 0
+
+    def _share_temperature(self, table: Table) -> Table:
+        """Each slice gives a learned temperature a part of its gradient, and all need the sum."""
+        if not isinstance(table.form.temperature, Tensor):
+            return table
+        temperature = replicated(table.form.temperature, self.process_group)
+        return table._replace(form=table.form._replace(temperature=temperature))
 
     def _localize(self, ids: Tensor) -> tuple[Tensor, Tensor]:
         """Ids counted from the start of the slice, 0 outside it, and which lie inside."""
@@ -337,8 +373,7 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
 
     def _per_class_state(self) -> dict[str, Tensor]:
         """The entries of the ``state_dict`` that are not scalars, as this rank holds them."""
-        state = dict(self.named_parameters(recurse=False))
-        state |= self.sampler.state_dict(prefix="sampler.")
+        state = self._slices() | self.sampler.state_dict(prefix="sampler.")
         return {name: value for name, value in state.items() if has_rows(value)}
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:

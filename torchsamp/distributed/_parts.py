@@ -11,39 +11,60 @@ from torchsamp._core.collectives import all_gather_rows, exchange_rows
 from torchsamp.nn._stages import _all_classes, _sampled
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._candidates import Candidates
-from torchsamp.nn._stages._objectives import log_sum_exp, lowest
+from torchsamp.nn._stages._correction import IRRELEVANT
+from torchsamp.nn._stages._objectives import Parts, log_sum_exp, lowest
+from torchsamp.nn._stages._softmax_options import SoftmaxForm
 from torchsamp.nn._stages._vectors import Table
 
 
 def of_slice(
-    joined: Batch, table: Table, candidates: Candidates | None, hide_hits: bool
-) -> tuple[Tensor, Tensor]:
-    """The logits of the targets that the slice holds, 0 for the rest, and its log-sum-exp.
+    joined: Batch,
+    table: Table,
+    candidates: Candidates | None,
+    hide_hits: bool,
+    form: SoftmaxForm,
+    classes: range,
+) -> Parts:
+    """The slice's parts of every row, with 0 for the targets that it does not hold.
 
-    That is over ``candidates``, or over the whole slice if there are none.
+    The sums are over ``candidates``, or over the whole slice if there are none.
     """
-    if len(table.weight) == 0:
+    if not classes:
         # Tied to every input, so that this rank runs the same backward collectives as the others.
-        nothing = Table(*table.gather(joined.target.new_empty(0), joined.hidden.dtype))
+        nothing = table.restricted(joined.target.new_empty(0), joined.hidden.dtype)
         zero = _all_classes.all_logits(joined.hidden, nothing).sum(1, keepdim=True)
-        return zero.expand(joined.target.shape), zero - math.inf
-    if candidates is None:
-        true, total = _all_classes.softmax_parts(joined, table)
+        zeros, spread = zero.expand(joined.target.shape), zero if form.label_smoothing else None
+        parts = Parts(zeros, zero - math.inf, zeros, spread, spread)
+    elif candidates is None:
+        parts = _all_classes.softmax_parts(joined, table)
     else:
         ids, log_count, target_log_count = candidates
         if len(ids) == 0:  # scoring needs a column, so give it one of no weight
-            ids, log_count = ids.new_zeros(1), log_count.new_full((1,), math.inf)
+            ids, log_count = ids.new_zeros(1), log_count.new_full((1,), IRRELEVANT)
+        shares = form.shares(ids + classes.start, log_count, joined.hidden)
         candidates = Candidates(ids, log_count, target_log_count)
-        true, total = _sampled.softmax_parts(joined, table, candidates, hide_hits)
-    return joined.where_kept(true, 0), total
+        parts = _sampled.softmax_parts(joined, table, candidates, hide_hits, shares)
+    log_count_sent = None
+    if parts.true_log_count is not None and form.needs_log_counts():
+        log_count_sent = joined.where_kept(parts.true_log_count, 0)
+    return parts._replace(true=joined.where_kept(parts.true, 0), true_log_count=log_count_sent)
 
 
 def combine(
-    true: Tensor, total: Tensor, batch: Batch, sizes: list[int], group: "dist.ProcessGroup | None"
-) -> tuple[Tensor, Tensor]:
+    parts: Parts, batch: Batch, sizes: list[int], group: "dist.ProcessGroup | None"
+) -> Parts:
     """From each slice's `of_slice` for all rows, that of all slices for this rank's ``batch``."""
-    parts = exchange_rows(torch.cat([true, total], 1), sizes, group)
-    return parts[..., : batch.target.shape[1]].sum(0), log_sum_exp(parts[..., -1].T)
+    sent = {name: value for name, value in parts._asdict().items() if value is not None}
+    received = exchange_rows(torch.cat(list(sent.values()), 1), sizes, group)
+    pieces = received.split([value.shape[1] for value in sent.values()], 2)
+    combined = {
+        # Another rank's rows may have more targets.
+        name: log_sum_exp(piece[..., 0].T)
+        if name == "total"
+        else piece.sum(0)[:, : batch.target.shape[1]]
+        for name, piece in zip(sent, pieces, strict=True)
+    }
+    return Parts(**combined)
 
 
 def topk(

@@ -37,7 +37,25 @@ def rank_generator(
     return torch.Generator(device).manual_seed(int(first) + 0x9E3779B9 * dist.get_rank(group))
 
 
-def slice_sampler(sampler: CandidateSampler, classes: range) -> tuple[CandidateSampler, bool]:
+def sampler_for(
+    sampler: CandidateSampler, classes: range, num_classes: int
+) -> tuple[CandidateSampler, bool]:
+    """A sampler over ``classes`` from one over them or over all, and whether it can draw any."""
+    if getattr(sampler, "process_group", None) is not None:
+        raise ValueError("sampler must have no process_group: it sees every rank's targets")
+    size = max(len(classes), 1)
+    if sampler.num_classes == size:
+        return sampler, bool(classes)
+    if sampler.num_classes != num_classes:
+        raise ValueError(
+            f"sampler must have all {num_classes} classes or this rank's {size}, "
+            f"got {sampler.num_classes}"
+        )
+    own, can_draw = _slice_sampler(sampler, classes)
+    return own.train(sampler.training), can_draw
+
+
+def _slice_sampler(sampler: CandidateSampler, classes: range) -> tuple[CandidateSampler, bool]:
     """A built-in sampler restricted to ``classes``, and whether any of them can be drawn.
 
     If none can, the result is a stand-in with the same kind of state.
@@ -51,7 +69,7 @@ def slice_sampler(sampler: CandidateSampler, classes: range) -> tuple[CandidateS
     if type(sampler) is AdaptiveUnigramSampler:
         with sampler._device:
             adaptive = AdaptiveUnigramSampler(size, sampler._power, exclude=exclude)
-        adaptive.steps = sampler.steps.clone()
+        adaptive._buffers["steps"] = sampler.steps
         if classes:
             adaptive.counts = sampler.counts[own].clone()
             adaptive.table_counts = sampler.table_counts[own].clone()

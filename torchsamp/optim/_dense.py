@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim.adamw import adamw
 
 from torchsamp._core.precision import working_dtype
+from torchsamp.optim._growth import fit_rows
 from torchsamp.optim._rounding import is_half, round_keeping_remainder
 
 _FUSED_DEVICES = ("cpu", "cuda", "mps", "xpu")
@@ -34,6 +35,8 @@ def step(
             state["step"] = step_count(0, parameter)
             state["exp_avg"] = torch.zeros_like(parameter, dtype=dtype)
             state["exp_avg_sq"] = torch.zeros_like(parameter, dtype=dtype)
+        elif state["exp_avg"].shape != parameter.shape:
+            fit_rows(state, parameter)
         if is_half(parameter):  # one at a time, which bounds the float32 copies
             _step_half(parameter, gradient, state, group)
         else:

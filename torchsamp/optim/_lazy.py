@@ -14,13 +14,15 @@ from torch import Tensor
 
 from torchsamp._core.chunks import chunk_limit
 from torchsamp._core.precision import working_dtype
+from torchsamp.optim._growth import fit_rows
 from torchsamp.optim._rounding import is_half, round_at_random, round_keeping_remainder
 
+_CLOCKS = "moment_clock", "weight_clock"
 _LEAST_DECAY = 1e-50  # 0 in float32, and has a logarithm
 
 
 def is_lazy(state: dict[str, Any]) -> bool:
-    return "clocks" in state
+    return "row_clocks" in state
 
 
 def row_shape(parameter: Tensor) -> tuple[int, ...]:
@@ -50,6 +52,8 @@ class Rows:
     def __init__(self, parameter: Tensor, state: dict[str, Any], index: int) -> None:
         self._parameter, self._state, self._index = parameter, state, index
         self._dtype = working_dtype(parameter.dtype)
+        if is_lazy(state):
+            self._fit_state()
 
     def step(self, ids: Tensor | None, gradient: Tensor, group: dict[str, Any]) -> None:
         """Apply the gradient of the distinct rows ``ids``, or of all rows."""
@@ -59,10 +63,8 @@ class Rows:
         lr, beta = float(group["lr"]), float(group["betas"][1])
         decays = beta, 1 - lr * group["weight_decay"]
         state["step"] += 1
-        state["clocks"] = tuple(
-            clock + math.log(max(decay, _LEAST_DECAY))
-            for clock, decay in zip(state["clocks"], decays, strict=True)
-        )
+        for clock, decay in zip(_CLOCKS, decays, strict=True):
+            state[clock] += math.log(max(decay, _LEAST_DECAY))
         root_bias = math.sqrt(1 - beta ** state["step"])  # Adam's correction for starting at 0
         generator = self._rounding_stream(catching_up=False)
         for rows, block in self._blocks() if ids is None else [(ids, slice(None))]:
@@ -94,12 +96,20 @@ class Rows:
         elif moment.shape != shape:
             moment = moment.flatten(1).mean(1).view(shape)
         state.pop("exp_avg", None)
-        state |= {"step": int(state.get("step", 0)), "exp_avg_sq": moment, "clocks": (0.0, 0.0)}
+        state |= {"step": int(state.get("step", 0)), "exp_avg_sq": moment} | dict.fromkeys(
+            _CLOCKS, 0.0
+        )
         state["row_clocks"] = parameter.new_zeros(len(parameter), 2, dtype=torch.float64)
-        if moment.shape != parameter.shape:
+        self._fit_state()
+
+    def _fit_state(self) -> None:
+        """The parameter may have had another dtype when its state was made, or fewer rows."""
+        state = self._state
+        fit_rows(state, self._parameter)
+        if not is_half(self._parameter) or state["exp_avg_sq"].shape != self._parameter.shape:
             state.pop("remainder", None)
-        elif is_half(parameter) and "remainder" not in state:
-            state["remainder"] = torch.zeros_like(moment)
+        elif "remainder" not in state:
+            state["remainder"] = torch.zeros_like(state["exp_avg_sq"])
 
     def _blocks(self) -> Iterator[tuple[Tensor, slice]]:
         """All rows, few enough at a time to bound the temporaries."""
@@ -112,17 +122,16 @@ class Rows:
     def _read(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Up-to-date copies of the rows' weights and second moments, which must be written back."""
         state = self._state
-        now = torch.tensor(state["clocks"], dtype=torch.float64, device="cpu")
+        now = torch.tensor([state[clock] for clock in _CLOCKS], dtype=torch.float64, device="cpu")
         now = now.to(rows.device, non_blocking=rows.is_cuda)
         missed = (now - state["row_clocks"].index_select(0, rows)).to(self._dtype)
         state["row_clocks"].index_copy_(0, rows, now.expand_as(missed))
         weights = self._parameter.index_select(0, rows).to(self._dtype)
         if "remainder" in state:
             weights += state["remainder"].index_select(0, rows)
-        # As x + x (e^t - 1), because a step's e^t is too near 1 for float32 to tell.
-        moment_change, weight_change = missed.expm1_().t().reshape(2, *row_shape(weights))
+        moment_decay, weight_decay = missed.exp_().t().reshape(2, *row_shape(weights))
         moment = state["exp_avg_sq"].index_select(0, rows)
-        return weights.addcmul_(weights, weight_change), moment.addcmul_(moment, moment_change)
+        return weights.mul_(weight_decay), moment.mul_(moment_decay)
 
     def _write(self, rows: Tensor, weights: Tensor, generator: torch.Generator | None) -> None:
         dtype = self._parameter.dtype

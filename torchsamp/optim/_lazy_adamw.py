@@ -14,6 +14,7 @@ from torchsamp._core.eager import eager
 from torchsamp._core.precision import working_dtype
 from torchsamp._core.sparse_rows import RowSums
 from torchsamp.optim import _dense, _lazy
+from torchsamp.optim._growth import fit_rows
 
 Group = dict[str, Any]
 
@@ -113,6 +114,13 @@ class LazyAdamW(torch.optim.Optimizer):
         for index, (_, _, parameter) in enumerate(self._parameters()):
             if _lazy.is_lazy(self.state.get(parameter, {})):
                 _lazy.Rows(parameter, self.state[parameter], index).catch_up()
+
+    def state_dict(self) -> dict[str, Any]:
+        """The state, in the layout of torch's optimisers."""
+        for parameter, state in self.state.items():
+            if state:
+                fit_rows(state, parameter)
+        return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load this optimiser's state, or that of torch's ``AdamW``, ``Adam`` or ``SparseAdam``."""

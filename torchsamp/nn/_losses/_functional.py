@@ -8,7 +8,7 @@ from torchsamp._core.checks import check_tensor
 from torchsamp.nn._stages import _sampled
 from torchsamp.nn._stages._batch import NO_TARGET, Batch, make_batch
 from torchsamp.nn._stages._candidates import Candidates, check_candidates
-from torchsamp.nn._stages._reduce import reduce
+from torchsamp.nn._stages._softmax_options import SoftmaxForm
 from torchsamp.nn._stages._vectors import Table
 
 
@@ -46,8 +46,9 @@ def sampled_softmax_loss(
     """
     table = Table(weight, bias, sparse)
     batch, candidates = _check(hidden, table, target, candidates, ignore_index)
-    losses = _sampled.softmax(batch, table, candidates, remove_accidental_hits)
-    return reduce(batch, losses, reduction)
+    return _sampled.softmax(
+        batch, table, candidates, reduction, remove_accidental_hits, SoftmaxForm()
+    )
 
 
 def nce_loss(
@@ -82,7 +83,7 @@ def nce_loss(
         raise ValueError(
             f"log_normalizer must be one number, got shape {tuple(log_normalizer.shape)}"
         )
-    return reduce(batch, _sampled.logistic(batch, table, candidates, log_normalizer), reduction)
+    return _sampled.logistic(batch, table, candidates, reduction, log_normalizer)
 
 
 def negative_sampling_loss(
@@ -109,7 +110,7 @@ def negative_sampling_loss(
     """
     table = Table(weight, bias, sparse)
     batch, candidates = _check(hidden, table, target, candidates, ignore_index, counts=False)
-    return reduce(batch, _sampled.logistic(batch, table, candidates, None), reduction)
+    return _sampled.logistic(batch, table, candidates, reduction, None)
 
 
 def _check(

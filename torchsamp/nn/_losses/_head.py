@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchsamp._core.checks import check_int
 from torchsamp._core.eager import eager, eager_unless_exporting
+from torchsamp.nn._losses._growth import extended, grown_sampler, mean_row
 from torchsamp.nn._losses._layer import OutputLayer
 from torchsamp.nn._samplers._adaptive import AdaptiveUnigramSampler
 from torchsamp.nn._samplers._base import CandidateSampler
@@ -62,16 +63,26 @@ class SampledHead(SharingLinear, OutputLayer):
     def to_linear(self) -> nn.Linear:
         """Return an ``nn.Linear`` that computes `logits` and shares this module's parameters.
 
-        What is computed is copied as it now stands: negative sampling's bias, which has the noise
-        term added, and a weight under a parametrization such as ``weight_norm``.
+        What is computed is copied as it now stands: a weight and bias divided by a temperature,
+        negative sampling's bias with its noise term, and a weight under ``weight_norm``.
+        ``normalize`` and ``softcap`` are not linear, and raise a ``ValueError``.
         """
-        (weight, bias, _), prior = self._table(), self._log_prior()
+        (weight, bias, _, form), prior = self._table(), self._log_prior()
+        dtype = weight.dtype
+        if form.normalize or form.softcap is not None:
+            name = "normalize" if form.normalize else "softcap"
+            raise ValueError(
+                f"an nn.Linear cannot compute logits with {name}={getattr(self, name)}; serve "
+                f"with this module's logits or topk, which torch.export takes"
+            )
+        if form.has_temperature():
+            weight, bias = form.prepare(weight, bias)  # a product may be scaled on either side
         if prior is not None:
             bias = prior if bias is None else bias + prior
         linear = nn.Linear(self.in_features, self.num_classes, bias is not None, device="meta")
         for name, value in ("weight", weight), ("bias", bias):
             if not isinstance(value, nn.Parameter | None):
-                value = nn.Parameter(value.detach().to(weight.dtype))
+                value = nn.Parameter(value.detach().to(dtype))
             setattr(linear, name, value)
         return linear
 
@@ -93,19 +104,10 @@ class SampledHead(SharingLinear, OutputLayer):
             generator: The source of randomness, in place of the global one.
         """
         table = self._table(sampled=self.training)
-        if not self.training:
-            batch = self._batch(hidden, target, table)
-            losses = _all_classes.softmax(batch, table, self._log_prior())
-        elif candidates is None:
-            batch, drawn = self._batch_and_draw(hidden, target, table, generator)
-            losses = self._sampled_losses(batch, table, drawn)
-        else:
-            batch = self._batch(hidden, target, table)
-            given = check_candidates(
-                candidates, batch, target.shape, self.num_classes, counts=self._corrects
-            )
-            losses = self._sampled_losses(batch, table, given)
-        return reduce(batch, losses, self.reduction)
+        if self.training:
+            return self._train_on(table, hidden, target, self.reduction, candidates, generator)
+        batch = self._batch(hidden, target, table)
+        return reduce(batch, _all_classes.softmax(batch, table, self._log_prior()), self.reduction)
 
     def logits(self, hidden: Tensor) -> Tensor:
         """Logits of all classes, shape ``(..., V)``. Their softmax is the model's distribution."""
@@ -147,14 +149,54 @@ class SampledHead(SharingLinear, OutputLayer):
         with torch.no_grad():
             # Without a correction the model's logits include log q, which cancels the count.
             shift = -log_count if self._corrects else None
-            logits = _all_classes.all_logits(rows, Table(*table.gather(ids, rows.dtype)), shift)
+            logits = _all_classes.all_logits(rows, table.restricted(ids, rows.dtype), shift)
             variance = logits.softmax(1).square_()
             if not self.replacement:
                 variance *= -log_count.expm1()
             size = variance.sum(1).clamp(1 / self.num_samples, 1).reciprocal()
         return size.view(hidden.shape[:-1]).to(dtype)
 
-    def _sampled_losses(self, batch: Batch, table: Table, candidates: Candidates) -> Tensor:
+    def resize(self, num_classes: int, *, sampler: CandidateSampler | None = None) -> None:
+        """Grow to ``num_classes`` classes, keeping the weights and what the sampler has counted.
+
+        Added classes start at the mean of the others, so none outranks a row's best. The parameters
+        change in place: a tied embedding grows too, and `torchsamp.optim.LazyAdamW` carries on.
+        Any other optimiser must be made anew.
+
+        Args:
+            num_classes: The new V, at least the present one.
+            sampler: One over the new V, in place of the present one. Needed for a custom sampler.
+        """
+        num_classes = self._check_growth(num_classes, sampler)
+        if sampler is None:
+            sampler = grown_sampler(self.sampler, num_classes)
+        elif sampler.num_classes != num_classes:
+            raise ValueError(f"sampler must have {num_classes} classes, got {sampler.num_classes}")
+        self._grow(num_classes, lambda rows: extended(rows, num_classes, mean_row(rows)))
+        self.sampler = sampler.train(self.training)
+        self._place_sampler()
+
+    def _train_on(
+        self,
+        table: Table,
+        hidden: Tensor,
+        target: Tensor,
+        reduction: str,
+        candidates: Candidates | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        if candidates is None:
+            batch, candidates = self._batch_and_draw(hidden, target, table, generator)
+        else:
+            batch = self._batch(hidden, target, table)
+            candidates = check_candidates(
+                candidates, batch, target.shape, self.num_classes, counts=self._corrects
+            )
+        return self._sampled_loss(batch, table, candidates, reduction)
+
+    def _sampled_loss(
+        self, batch: Batch, table: Table, candidates: Candidates, reduction: str
+    ) -> Tensor:
         raise NotImplementedError
 
     def _fit_sampler(self, sampler: CandidateSampler) -> CandidateSampler:

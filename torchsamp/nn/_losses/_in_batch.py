@@ -1,17 +1,17 @@
 """The softmax loss of two-tower models, whose negatives are the other items of the batch."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import torch
 import torch.distributed as dist
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchsamp._core.agreement import agree_across_ranks
 from torchsamp._core.checks import (
     check_choice,
     check_int,
-    check_real,
     check_tensor,
     check_values_async,
     check_vector,
@@ -19,15 +19,16 @@ from torchsamp._core.checks import (
 from torchsamp._core.collectives import all_gather_rows
 from torchsamp._core.eager import eager
 from torchsamp._core.precision import no_autocast, working_dtype
+from torchsamp.nn._losses._options import HasOptions, SoftmaxOptions
 from torchsamp.nn._samplers._frequencies import KnownFrequencies, StreamingFrequencies
 from torchsamp.nn._stages._batch import NO_TARGET, Batch, check_ids, result_dtype
 from torchsamp.nn._stages._candidates import Candidates, check_candidates
-from torchsamp.nn._stages._correction import find_hits
-from torchsamp.nn._stages._fused import true_and_total
-from torchsamp.nn._stages._logits import define_logits
-from torchsamp.nn._stages._objectives import Total, softmax_loss
+from torchsamp.nn._stages._correction import IRRELEVANT, find_hits
+from torchsamp.nn._stages._fused import score
+from torchsamp.nn._stages._logits import Classes
+from torchsamp.nn._stages._objectives import Parts, Total
 from torchsamp.nn._stages._reduce import REDUCTIONS, reduce
-from torchsamp.nn._stages._vectors import Classes
+from torchsamp.nn._stages._softmax_options import Smoothing, SoftmaxForm
 from torchsamp.nn._workarounds._process_group_copy import copy_sharing_group
 
 
@@ -47,7 +48,7 @@ class _Inputs(NamedTuple):
     sampled: _Items
 
 
-class InBatchSoftmaxLoss(nn.Module):
+class InBatchSoftmaxLoss(HasOptions):
     """Softmax over the distinct items of a batch, for two-tower retrieval models.
 
     Row i scores item j as ``z_ij = query_i . item_j / temperature - log c_j``, and its loss is
@@ -60,12 +61,14 @@ class InBatchSoftmaxLoss(nn.Module):
     log-Q correction (Yi et al. 2019; Yang et al. 2020) the scores approach log p(item | query)
     plus a constant. Without it they approach log p - log c, which holds popular items back.
 
+    ``normalize``, ``temperature`` and the options after them are `SampledSoftmaxLoss`'s, except
+    that labels are smoothed over the distinct items that a row sees.
+
     Args:
         num_items: V. Item ids run from 0 to V - 1.
         counts: How often each item is a target, up to a factor. By default the targets of calls
             in training mode are counted, and the counts are in the ``state_dict``.
         correction: Whether to subtract log c. If not, no table of size V is kept.
-        temperature: Divides the scores. It can be changed between steps.
         gather: Whether, in training mode, the items of all ranks are negatives. Every rank must
             then call the loss and run backward. ``"mean"`` is scaled so that its average over the
             ranks, which DistributedDataParallel differentiates, is the joined batch's mean. Bad
@@ -81,21 +84,23 @@ class InBatchSoftmaxLoss(nn.Module):
         tensor(2.)
     """
 
+    _OPTIONS = SoftmaxOptions
+
     def __init__(
         self,
         num_items: int,
         *,
         counts: Any = None,
         correction: bool = True,
-        temperature: float = 1.0,
         gather: bool = False,
         process_group: "dist.ProcessGroup | None" = None,
         ignore_index: int = NO_TARGET,
         reduction: str = "mean",
+        **options: Unpack[SoftmaxOptions],
     ) -> None:
         super().__init__()
         self.num_items = check_int("num_items", num_items, 1, 2**63 - 1)
-        self.temperature = temperature
+        self._set_options(options)
         self.gather = gather
         self.process_group = process_group
         self.ignore_index = check_int("ignore_index", ignore_index, -(2**63), 2**63 - 1)
@@ -109,18 +114,6 @@ class InBatchSoftmaxLoss(nn.Module):
             self._frequencies = KnownFrequencies(self.num_items, counts)
         elif correction:
             self._frequencies = StreamingFrequencies(self.num_items)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "temperature":
-            if isinstance(value, Tensor) and value.requires_grad:
-                raise TypeError(
-                    "temperature must be a number, got a tensor that requires grad; "
-                    "to learn one, divide query by it"
-                )
-            value = check_real("temperature", value)
-            if value <= 0:
-                raise ValueError(f"temperature must be positive, got {value}")
-        super().__setattr__(name, value)
 
     __deepcopy__ = copy_sharing_group
 
@@ -149,18 +142,28 @@ class InBatchSoftmaxLoss(nn.Module):
             batch, items, sampled = self._check_inputs(*given)
             pool, start, num_ranks = items, 0, 1
         with no_autocast(query.device):
-            column_ids, log_count, num_rows = self._columns(batch.hidden, pool, sampled)
-            batch = batch._replace(hidden=batch.hidden / self.temperature)
+            ids, log_count, everyone = self._columns(batch, pool, sampled)
             rows = torch.cat([items.vectors, pool.vectors, sampled.vectors])
-            losses = _softmax_losses(batch, rows, column_ids, log_count, start)
+            form = self._softmax_form(batch.hidden)
+            # The targets are valid only now, checked along with the other ranks'.
+            own = slice(start, start + len(batch.hidden))
+            batch = Batch(batch.hidden, everyone.target[own], *batch[2:])
+            parts = self._score(batch, rows, ids, log_count[own], log_count, form)
+            smoothing = Smoothing((ids >= 0).sum().clamp(min=1), has_all_targets=True)
+            is_mean = self.reduction == "mean"
+            losses, divisor = form.losses(batch, parts, smoothing, everyone if is_mean else None)
+            divisor = everyone.num_counted().to(losses.dtype) if divisor is None else divisor
             # An average over the ranks then gives the joined batch's mean.
-            return reduce(batch, losses, self.reduction, num_rows.to(losses.dtype) / num_ranks)
+            return reduce(batch, losses, self.reduction, divisor / num_ranks)
 
     def extra_repr(self) -> str:
         return (
             f"num_items={self.num_items}, correction={self._frequencies is not None}, "
-            f"temperature={self.temperature}, gather={self.gather}"
+            f"gather={self.gather}{self._options_repr()}"
         )
+
+    def _num_weighted(self) -> int:
+        return self.num_items
 
     def _check_inputs(
         self,
@@ -198,6 +201,7 @@ class InBatchSoftmaxLoss(nn.Module):
                 "the dtype to compute in": str(vectors.dtype),
                 "the number of sampled negatives": len(inputs.sampled.ids),
                 "grad mode": torch.is_grad_enabled(),
+                "the options": self._describe_options(),
             }
         items = ids, call.joining_backward(vectors), log_count
         sizes = call.by_rank["rows"]
@@ -226,23 +230,42 @@ class InBatchSoftmaxLoss(nn.Module):
         sampled = _Items(ids, negatives.to(queries), log_count.detach())
         return sampled, target_log_count.detach().flatten()
 
-    def _columns(
-        self, queries: Tensor, pool: _Items, sampled: _Items
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Each column's id, negative for padding and repeats; its log c; and N."""
+    def _columns(self, batch: Batch, pool: _Items, sampled: _Items) -> tuple[Tensor, Tensor, Batch]:
+        """Each column's id, negative for padding and repeats; its log c; all ranks' targets."""
         # Checked after gathering, so that a bad target fails on every rank and none hangs.
         target, _ = check_ids("target", pool.ids, self.num_items, self.ignore_index)
         kept = pool.ids != self.ignore_index
-        num_rows = kept.sum()
+        queries, num_rows = batch.hidden, kept.sum()
+        everyone = Batch(queries, target[:, None], kept[:, None], target.shape, batch.dtype)
         ids = torch.cat([target.where(kept, -1), sampled.ids])
         # Distinct, which lets hits be found by a search, and below the -1 of an ignored target.
         unused = -2 - torch.arange(len(ids), device=ids.device)
         ids = ids.where(_is_first(ids) & (ids >= 0), unused)
         if self._frequencies is None:
-            return ids, queries.new_zeros(ids.shape), num_rows
+            return ids, queries.new_zeros(ids.shape), everyone
         frequency = self._frequencies(queries, target, kept, sampled.ids).to(queries.dtype)
         log_count = torch.cat([pool.log_count, sampled.log_count])
-        return ids, _log_inclusion(frequency, (num_rows - 1).clamp(min=0), log_count), num_rows
+        return ids, _log_inclusion(frequency, (num_rows - 1).clamp(min=0), log_count), everyone
+
+    def _score(
+        self,
+        batch: Batch,
+        rows: Tensor,
+        ids: Tensor,
+        true_log_count: Tensor,
+        log_count: Tensor,
+        form: SoftmaxForm,
+    ) -> Parts:
+        """``rows`` holds the vectors of the true items, then those of ``ids``."""
+        if len(ids) == 0:  # scoring needs a column, so give it one that no row sees
+            ids, log_count = ids.new_full((1,), -2), log_count.new_zeros(1)
+            rows = F.pad(rows, (0, 0, 0, 1))
+        unseen = torch.zeros_like(log_count).masked_fill(ids < 0, IRRELEVANT)
+        logits = self._logit_form(self.training).logits(batch.hidden, Classes(rows, None), 1)
+        logits = logits.minus(torch.cat([true_log_count, log_count + unseen]))
+        shares = form.shares(ids.clamp(min=0), unseen, rows)
+        parts = score(logits, 1, Total.LOG_SUM_EXP, find_hits(batch, ids), shares)
+        return parts.with_log_count(true_log_count[:, None])
 
 
 def _check_like(
@@ -274,16 +297,3 @@ def _log_inclusion(frequency: Tensor, num_others: Tensor, log_count: Tensor) -> 
     log_absent = torch.special.xlog1py(num_others.to(frequency.dtype), -frequency)
     log_absent = log_absent + log_count.clamp(max=0).exp().neg().log1p()
     return log_absent.expm1().neg().clamp(min=torch.finfo(frequency.dtype).tiny).log()
-
-
-def _softmax_losses(
-    batch: Batch, rows: Tensor, ids: Tensor, log_count: Tensor, start: int
-) -> Tensor:
-    """Each row's loss. ``rows`` holds the true items, whose columns begin at ``start``."""
-    if len(ids) == 0:
-        # Empty, but backward still reaches both towers.
-        return batch.hidden.sum(1, keepdim=True) + rows.sum()
-    true_log_count = log_count[start : start + len(batch.hidden)]
-    log_counts = torch.cat([true_log_count, log_count.masked_fill(ids < 0, math.inf)])
-    logits = define_logits(batch.hidden, Classes(rows, None), 1).minus(log_counts)
-    return softmax_loss(batch, *true_and_total(logits, 1, Total.LOG_SUM_EXP, find_hits(batch, ids)))

@@ -1,24 +1,27 @@
 """What the plain and the sharded losses share: their options and their table of classes."""
 
-import inspect
 import math
-from typing import Any, TypedDict
+from collections.abc import Callable
+from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchsamp._core.checks import check_choice, check_int
+from torchsamp.nn._losses._growth import check_can_grow, extended, replace_data
+from torchsamp.nn._losses._options import HasOptions, LogitOptions, SoftmaxOptions
 from torchsamp.nn._samplers._adaptive import AdaptiveUnigramSampler
 from torchsamp.nn._samplers._base import CandidateSampler
 from torchsamp.nn._stages._batch import NO_TARGET
 from torchsamp.nn._stages._reduce import REDUCTIONS
 from torchsamp.nn._stages._vectors import Table
 from torchsamp.nn._workarounds._checkpoint_replay import ReplayLog
+from torchsamp.nn._workarounds._computed_weights import needs_dense_gradient, recompute
 from torchsamp.nn._workarounds._data_parallel import SparseCapableModule
 from torchsamp.nn._workarounds._hugging_face import InitialisedIfMissing
 
 
-class LayerOptions(TypedDict, total=False):
+class LayerOptions(LogitOptions, total=False):
     """The keywords of `OutputLayer`, for type checkers to follow ``**options``."""
 
     sampler: CandidateSampler | None
@@ -30,7 +33,11 @@ class LayerOptions(TypedDict, total=False):
     dtype: torch.dtype | None
 
 
-class OutputLayer(InitialisedIfMissing, SparseCapableModule):
+class SoftmaxLayerOptions(LayerOptions, SoftmaxOptions, total=False):
+    """Those of a softmax loss."""
+
+
+class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
     """A weight and a bias for each class held, and a sampler over those classes."""
 
     from_pretrained = None  # the embedding's constructor, which does not fit
@@ -52,6 +59,7 @@ class OutputLayer(InitialisedIfMissing, SparseCapableModule):
         reduction: str = "mean",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
+        **options: Any,
     ) -> None:
         nn.Module.__init__(self)
         self.in_features = check_int("in_features", in_features, 1)
@@ -68,11 +76,7 @@ class OutputLayer(InitialisedIfMissing, SparseCapableModule):
         self.sampler = AdaptiveUnigramSampler(max(size, 1)) if sampler is None else sampler
         self._place_sampler()
         self._replay_log = ReplayLog()
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        if "__init__" in vars(cls) and cls.__module__.startswith("torchsamp."):
-            _spell_out_options(cls.__init__, super(cls, cls).__init__)
+        self._set_options(options)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "sampler":
@@ -105,9 +109,13 @@ class OutputLayer(InitialisedIfMissing, SparseCapableModule):
         return (
             f"in_features={self.in_features}, num_classes={self.num_classes}, "
             f"num_samples={self.num_samples}, bias={self.bias is not None}, sparse={self.sparse}"
+            f"{self._options_repr()}"
         )
 
     def _num_held(self) -> int:
+        return self.num_classes
+
+    def _num_weighted(self) -> int:
         return self.num_classes
 
     def _initial_generator(self) -> torch.Generator | None:
@@ -127,30 +135,34 @@ class OutputLayer(InitialisedIfMissing, SparseCapableModule):
 
     def _table(self, sampled: bool = False) -> Table:
         """The parameters, read once, since a parametrization computes them at each reading."""
-        table = Table(self.weight, self.bias, sampled and self.sparse)
+        if not sampled:
+            recompute(self)
+        table = Table(self.weight, self.bias, sampled and self.sparse, self._logit_form(sampled))
         # At use and not on assignment, because sharding wrappers swap in pieces between calls.
         shape = (self._num_held(), self.in_features)
         if table.weight.shape != shape:
             raise ValueError(f"weight must have shape {shape}, got {tuple(table.weight.shape)}")
-        if table.sparse and "weight" not in self._parameters and not _passes_sparse(table.weight):
+        if table.sparse and "weight" not in self._parameters and needs_dense_gradient(self):
             raise ValueError(
                 "sparse=True needs a plain weight, but this one is computed from other parameters, "
                 "as by weight_norm; pass sparse=False or remove the parametrization"
             )
         return table
 
+    def _check_growth(self, num_classes: int, sampler: CandidateSampler | None) -> int:
+        num_classes = check_int("num_classes", num_classes, self.num_classes)
+        if any(type(each) is not nn.Parameter for each in self._table()[:2] if each is not None):
+            raise ValueError("resize needs plain parameters; call it before FSDP or weight_norm")
+        if sampler is None:
+            check_can_grow(self.sampler)
+        elif not isinstance(sampler, CandidateSampler):
+            raise TypeError(f"sampler must be a CandidateSampler, got {type(sampler).__name__}")
+        return num_classes
 
-def _passes_sparse(weight: torch.Tensor) -> bool:
-    """Whether a computed weight's backward takes a sparse gradient, as that of pruning does."""
-    return weight.grad_fn is None or weight.grad_fn.name() == "MulBackward0"
-
-
-def _spell_out_options(constructor: Any, inherited: Any) -> None:
-    """Show the keywords that ``**options`` stands for, to ``help`` and the API reference."""
-    signature = inspect.signature(constructor)
-    *own, last = signature.parameters.values()
-    if last.kind is last.VAR_KEYWORD:
-        passed_on = inspect.signature(inherited).parameters.values()
-        keywords = [each for each in (*passed_on, *own) if each.kind is each.KEYWORD_ONLY]
-        positional = [each for each in own if each.kind is not each.KEYWORD_ONLY]
-        constructor.__signature__ = signature.replace(parameters=positional + keywords)
+    def _grow(self, num_classes: int, grown: Callable[[Tensor], Tensor]) -> None:
+        for parameter in self.weight, self.bias:
+            if parameter is not None:
+                replace_data(parameter, grown(parameter))
+        self.num_classes = num_classes
+        if self.class_weight is not None:
+            self.class_weight = extended(self.class_weight, num_classes, 1)

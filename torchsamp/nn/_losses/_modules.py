@@ -1,14 +1,17 @@
 """The sampled loss modules."""
 
 import math
-from typing import Unpack
+from collections.abc import Callable
+from typing import Self, Unpack
 
 import torch
 from torch import Tensor, nn
 
 from torchsamp._core.checks import check_real
+from torchsamp._core.precision import working_dtype
 from torchsamp.nn._losses._head import SampledHead
-from torchsamp.nn._losses._layer import LayerOptions
+from torchsamp.nn._losses._layer import LayerOptions, SoftmaxLayerOptions
+from torchsamp.nn._losses._options import SoftmaxOptions
 from torchsamp.nn._stages import _sampled
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._candidates import Candidates
@@ -37,6 +40,14 @@ class SampledSoftmaxLoss(SampledHead):
         device: Where the parameters live.
         dtype: The parameters' dtype.
         remove_accidental_hits: Whether to hide a sampled class from the rows whose target it is.
+        normalize: Whether ``hidden`` and the class vectors are scaled to length 1 first.
+        temperature: Divides the product and the bias. An ``nn.Parameter`` is learned.
+        softcap: If given, a logit s then becomes ``softcap * tanh(s / softcap)``.
+        label_smoothing: As in ``cross_entropy``. This and the rest apply only in training.
+        class_weight: A weight for each class, as ``cross_entropy``'s ``weight``.
+        z_loss: Adds this times the square of each row's log-sum-exp.
+        angular_margin: Radians added to the target's angle (ArcFace). Needs ``normalize``.
+        cosine_margin: Subtracted from the target's cosine (CosFace). Needs ``normalize``.
 
     Attributes:
         weight: Class vectors of shape ``(V, d)``. Assign an embedding's weight to tie the two.
@@ -50,6 +61,8 @@ class SampledSoftmaxLoss(SampledHead):
         torch.Size([8, 20, 5])
     """
 
+    _OPTIONS = SoftmaxOptions
+
     def __init__(
         self,
         in_features: int,
@@ -57,14 +70,17 @@ class SampledSoftmaxLoss(SampledHead):
         num_samples: int,
         *,
         remove_accidental_hits: bool = True,
-        **options: Unpack[LayerOptions],
+        **options: Unpack[SoftmaxLayerOptions],
     ) -> None:
         super().__init__(in_features, num_classes, num_samples, **options)
         self.remove_accidental_hits = remove_accidental_hits
         self.reset_parameters()
 
-    def _sampled_losses(self, batch: Batch, table: Table, candidates: Candidates) -> Tensor:
-        return _sampled.softmax(batch, table, candidates, self.remove_accidental_hits)
+    def _sampled_loss(
+        self, batch: Batch, table: Table, candidates: Candidates, reduction: str
+    ) -> Tensor:
+        options = self.remove_accidental_hits, self._softmax_form(batch.hidden)
+        return _sampled.softmax(batch, table, candidates, reduction, *options)
 
 
 class NCELoss(SampledHead):
@@ -72,7 +88,8 @@ class NCELoss(SampledHead):
 
     With z = s - log_normalizer - log c, the loss is ``softplus(-z_t) + sum_j softplus(z_j)``
     (Gutmann and Hyvarinen 2010; Mnih and Teh 2012). Hits are kept, which the optimum
-    s - log_normalizer = log p relies on. The other arguments are `SampledSoftmaxLoss`'s.
+    s - log_normalizer = log p relies on. The other arguments are `SampledSoftmaxLoss`'s,
+    less those that apply only in training.
 
     Args:
         log_normalizer: Subtracted from every score. The default, log V, makes freshly initialised
@@ -120,18 +137,29 @@ class NCELoss(SampledHead):
         value = self.weight.new_full((1,), self._initial_log_normalizer)  # FSDP rejects scalars
         if self._learn_normalizer:
             self.register_parameter("log_normalizer", nn.Parameter(value))
-        else:
-            self.register_buffer("log_normalizer", value)
+        else:  # bfloat16 would round it by up to 0.03, and so change every gradient by 3%
+            wide = value.to(working_dtype(value.dtype)).fill_(self._initial_log_normalizer)
+            self.register_buffer("log_normalizer", wide)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        before = self.log_normalizer
+        super()._apply(fn, recurse)
+        after = self.log_normalizer
+        if not (self._learn_normalizer or before.is_meta) and after.dtype.itemsize < 4:
+            self.log_normalizer = before.to(after.device)
+        return self
 
     def _adopt(self, linear: nn.Linear) -> None:
         super()._adopt(linear)
         self._register_normalizer()
 
-    def _sampled_losses(self, batch: Batch, table: Table, candidates: Candidates) -> Tensor:
+    def _sampled_loss(
+        self, batch: Batch, table: Table, candidates: Candidates, reduction: str
+    ) -> Tensor:
         log_normalizer = self.log_normalizer
         if self.sparse and log_normalizer.requires_grad:
             log_normalizer = with_sparse_gradient(log_normalizer)
-        return _sampled.logistic(batch, table, candidates, log_normalizer)
+        return _sampled.logistic(batch, table, candidates, reduction, log_normalizer)
 
 
 class NegativeSamplingLoss(SampledHead):
@@ -140,7 +168,8 @@ class NegativeSamplingLoss(SampledHead):
     Without a correction the scores converge to log p - log(k q) (Mikolov et al. 2013; Levy and
     Goldberg 2014), which suits embeddings. `logits`, `log_prob`, `topk`, `to_linear` and
     ``eval()`` add log q back, so they describe p. The bias starts near -log k, the optimum when p
-    equals q. The other arguments are `SampledSoftmaxLoss`'s.
+    equals q. The other arguments are `SampledSoftmaxLoss`'s,
+    less those that apply only in training.
 
     Args:
         per_example: Whether each example has its own k negatives. This takes N k d memory.
@@ -175,5 +204,7 @@ class NegativeSamplingLoss(SampledHead):
             with torch.no_grad():
                 self.bias.sub_(math.log(self.num_samples))
 
-    def _sampled_losses(self, batch: Batch, table: Table, candidates: Candidates) -> Tensor:
-        return _sampled.logistic(batch, table, candidates, None)
+    def _sampled_loss(
+        self, batch: Batch, table: Table, candidates: Candidates, reduction: str
+    ) -> Tensor:
+        return _sampled.logistic(batch, table, candidates, reduction, None)

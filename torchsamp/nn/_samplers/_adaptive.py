@@ -35,8 +35,8 @@ class AdaptiveUnigramSampler(InitialisedIfMissing, CandidateSampler):
     Attributes:
         counts: How often each class has been a target.
         table_counts: The counts that the present table was built from.
-        steps: How many batches of targets have been counted. All three are int64 buffers, so a
-            resumed run draws what an unbroken one would.
+            These two and `steps` are int64 buffers, so a resumed run draws what an unbroken one
+            would.
 
     Example:
         >>> sampler = ts.nn.AdaptiveUnigramSampler(4, power=1.0)
@@ -47,7 +47,7 @@ class AdaptiveUnigramSampler(InitialisedIfMissing, CandidateSampler):
 
     counts: Tensor
     table_counts: Tensor
-    steps: Tensor
+    _buffers: dict[str, Any]
 
     def __init__(
         self,
@@ -68,6 +68,13 @@ class AdaptiveUnigramSampler(InitialisedIfMissing, CandidateSampler):
                 self.register_buffer(name, torch.zeros(shape, dtype=torch.int64))
         self._start_watching()
 
+    @property
+    def steps(self) -> Tensor:
+        """How many batches have been counted, as a copy that later steps leave alone."""
+        if "steps" not in self._buffers:
+            raise AttributeError("steps")
+        return self._buffers["steps"].clone()
+
     def class_weights(self) -> Tensor:
         return (self.table_counts + 1).float().pow_(self._power)
 
@@ -82,7 +89,7 @@ class AdaptiveUnigramSampler(InitialisedIfMissing, CandidateSampler):
         self._finish_step()
 
     def _finish_step(self) -> None:
-        steps = self._step_counter.advance(self.steps)
+        steps = self._step_counter.advance(self._buffers["steps"])
         if steps.bit_count() == 1 or steps % _LONGEST_INTERVAL == 0:
             self._pool_counts()
             self.table_counts.copy_(self.counts)
@@ -90,7 +97,7 @@ class AdaptiveUnigramSampler(InitialisedIfMissing, CandidateSampler):
     def reset_parameters(self) -> None:
         """Forget what has been counted."""
         for name in _BUFFERS:
-            getattr(self, name).zero_()
+            self._buffers[name].zero_()
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, power={self._power}"
@@ -115,9 +122,9 @@ class AdaptiveUnigramSampler(InitialisedIfMissing, CandidateSampler):
     def _keep_writable(self) -> None:
         """Copy any buffer that was made in inference mode, which could not be updated outside."""
         for name in _BUFFERS:
-            if getattr(self, name).is_inference():
+            if self._buffers[name].is_inference():
                 with torch.inference_mode(False):
-                    setattr(self, name, getattr(self, name).clone())
+                    setattr(self, name, self._buffers[name].clone())
 
     def _pool_counts(self) -> None:
         """Add what the other ranks have counted since the last rebuild."""
@@ -152,10 +159,10 @@ class AdaptiveUnigramSampler(InitialisedIfMissing, CandidateSampler):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # The counts only ever move: `to_empty` would leave garbage, and `type` would round them.
-        before = {name: getattr(self, name) for name in _BUFFERS}
+        before = {name: self._buffers[name] for name in _BUFFERS}
         super()._apply(fn, recurse)
         for name, values in before.items():
-            self._place(name, values, getattr(self, name).device)
+            self._place(name, values, self._buffers[name].device)
         return self
 
     def _place(self, name: str, values: Tensor, device: torch.device) -> None:
@@ -167,9 +174,11 @@ class AdaptiveUnigramSampler(InitialisedIfMissing, CandidateSampler):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         for name in _BUFFERS:
-            own, stored = getattr(self, name), state_dict.get(prefix + name)
+            own, stored = self._buffers[name], state_dict.get(prefix + name)
             if isinstance(stored, Tensor):
-                state_dict[prefix + name] = stored.long()  # a converter may have cast everything
+                state_dict[prefix + name] = stored.to(
+                    torch.int64, copy=True
+                )  # to be updated in place
                 if own.is_meta:  # loading into a meta tensor does nothing
                     self._place(name, own, stored.device)
         super()._load_from_state_dict(state_dict, prefix, *args)

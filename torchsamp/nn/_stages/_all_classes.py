@@ -10,10 +10,10 @@ from torchsamp._core.eager import eager_unless_exporting, is_traced
 from torchsamp._core.gradients import recomputed_gradients
 from torchsamp._core.precision import no_autocast
 from torchsamp.nn._stages._batch import Batch
-from torchsamp.nn._stages._fused import log_sum_exp2_, true_and_total
-from torchsamp.nn._stages._logits import Logits, define_logits
-from torchsamp.nn._stages._objectives import Total, softmax_loss
-from torchsamp.nn._stages._vectors import Classes, Table
+from torchsamp.nn._stages._fused import log_sum_exp2_, score
+from torchsamp.nn._stages._logits import Classes, LogitForm, Logits
+from torchsamp.nn._stages._objectives import Parts, Total, softmax_loss
+from torchsamp.nn._stages._vectors import Table
 
 _BLOCK_ROWS = 1024
 _BLOCK_ELEMENTS = 1 << 22
@@ -23,23 +23,36 @@ _MOST_EXPORTED_BLOCKS = 64
 def softmax(batch: Batch, table: Table, prior: Tensor | None = None) -> Tensor:
     """Each row's exact cross-entropy. Here and below, a (V,) ``prior`` is added to the logits."""
     with no_autocast(batch.hidden.device):
-        return softmax_loss(batch, *softmax_parts(batch, table, prior), exact=True)
+        parts = softmax_parts(batch, table, prior)
+        return softmax_loss(batch, parts.true, parts.total, exact=True)
 
 
 @eager_unless_exporting  # the compiler would unroll the blocks
-def softmax_parts(batch: Batch, table: Table, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """The (N, T) logits of the targets, and the (N, 1) log-sum-exp of all classes."""
-    inputs = batch.hidden, table.weight, table.bias, batch.target.flatten(), prior
+def softmax_parts(batch: Batch, table: Table, prior: Tensor | None = None) -> Parts:
+    """The logits of the targets, and the log-sum-exp of all classes."""
+    queries, table = _prepare(batch.hidden, table)
+    if is_traced() and not torch.compiler.is_compiling():  # one cast, for the reason `_Scan` gives
+        table = Table(*table.block(slice(None), queries.dtype), form=table.form)
+    target, num_true = batch.target.flatten().clone(), batch.target.shape[1]
+    inputs = queries, table.weight, table.bias, target, prior, table.form
     total, vectors, bias = _scan(*inputs) if is_traced() else _Scan.apply(*inputs)
-    true = _logits(batch.hidden, Classes(vectors, bias), prior, inputs[3], batch.target.shape[1])
-    return true.split()[0].compute(), total
+    true = _logits(queries, Classes(vectors, bias), table.form, prior, target, num_true)
+    return Parts(true.own(num_true), total)
 
 
 def all_logits(hidden: Tensor, table: Table, prior: Tensor | None = None) -> Tensor:
     """The whole (N, V) matrix."""
     with no_autocast(hidden.device):
+        queries, table = _prepare(hidden, table)
         classes = table.block(slice(None), hidden.dtype)
-        return _logits(hidden, classes, prior, slice(None)).split()[1].compute()
+        return _logits(queries, classes, table.form, prior, slice(None)).shared()
+
+
+@torch.no_grad()
+def logits_of_few_rows(hidden: Tensor, table: Table) -> Tensor:
+    """`all_logits` without gradients, and without a float32 copy of a half-precision table."""
+    blocks = (table.block(block, hidden.dtype) for block in _blocks(hidden, table)[1])
+    return torch.cat([all_logits(hidden, Table(*each, form=table.form)) for each in blocks], 1)
 
 
 @eager_unless_exporting
@@ -47,15 +60,15 @@ def best_logits(
     hidden: Tensor, table: Table, k: int, prior: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each row's k largest logits in order, their ids, and the log-sum-exp of all. No gradients."""
-    hidden = hidden.detach()
     best = hidden.new_empty(hidden.shape[0], 0)
     best_ids, total = best.long(), hidden.new_full((hidden.shape[0], 1), -math.inf)
     row_blocks, class_blocks = _blocks(hidden, table)
     with torch.no_grad(), no_autocast(hidden.device):
+        queries, table = _prepare(hidden, table)
         for block in class_blocks:
             classes, parts = table.block(block, hidden.dtype), []
             for rows in row_blocks:
-                logits = _logits(hidden[rows], classes, prior, block).split()[1].compute()
+                logits = _logits(queries[rows], classes, table.form, prior, block).shared()
                 values, ids = logits.topk(min(k, logits.shape[1]), sorted=False)
                 parts.append((values, ids, log_sum_exp2_(logits.mul_(1 / math.log(2)))[0]))
             values, ids, block_total = (torch.cat(list(each)) for each in zip(*parts, strict=True))
@@ -63,6 +76,13 @@ def best_logits(
             best, chosen = values.topk(min(k, values.shape[1]))
             best_ids, total = ids.gather(1, chosen), total.logaddexp(block_total)
     return best, best_ids, total
+
+
+def _prepare(hidden: Tensor, table: Table) -> tuple[Tensor, Table]:
+    """The queries, and a table for `LogitForm.join`, whose form has no parameter left in it."""
+    queries, bias = table.form.prepare(hidden, table.bias)
+    form = LogitForm(table.form.normalize, softcap=table.form.softcap)
+    return queries, Table(table.weight, bias, form=form)
 
 
 def _blocks(hidden: Tensor, table: Table) -> tuple[list[slice], list[slice]]:
@@ -79,28 +99,38 @@ def _blocks(hidden: Tensor, table: Table) -> tuple[list[slice], list[slice]]:
 
 
 def _logits(
-    hidden: Tensor, classes: Classes, prior: Tensor | None, ids: Tensor | slice, num_own: int = 0
+    queries: Tensor,
+    classes: Classes,
+    form: LogitForm,
+    prior: Tensor | None,
+    ids: Tensor | slice,
+    num_own: int = 0,
 ) -> Logits:
-    logits = define_logits(hidden, classes, num_own)
-    return logits if prior is None else logits.minus(-prior[ids].to(hidden.dtype))
+    logits = form.join(queries, classes, num_own)
+    return logits if prior is None else logits.minus(-prior[ids].to(queries.dtype))
 
 
-def _block_total(hidden: Tensor, classes: Classes, prior: Tensor | None, block: slice) -> Tensor:
-    return true_and_total(_logits(hidden, classes, prior, block), 0, Total.LOG_SUM_EXP)[1]
+def _block_total(queries: Tensor, classes: Classes, *rest: Any) -> Tensor:
+    return score(_logits(queries, classes, *rest), 0, Total.LOG_SUM_EXP).total
 
 
 def _scan(
-    hidden: Tensor, weight: Tensor, bias: Tensor | None, target: Tensor, prior: Tensor | None
+    queries: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    target: Tensor,
+    prior: Tensor | None,
+    form: LogitForm,
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """The log-sum-exp over all classes, and the vectors and biases of the flat ``target``."""
     table = Table(weight, bias)
-    total = hidden.new_full((hidden.shape[0], 1), -math.inf)
-    row_blocks, class_blocks = _blocks(hidden, table)
+    total = queries.new_full((queries.shape[0], 1), -math.inf)
+    row_blocks, class_blocks = _blocks(queries, table)
     for block in class_blocks:
-        classes = table.block(block, hidden.dtype)
-        parts = [_block_total(hidden[rows], classes, prior, block) for rows in row_blocks]
+        classes = table.block(block, queries.dtype)
+        parts = [_block_total(queries[rows], classes, form, prior, block) for rows in row_blocks]
         total = total.logaddexp(torch.cat(parts))
-    return total, *table.gather(target, hidden.dtype)
+    return total, *table.gather(target, queries.dtype)
 
 
 class _Scan(torch.autograd.Function):
@@ -113,23 +143,24 @@ class _Scan(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor, Tensor | None]:
         outputs = _scan(*inputs)
-        ctx.save_for_backward(*inputs, outputs[0])
+        *tensors, ctx.form = inputs
+        ctx.save_for_backward(*tensors, outputs[0])
         return outputs
 
     @staticmethod
     def backward(ctx: Any, grad_total: Tensor, *grad_targets: Any) -> tuple[Tensor | None, ...]:
-        hidden, weight, bias, target, prior, total = ctx.saved_tensors
+        queries, weight, bias, target, prior, total = ctx.saved_tensors
         table, needs = Table(weight, bias), ctx.needs_input_grad[:3]
         grads = [
-            torch.zeros_like(tensor, dtype=hidden.dtype) if needed else None
-            for tensor, needed in zip((hidden, weight, bias), needs, strict=True)
+            torch.zeros_like(tensor, dtype=queries.dtype) if needed else None
+            for tensor, needed in zip((queries, weight, bias), needs, strict=True)
         ]
-        row_blocks, class_blocks = _blocks(hidden, table)
-        with no_autocast(hidden.device):
+        row_blocks, class_blocks = _blocks(queries, table)
+        with no_autocast(queries.device):
             for block in class_blocks:
-                classes = table.block(block, hidden.dtype)
+                classes = table.block(block, queries.dtype)
                 for rows in row_blocks:
-                    inputs = hidden[rows], *classes, total[rows], prior, block
+                    inputs = queries[rows], *classes, total[rows], ctx.form, prior, block
                     parts = recomputed_gradients(_block_share, inputs, needs, grad_total[rows])
                     for grad, part, where in zip(grads, parts, (rows, block, block), strict=True):
                         if grad is not None:
@@ -137,11 +168,11 @@ class _Scan(torch.autograd.Function):
         for grad, part in zip(grads[1:], grad_targets, strict=True):
             if grad is not None:
                 grad.index_add_(0, target, part)
-        return *grads, None, None
+        return *grads, None, None, None
 
 
 def _block_share(
-    hidden: Tensor, vectors: Tensor, bias: Tensor | None, total: Tensor, *where: Any
+    queries: Tensor, vectors: Tensor, bias: Tensor | None, total: Tensor, *rest: Any
 ) -> Tensor:
     """A block's probability. With ``total`` held fixed, its gradient is its part of the total's."""
-    return (_block_total(hidden, Classes(vectors, bias), *where) - total).exp()
+    return (_block_total(queries, Classes(vectors, bias), *rest) - total).exp()

@@ -24,6 +24,12 @@ class Batch(NamedTuple):
         """(N, T) values, with ``fill`` at the ignored targets."""
         return values if self.kept is None else values.where(self.kept, fill)
 
+    def num_counted(self) -> Tensor:
+        """How many rows have a target."""
+        if self.kept is None:
+            return self.target.new_full((), self.target.shape[0])
+        return self.kept.any(1).sum()
+
     def average_over_targets(self, values: Tensor) -> Tensor:
         """(N, T) to (N, 1), giving a row's kept targets equal weight."""
         if values.shape[1] == 1:

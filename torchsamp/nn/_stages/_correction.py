@@ -1,6 +1,7 @@
 """Stage 5: undo the sampler's preferences, and find the negatives that are a row's own target."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,8 +10,8 @@ from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._candidates import Candidates
 from torchsamp.nn._stages._logits import Logits, list_classes
 
-# An (N, k) mask, or for each target a column and what to add to it: -inf if it is a hit, or 0.
-Hits = Tensor | tuple[Tensor, Tensor]
+# As a log count, it gives a column no weight. Infinity would make NaN of a weighted sum.
+IRRELEVANT = 1e30
 
 _SEARCH_FROM = 1 << 14  # comparisons; fewer cost less than the search's own operations
 
@@ -21,6 +22,31 @@ def subtract_log_counts(logits: Logits, candidates: Candidates) -> Logits:
     return logits.minus(log_counts.to(logits.offset.dtype))
 
 
+class Hits(NamedTuple):
+    """An (N, k) mask; or for each target, the one column that may be its hit and whether it is."""
+
+    found: Tensor
+    columns: Tensor | None
+
+    def hide_(self, scores: Tensor) -> Tensor:
+        if self.columns is None:
+            return scores.masked_fill_(self.found, -math.inf)
+        penalty = torch.where(self.found, -math.inf, 0.0).to(scores.dtype)
+        return scores.scatter_add_(1, self.columns, penalty)
+
+    def zero_(self, scores: Tensor) -> Tensor:
+        if self.columns is None:
+            return scores.masked_fill_(self.found, 0)
+        scores[self.found.nonzero()[:, 0], self.columns[self.found]] = 0
+        return scores
+
+    def sum_of_others(self, values: Tensor) -> Tensor:
+        """(N, 1) sums of the (k,) or (N, k) ``values`` over the columns that are not hits."""
+        if self.columns is not None and self.columns.shape[1] == 1:
+            return values.sum() - values[self.columns] * self.found
+        return self.zero_(values.expand(len(self.found), -1).clone()).sum(1, keepdim=True)
+
+
 def find_hits(batch: Batch, ids: Tensor) -> Hits:
     """Where the (k,) or (N, k) ``ids`` are among a row's targets."""
     target = batch.where_kept(batch.target, -1)
@@ -28,17 +54,10 @@ def find_hits(batch: Batch, ids: Tensor) -> Hits:
         sorted_ids, order = ids.sort()
         if sorted_ids.diff().all():  # then each target has at most one column to hide
             columns = order.take(torch.searchsorted(sorted_ids[:-1], target.contiguous()))
-            return columns, torch.where(ids.take(columns) == target, -math.inf, 0.0)
+            return Hits(ids.take(columns) == target, columns)
     if target.shape[1] == 1:
-        return target == ids
-    return (target.unsqueeze(2) == ids.unsqueeze(-2)).any(1)
-
-
-def hide_(scores: Tensor, hits: Hits | None) -> Tensor:
-    """Set the hits of the (N, k) ``scores`` to -inf, in place."""
-    if isinstance(hits, tuple):
-        return scores.scatter_add_(1, hits[0], hits[1].to(scores.dtype))
-    return scores if hits is None else scores.masked_fill_(hits, -math.inf)
+        return Hits(target == ids, None)
+    return Hits((target.unsqueeze(2) == ids.unsqueeze(-2)).any(1), None)
 
 
 def _can_search(target: Tensor, ids: Tensor) -> bool:

@@ -1,7 +1,7 @@
 """Multiplies out `Logits` and adds up the negatives': by the formula, and by a faster way."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,37 +10,64 @@ from torchsamp._core.chunks import chunk_limit
 from torchsamp._core.eager import is_traced
 from torchsamp._core.gradients import recomputed_gradients
 from torchsamp._core.precision import no_autocast
-from torchsamp.nn._stages._correction import Hits, hide_
-from torchsamp.nn._stages._logits import Logits, SharedLogits, split_listed
-from torchsamp.nn._stages._objectives import Total, lowest, softplus
+from torchsamp.nn._stages._correction import Hits
+from torchsamp.nn._stages._logits import LogitForm, Logits, SharedFactors, split_listed
+from torchsamp.nn._stages._objectives import Parts, Total, lowest, softplus
 
 _LOG_2 = math.log(2)
 _PAD_FROM = 1 << 16  # scores; fewer fit in the cache anyway
 
 
-def true_and_total(
-    logits: Logits, num_true: int, total: Total, hits: Hits | None = None
-) -> tuple[Tensor, Tensor]:
-    """The (N, T) logits of the targets, and the (N, 1) ``total`` of the negatives not hidden."""
-    if logits.num_own > num_true or is_traced():
-        return _by_formula(logits, num_true, total, hits)
-    return _Fused.apply(*logits, total, hits)
+class _Request(NamedTuple):
+    total: Total
+    hits: Hits | None
+    shares: Tensor | None
+
+
+def score(
+    logits: Logits,
+    num_true: int,
+    total: Total,
+    hits: Hits | None = None,
+    shares: Tensor | None = None,
+) -> Parts:
+    """The logits of the targets, and the ``total`` of the negatives that are not hits.
+
+    Given ``shares`` for the negatives, it also adds up their logits with those weights.
+    """
+    request = _Request(total, hits, shares)
+    learned = any(each is not None and each.requires_grad for each in (logits.shift, shares))
+    if logits.num_own > num_true:  # each row has its own negatives
+        own = logits.own(num_true)
+        true, sums = own[:, :num_true], _sums(own[:, num_true:], request)
+    else:
+        fused = not (learned or is_traced())
+        linear, *sums = (_Fused.apply if fused else _by_formula)(*logits[:3], logits, request)
+        true = logits.finish_own(linear, num_true)
+    if shares is None:
+        return Parts(true, sums[0])
+    mass = shares.sum(-1, keepdim=True) if hits is None else hits.sum_of_others(shares)
+    return Parts(true, sums[0], spread=sums[1], mass=mass.expand_as(sums[0]))
+
+
+def _sums(negatives: Tensor, request: _Request) -> list[Tensor]:
+    total, hits, shares = request
+    sums = [total.of(negatives if hits is None else hits.hide_(negatives.clone()))]
+    if shares is not None:
+        negatives = negatives if hits is None else hits.zero_(negatives.clone())
+        sums.append((negatives * shares).sum(1, keepdim=True))
+    return sums
 
 
 def _by_formula(
-    logits: Logits, num_true: int, total: Total, hits: Hits | None
-) -> tuple[Tensor, Tensor]:
-    own, shared = logits.split()
-    true = own.compute()
-    if logits.num_own > num_true:  # each row has its own negatives
-        true, negatives = true[:, :num_true], true[:, num_true:].clone()
-    else:
-        negatives = shared.compute()
-    return true, total.of(hide_(negatives, hits))
+    queries: Tensor, vectors: Tensor, offset: Tensor, rest: Logits, request: _Request
+) -> tuple[Tensor, ...]:
+    own, shared = Logits(queries, vectors, offset, *rest[3:]).split()
+    return own.linear(), *_sums(shared.finished(), request)
 
 
 class _Fused(torch.autograd.Function):
-    """`_by_formula` for shared negatives, at little more than the cost of three matrix products.
+    """`_by_formula` at little more than the cost of three matrix products.
 
     Forward overwrites the (N, k) logits with the total's derivative in them, up to a divisor for
     each row. Backward applies that to (N, d) matrices instead. Autograd would allocate and pass
@@ -48,35 +75,49 @@ class _Fused(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, Tensor]:
-        *factors, ctx.num_true, ctx.total, ctx.hits = arguments
-        own, shared = Logits(*arguments[:4]).split()
-        true = own.compute()  # first, while the gathered vectors are in the cache
-        if ctx.total is Total.LOG_SUM_EXP:
-            slope = hide_(_compute(shared, 1 / _LOG_2), ctx.hits)
-            total, divisor = log_sum_exp2_(slope)
-        else:
-            slope = hide_(_compute(shared, 1), ctx.hits)
-            total, divisor = _sum_softplus_(slope), None
-        ctx.save_for_backward(*factors, own.vectors, shared.vectors, slope, divisor)
-        return true, total
+    def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, ...]:
+        *factors, logits, (ctx.total, hits, shares) = arguments
+        own, shared = logits.split()
+        linear = own.linear()  # first, while the gathered vectors are in the cache
+        is_softmax = ctx.total is Total.LOG_SUM_EXP
+        unit = _LOG_2 if is_softmax else 1  # an exponential in base 2 costs half
+        slope, tanh = _finished(shared, 1 / unit)
+        spread = []
+        if shares is not None:
+            visible = slope if hits is None else hits.zero_(slope)
+            spread.append(visible.mv(shares * unit).unsqueeze(1))
+        if hits is not None:
+            hits.hide_(slope)
+        total, divisor = log_sum_exp2_(slope) if is_softmax else (_sum_softplus_(slope), None)
+        ctx.num_true, ctx.softcap = logits.num_own, shared.softcap
+        constants = logits.shift, shares, *(hits or (None, None))
+        ctx.save_for_backward(
+            *factors, own.vectors, shared.vectors, slope, divisor, tanh, *constants
+        )
+        return linear, total, *spread
 
     @staticmethod
-    def backward(ctx: Any, grad_true: Tensor, grad_total: Tensor) -> tuple[Tensor | None, ...]:
-        *factors, true_vectors, shared_vectors, slope, divisor = ctx.saved_tensors
-        queries, vectors, _ = factors
-        needs = ctx.needs_input_grad[:3]
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        queries, vectors, offset, true_vectors, shared_vectors, *saved = ctx.saved_tensors
+        slope, divisor, tanh, shift, shares, found, columns = saved
+        hits, needs = None if found is None else Hits(found, columns), ctx.needs_input_grad[:3]
         with no_autocast(queries.device):
             if torch.is_grad_enabled():  # a second derivative is wanted
+                form = LogitForm(softcap=ctx.softcap)
+                logits = Logits(queries, vectors, offset, ctx.num_true, form, shift)
+                inputs = *logits[:3], logits, _Request(ctx.total, hits, shares)
+                return *recomputed_gradients(_by_formula, inputs, needs, grads), None, None
 
-                def formula(*factors: Tensor) -> tuple[Tensor, Tensor]:
-                    logits = Logits._make([*factors, ctx.num_true])
-                    return _by_formula(logits, ctx.num_true, ctx.total, ctx.hits)
+            grad_true, scale = grads[0], grads[1] if divisor is None else grads[1] / divisor
+            if shares is not None or tanh is not None:  # then it is no multiple of the slope
+                slope = torch.mul(slope, scale, out=_new_scores(queries, len(shared_vectors)))
+                scale = torch.ones_like(scale)
+                if shares is not None:
+                    slope.addcmul_(grads[2], shares)
+                    slope = slope if hits is None else hits.zero_(slope)
+                if tanh is not None:
+                    torch.ops.aten.tanh_backward.grad_input(slope, tanh, grad_input=slope)
 
-                grads = recomputed_gradients(formula, factors, needs, (grad_true, grad_total))
-                return *grads, None, None, None
-
-            scale = grad_total if divisor is None else grad_total / divisor
             grad_queries = grad_vectors = grad_offset = None
             true_scale = grad_true.unsqueeze(2)
             if needs[0]:
@@ -90,16 +131,27 @@ class _Fused(torch.autograd.Function):
                 torch.mul(queries.unsqueeze(1), true_scale, out=true_part)
             if needs[2]:
                 grad_offset = torch.cat([grad_true.flatten(), scale.t().mm(slope).flatten()])
-        return grad_queries, grad_vectors, grad_offset, None, None, None
+        return grad_queries, grad_vectors, grad_offset, None, None
 
 
-def _compute(logits: SharedLogits, scale: float) -> Tensor:
-    rows, columns = logits.queries.shape[0], logits.vectors.shape[0]
-    if not (logits.queries.is_cpu and columns % 128 == 0 and rows * columns >= _PAD_FROM):
-        return logits.compute(scale)
+def _finished(factors: SharedFactors, scale: float) -> tuple[Tensor, Tensor | None]:
+    """``scale * factors.finished()``, and the tanh inside a softcap."""
+    softcap, shift = factors.softcap, factors.shift
+    # With out=, because selective checkpointing may cache a plain product and forbid overwriting.
+    scores = _new_scores(factors.queries, len(factors.vectors))
+    if softcap is None:
+        factors.linear(scale, out=scores)
+        return scores if shift is None else scores.add_(shift, alpha=scale), None
+    tanh = factors.linear(1 / softcap, out=_new_scores(factors.queries, scores.shape[1])).tanh_()
+    shift = scores.new_zeros(()) if shift is None else shift * scale
+    return torch.add(shift, tanh, alpha=scale * softcap, out=scores), tanh
+
+
+def _new_scores(queries: Tensor, columns: int) -> Tensor:
+    rows = queries.shape[0]
     # Rows a power of two apart compete for the same cache sets, which slows the CPU's products.
-    padded = logits.queries.new_empty_strided((rows, columns), (columns + 16, 1))
-    return logits.compute(scale, out=padded)
+    is_padded = columns % 128 == 0 and rows * columns >= _PAD_FROM and queries.is_cpu
+    return queries.new_empty_strided((rows, columns), (columns + 16 * is_padded, 1))
 
 
 def log_sum_exp2_(scores: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,69 +1,156 @@
-"""Stage 4: the definition of a logit, which training, evaluation and serving all share."""
+"""Stage 4: the definition of a logit, which training, evaluation and serving all share.
 
+In order: normalise, product, bias, margin, temperature, softcap. What comes before the softcap is
+linear, so the temperature is applied to the queries and the bias, which are far smaller.
+"""
+
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsamp.nn._stages._row_products import row_products
-from torchsamp.nn._stages._vectors import Classes
+from torchsamp.nn._stages._row_products import row_products, unit_rows
+
+
+class Classes(NamedTuple):
+    """M classes, which may repeat."""
+
+    vectors: Tensor  # (M, d)
+    bias: Tensor | None  # (M,)
+
+
+class LogitForm(NamedTuple):
+    """The options that shape a logit."""
+
+    normalize: bool = False
+    temperature: Tensor | float = 1.0
+    softcap: float | None = None
+    angular_margin: float = 0.0
+    cosine_margin: float = 0.0
+
+    def logits(self, hidden: Tensor, classes: Classes, num_own: int = 0) -> "Logits":
+        """For classes listed as `Logits` describes."""
+        queries, bias = self.prepare(hidden, classes.bias)
+        return self.join(queries, Classes(classes.vectors, bias), num_own)
+
+    def prepare(self, hidden: Tensor, bias: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """The first half of `logits`, which need not be repeated for each block of classes."""
+        if self.normalize:
+            hidden = unit_rows(hidden)
+        if self.has_temperature():
+            hidden = hidden / self.temperature
+            bias = None if bias is None else bias.to(hidden.dtype) / self.temperature
+        return hidden, bias
+
+    def join(self, queries: Tensor, classes: Classes, num_own: int = 0) -> "Logits":
+        """The second half, on what `prepare` returned."""
+        vectors, bias = classes
+        offset = vectors.new_zeros(vectors.shape[0]) if bias is None else bias
+        return Logits(
+            queries, unit_rows(vectors) if self.normalize else vectors, offset, num_own, self
+        )
+
+    def has_temperature(self) -> bool:
+        return isinstance(self.temperature, Tensor) or self.temperature != 1
+
+    def has_margin(self) -> bool:
+        return self.angular_margin != 0 or self.cosine_margin != 0
+
+    def margin(self, cosine: Tensor) -> Tensor:
+        """What a target's ``cosine`` becomes: cos(theta + angular_margin) - cosine_margin."""
+        angle = self.angular_margin
+        # The floor keeps the gradient finite where a row points straight at its class.
+        sine = (1 - cosine.square()).clamp(min=torch.finfo(cosine.dtype).eps ** 2).sqrt()
+        turned = cosine * math.cos(angle) - sine * math.sin(angle)
+        # Past pi the cosine would rise again, so ArcFace subtracts a constant there.
+        turned = turned.where(cosine >= -math.cos(angle), cosine - angle * math.sin(angle))
+        return turned - self.cosine_margin
 
 
 class Logits(NamedTuple):
     """The logits of N rows, held as factors so that a later stage chooses how to multiply them.
 
-    Each row has m classes of its own, its targets first, and all rows share k more. ``vectors``
-    and ``offset`` list the N m own classes row by row, then the shared ones, so that one gather
-    fetches them and one gradient goes back.
+    Each row has m classes of its own, its targets first, and all rows share k more. ``vectors``,
+    ``offset`` and ``shift`` list the N m own classes row by row, then the shared ones, so that one
+    gather fetches them and one gradient goes back.
     """
 
     queries: Tensor  # (N, d)
     vectors: Tensor  # (N m + k, d)
-    offset: Tensor  # (N m + k,)
+    offset: Tensor  # (N m + k,), added to the products
     num_own: int  # m
+    form: LogitForm
+    shift: Tensor | None = None  # (N m + k,), added last
 
     def minus(self, amounts: Tensor | float) -> "Logits":
         """With one amount, or one for each listed class, subtracted from the finished logits."""
+        offset, shift = self.offset, self.shift
+        if self.form.softcap is None and not self.form.has_margin():
+            offset = offset - amounts
+        else:
+            shift = (torch.zeros_like(offset) if shift is None else shift) - amounts
         # Not `_replace`, which torch 2.9 cannot compile.
-        return Logits(self.queries, self.vectors, self.offset - amounts, self.num_own)
+        return Logits(self.queries, self.vectors, offset, self.num_own, self.form, shift)
 
-    def split(self) -> tuple["OwnLogits", "SharedLogits"]:
+    def own(self, num_true: int) -> Tensor:
+        """(N, m)."""
+        return self.finish_own(self.split()[0].linear(), num_true)
+
+    def shared(self) -> Tensor:
+        """(N, k)."""
+        return self.split()[1].finished()
+
+    def finish_own(self, linear: Tensor, num_true: int) -> Tensor:
+        """The own classes' logits, from their products plus offsets."""
+        form, count = self.form, linear.numel()
+        if form.has_margin():
+            offset = self.offset[:count].view(linear.shape)[:, :num_true]
+            cosine = (linear[:, :num_true] - offset) * form.temperature
+            true = form.margin(cosine) / form.temperature + offset
+            linear = torch.cat([true, linear[:, num_true:]], 1)
+        shift = None if self.shift is None else self.shift[:count].view(linear.shape)
+        return _cap_and_shift(linear, form.softcap, shift)
+
+    def split(self) -> tuple["OwnFactors", "SharedFactors"]:
         shape = self.queries.shape[0], self.num_own
         own_vectors, shared_vectors = split_listed(self.vectors, shape)
         own_offset, shared_offset = split_listed(self.offset, shape)
+        shift = None if self.shift is None else self.shift[shape[0] * shape[1] :]
         return (
-            OwnLogits(self.queries, own_vectors, own_offset),
-            SharedLogits(self.queries, shared_vectors, shared_offset),
+            OwnFactors(self.queries, own_vectors, own_offset),
+            SharedFactors(self.queries, shared_vectors, shared_offset, self.form.softcap, shift),
         )
 
 
-class OwnLogits(NamedTuple):
+class OwnFactors(NamedTuple):
     queries: Tensor  # (N, d)
     vectors: Tensor  # (N, m, d)
     offset: Tensor  # (N, m)
 
-    def compute(self) -> Tensor:
-        """(N, m)."""
+    def linear(self) -> Tensor:
         return row_products(self.queries, self.vectors) + self.offset
 
 
-class SharedLogits(NamedTuple):
+class SharedFactors(NamedTuple):
     queries: Tensor  # (N, d)
     vectors: Tensor  # (k, d)
     offset: Tensor  # (k,)
+    softcap: float | None
+    shift: Tensor | None  # (k,)
 
-    def compute(self, scale: float = 1, out: Tensor | None = None) -> Tensor:
-        """(N, k), times ``scale``."""
+    def linear(self, scale: float = 1, out: Tensor | None = None) -> Tensor:
         factors = self.offset, self.queries, self.vectors.t()
         return torch.addmm(*factors, beta=scale, alpha=scale, out=out)
 
+    def finished(self) -> Tensor:
+        return _cap_and_shift(self.linear(), self.softcap, self.shift)
 
-def define_logits(hidden: Tensor, classes: Classes, num_own: int = 0) -> Logits:
-    """``hidden . vector + bias``, for classes listed as `Logits` describes."""
-    vectors, bias = classes
-    offset = vectors.new_zeros(vectors.shape[0]) if bias is None else bias
-    return Logits(hidden, vectors, offset, num_own)
+
+def _cap_and_shift(linear: Tensor, softcap: float | None, shift: Tensor | None) -> Tensor:
+    capped = linear if softcap is None else softcap * (linear / softcap).tanh()
+    return capped if shift is None else capped + shift
 
 
 def split_listed(values: Tensor, own_shape: Sequence[int]) -> tuple[Tensor, Tensor]:

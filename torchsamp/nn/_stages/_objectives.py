@@ -5,6 +5,7 @@ their logits, in blocks, or on other ranks.
 """
 
 from enum import Enum
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -26,16 +27,37 @@ class Total(Enum):
         return softplus(logits).sum(1, keepdim=True)
 
 
-def softmax_loss(batch: Batch, true: Tensor, total: Tensor, *, exact: bool = False) -> Tensor:
-    """Cross-entropy of the (N, T) logits ``true``.
+class Parts(NamedTuple):
+    """All that an objective needs to know of a row's logits."""
+
+    true: Tensor  # (N, T), the targets'
+    total: Tensor  # (N, 1)
+    # Only for smoothing and the z-loss:
+    true_log_count: Tensor | None = None  # (N, T), which was subtracted from `true`
+    spread: Tensor | None = None  # (N, 1), the sum of the negatives' logits times their shares
+    mass: Tensor | None = None  # (N, 1), the sum of those shares
+
+    def with_log_count(self, true_log_count: Tensor | None) -> "Parts":
+        return Parts(self.true, self.total, true_log_count, self.spread, self.mass)
+
+
+def softmax_loss(
+    batch: Batch, true: Tensor, total: Tensor, weights: Tensor | None = None, *, exact: bool = False
+) -> Tensor:
+    """Cross-entropy of the (N, T) logits ``true``, each times its weight.
 
     ``total`` is the log-sum-exp of the negatives or, if ``exact``, of all classes.
     """
-    has_one_target = true.shape[1] == 1
-    all_true = true if has_one_target else log_sum_exp(batch.where_kept(true, lowest(true)))
+    all_true = log_sum_of_targets(batch, true)
     # softplus keeps a tiny loss accurate, where a difference of log-sum-exps would not.
     losses = total - all_true if exact else softplus(total - all_true)
-    return losses if has_one_target else losses + batch.average_over_targets(all_true - true)
+    if true.shape[1] > 1:
+        losses = losses + (all_true - true)
+    return batch.average_over_targets(losses if weights is None else losses * weights)
+
+
+def log_sum_of_targets(batch: Batch, true: Tensor) -> Tensor:
+    return true if true.shape[1] == 1 else log_sum_exp(batch.where_kept(true, lowest(true)))
 
 
 def logistic_loss(batch: Batch, true: Tensor, total: Tensor) -> Tensor:

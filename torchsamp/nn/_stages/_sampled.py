@@ -6,39 +6,59 @@ from torchsamp._core.precision import no_autocast
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._candidates import Candidates
 from torchsamp.nn._stages._correction import find_hits, subtract_log_counts
-from torchsamp.nn._stages._fused import true_and_total
-from torchsamp.nn._stages._logits import Logits, define_logits, list_classes
-from torchsamp.nn._stages._objectives import Total, logistic_loss, softmax_loss
+from torchsamp.nn._stages._fused import score
+from torchsamp.nn._stages._logits import Logits, list_classes
+from torchsamp.nn._stages._objectives import Parts, Total, logistic_loss
+from torchsamp.nn._stages._reduce import reduce
+from torchsamp.nn._stages._softmax_options import Smoothing, SoftmaxForm
 from torchsamp.nn._stages._vectors import Table
 
 
 def softmax_parts(
-    batch: Batch, table: Table, candidates: Candidates, hide_hits: bool
-) -> tuple[Tensor, Tensor]:
-    """The corrected (N, T) logits of the targets, and the (N, 1) log-sum-exp of the negatives."""
+    batch: Batch, table: Table, candidates: Candidates, hide_hits: bool, shares: Tensor | None
+) -> Parts:
+    """The corrected logits of the targets, and the sums over the negatives."""
     logits = subtract_log_counts(_logits(batch, table, candidates.ids), candidates)
     hits = find_hits(batch, candidates.ids) if hide_hits else None
-    return true_and_total(logits, batch.target.shape[1], Total.LOG_SUM_EXP, hits)
+    parts = score(logits, batch.target.shape[1], Total.LOG_SUM_EXP, hits, shares)
+    assert candidates.target_log_count is not None
+    return parts.with_log_count(candidates.target_log_count.to(batch.hidden.dtype))
 
 
-def softmax(batch: Batch, table: Table, candidates: Candidates, hide_hits: bool) -> Tensor:
-    """Each row's sampled softmax loss."""
+def softmax(
+    batch: Batch,
+    table: Table,
+    candidates: Candidates,
+    reduction: str,
+    hide_hits: bool,
+    form: SoftmaxForm,
+) -> Tensor:
+    """The sampled softmax loss."""
     with no_autocast(batch.hidden.device):
-        return softmax_loss(batch, *softmax_parts(batch, table, candidates, hide_hits))
+        shares = form.shares(candidates.ids, candidates.log_count, batch.hidden)
+        parts = softmax_parts(batch, table, candidates, hide_hits, shares)
+        smoothing = Smoothing(table.weight.shape[0], hide_hits)
+        everyone = batch if reduction == "mean" else None
+        losses, divisor = form.losses(batch, parts, smoothing, everyone)
+        return reduce(batch, losses, reduction, divisor)
 
 
 def logistic(
-    batch: Batch, table: Table, candidates: Candidates, log_normalizer: Tensor | float | None
+    batch: Batch,
+    table: Table,
+    candidates: Candidates,
+    reduction: str,
+    log_normalizer: Tensor | float | None,
 ) -> Tensor:
-    """Each row's NCE loss or, without a ``log_normalizer``, its uncorrected negative sampling."""
+    """The NCE loss or, without a ``log_normalizer``, uncorrected negative sampling."""
     with no_autocast(batch.hidden.device):
         logits = _logits(batch, table, candidates.ids)
         if isinstance(log_normalizer, Tensor):
             log_normalizer = log_normalizer.reshape(()).to(batch.hidden.dtype)
         if log_normalizer is not None:
             logits = subtract_log_counts(logits, candidates).minus(log_normalizer)
-        parts = true_and_total(logits, batch.target.shape[1], Total.SUM_SOFTPLUS)
-        return logistic_loss(batch, *parts)
+        parts = score(logits, batch.target.shape[1], Total.SUM_SOFTPLUS)
+        return reduce(batch, logistic_loss(batch, parts.true, parts.total), reduction)
 
 
 def _logits(batch: Batch, table: Table, ids: Tensor) -> Logits:
@@ -47,4 +67,4 @@ def _logits(batch: Batch, table: Table, ids: Tensor) -> Logits:
         target = target.where(batch.kept, ids[..., :1])
     classes = table.gather(list_classes(target, ids), batch.hidden.dtype)
     num_own = target.shape[1] + (0 if ids.dim() == 1 else ids.shape[1])
-    return define_logits(batch.hidden, classes, num_own)
+    return table.form.logits(batch.hidden, classes, num_own)

@@ -7,25 +7,24 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsamp._core.eager import eager
-
-
-class Classes(NamedTuple):
-    """M classes, which may repeat."""
-
-    vectors: Tensor  # (M, d)
-    bias: Tensor | None  # (M,)
+from torchsamp.nn._stages._logits import Classes, LogitForm
 
 
 class Table(NamedTuple):
-    """The parameters of all classes, or of one rank's slice."""
+    """The parameters of all classes, or of one rank's slice, and how they make a logit."""
 
     weight: Tensor
     bias: Tensor | None
     sparse: bool = False
+    form: LogitForm = LogitForm()
 
     def gather(self, ids: Tensor, dtype: torch.dtype) -> Classes:
         """The classes in the vector ``ids``."""
         return (_gather_eagerly if self.sparse else _gather)(self, ids, dtype)
+
+    def restricted(self, ids: Tensor, dtype: torch.dtype) -> "Table":
+        """A table of just those classes."""
+        return Table(*self.gather(ids, dtype), form=self.form)
 
     def block(self, classes: slice, dtype: torch.dtype) -> Classes:
         """A run of consecutive classes."""

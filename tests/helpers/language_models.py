@@ -1,0 +1,46 @@
+"""Tiny Hugging Face models, built from configs alone."""
+
+import torch
+from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForMaskedLM
+
+V = 120
+_DECODER = {"intermediate_size": 32, "num_key_value_heads": 2}
+ARCHITECTURES = {
+    "llama": _DECODER,
+    "qwen2": _DECODER,
+    "qwen3": _DECODER | {"head_dim": 8},
+    "gpt2": dict.fromkeys(["resid_pdrop", "embd_pdrop", "attn_pdrop"], 0.0),
+    "gemma2": _DECODER | {"head_dim": 8, "final_logit_softcapping": 3.0},
+    "granite": _DECODER | {"logits_scaling": 4.0},
+    "cohere": _DECODER,
+    "mixtral": _DECODER | {"num_local_experts": 2, "output_router_logits": True},
+    "bert": {"intermediate_size": 32, "hidden_dropout_prob": 0, "attention_probs_dropout_prob": 0},
+}
+
+
+def build(architecture="llama", tied=True, **options):
+    options = {
+        "vocab_size": V,
+        "hidden_size": 16,
+        "num_hidden_layers": 1,
+        "num_attention_heads": 2,
+        "tie_word_embeddings": tied,
+        "initializer_range": 0.5,  # logits large enough for a cap to matter
+        "pad_token_id": 0,
+        "bos_token_id": None,
+        "eos_token_id": None,
+        **ARCHITECTURES[architecture],
+        **options,
+    }
+    kind = AutoModelForMaskedLM if architecture == "bert" else AutoModelForCausalLM
+    return kind.from_config(AutoConfig.for_model(architecture, **options))
+
+
+def padded_batch(rows=3):
+    tokens = torch.randint(1, V, (rows, 9))
+    mask = (torch.arange(9) < torch.randint(3, 10, (rows, 1))).long()
+    return {
+        "input_ids": tokens,
+        "attention_mask": mask,
+        "labels": tokens.masked_fill(mask == 0, -100),
+    }

@@ -1,0 +1,204 @@
+"""With k = V the patched loss must be the model's own, whatever the architecture."""
+
+import copy
+import inspect
+
+import pytest
+import torch
+import torch.nn.functional as F
+from peft import LoraConfig, get_peft_model
+from torch import nn
+from torch.testing import assert_close
+from transformers import AutoModelForCausalLM, LlamaForCausalLM
+
+import torchsamp as ts
+from tests.helpers.dispatch import Watch
+from tests.helpers.language_models import ARCHITECTURES, V, build, padded_batch
+from torchsamp.integrations import patch_transformers, unpatch_transformers
+
+
+def assert_trains_alike(patched, own, **inputs):
+    results = []
+    for model in patched, own:
+        output = model.train()(**inputs)
+        trained = [each for each in model.parameters() if each.requires_grad]
+        gradients = torch.autograd.grad(output.loss, trained, materialize_grads=True)
+        results.append([output.loss, *(each.to_dense() for each in gradients)])
+        assert (output.logits is None) == (model is patched)
+    assert_close(*results, rtol=1e-4, atol=2e-5)
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+@pytest.mark.parametrize("tied", [True, False])
+def test_loss_and_gradients_are_the_models_own(architecture, tied):
+    own, inputs = build(architecture, tied), padded_batch()
+    assert_trains_alike(patch_transformers(copy.deepcopy(own), V), own, **inputs)
+
+
+@pytest.mark.parametrize("architecture", ["gemma2", "bert"])
+def test_other_calls_and_the_state_are_untouched_and_the_patch_comes_off(architecture):
+    own, inputs = build(architecture), padded_batch()
+    model, random_state = copy.deepcopy(own), torch.get_rng_state()
+    assert patch_transformers(model, 8) is model
+    assert torch.equal(random_state, torch.get_rng_state())
+    assert all(each.training for each in model.modules())
+    assert_close(model.state_dict(), own.state_dict(), rtol=0, atol=0)
+    assert inspect.signature(model.forward) == inspect.signature(own.forward)
+    assert torch.equal(model(inputs["input_ids"]).logits, own(inputs["input_ids"]).logits)
+    assert model(**inputs).loss != own(**inputs).loss
+    assert torch.equal(model.eval()(**inputs).loss, own.eval()(**inputs).loss)
+    assert vars(unpatch_transformers(patch_transformers(model, 9))).keys() == vars(own).keys()
+    assert torch.equal(model.train()(**inputs).loss, own.train()(**inputs).loss)
+
+
+@pytest.mark.parametrize("architecture", ["llama", "bert"])
+def test_num_items_in_batch_divides_the_sum(architecture):
+    model, inputs = patch_transformers(build(architecture), V), padded_batch()
+    count = (inputs["labels"][:, 0 if architecture == "bert" else 1 :] != -100).sum()
+    assert_close(model(**inputs, num_items_in_batch=3 * count).loss, model(**inputs).loss / 3)
+
+
+def test_shifted_labels_tuples_and_labels_by_position():
+    own, inputs = build(), padded_batch()
+    model = patch_transformers(copy.deepcopy(own), V)
+    assert_trains_alike(model, own, **inputs, shift_labels=inputs["labels"])
+    names = list(inspect.signature(own.forward).parameters)
+    arguments = [inputs.get(name) for name in names[: names.index("labels") + 1]]
+    loss, logits, *_ = model(*arguments, return_dict=False)
+    assert logits is None
+    assert_close(loss, own(**inputs).loss)
+
+
+def test_training_never_forms_all_logits():
+    model, tokens = patch_transformers(build(vocab_size=5_000), 64), torch.randint(5_000, (16, 64))
+    with Watch() as watch:
+        model(tokens, labels=tokens).loss.backward()
+    assert watch.largest == 32 * 5_000
+
+
+def test_the_first_steps_gradient_is_close_for_a_peaked_model():
+    own, tokens = build(tied=False, vocab_size=3_000), torch.randint(10, (8, 16))
+    own.lm_head = nn.Linear(16, 3_000)
+    own.lm_head.bias.data[:20] = 10  # as if trained on text with few common tokens
+
+    def gradient(model):
+        return torch.autograd.grad(model(tokens, labels=tokens).loss, model.lm_head.bias)[0]
+
+    def error(**options):
+        model = patch_transformers(copy.deepcopy(own), 64, **options)
+        return (gradient(model) - gradient(own)).norm() / gradient(own).norm()
+
+    assert error() < 0.05
+    assert error(sampler=ts.nn.AdaptiveUnigramSampler(3_000)) > 0.5
+
+
+def test_options_reach_the_loss():
+    own, inputs, weights = build("granite"), padded_batch(), torch.rand(V)
+    model = patch_transformers(copy.deepcopy(own), V, label_smoothing=0.1, class_weight=weights)
+    logits, labels = own(**inputs).logits[:, :-1].flatten(0, 1), inputs["labels"][:, 1:].flatten()
+    assert_close(
+        model(**inputs).loss, F.cross_entropy(logits, labels, weights, label_smoothing=0.1)
+    )
+    with pytest.raises(TypeError, match="the model decides the rest; got 'temperature'"):
+        patch_transformers(model, V, temperature=2.0)
+
+
+def test_sparse_gradients_reach_a_tied_embedding_until_unpatched():
+    own = build()
+    model = patch_transformers(copy.deepcopy(own), V, sparse=True)
+    assert_trains_alike(model, own, **padded_batch())
+    model(**padded_batch()).loss.backward()
+    assert model.lm_head.weight.grad.is_sparse
+    assert not unpatch_transformers(model).get_input_embeddings().sparse
+
+
+def test_a_copy_and_a_resized_model_train_their_own_weights():
+    original = patch_transformers(build(), V)
+    model = copy.deepcopy(original)
+    model.resize_token_embeddings(V + 5, mean_resizing=False)
+    tokens = torch.full((1, 4), V + 2)
+    model(tokens, labels=tokens).loss.backward()
+    assert model.lm_head.weight.grad[V + 2].any()
+    assert original.lm_head.weight.grad is None
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_a_half_precision_model_has_a_float32_loss(dtype):
+    own, inputs = build("gemma2").to(dtype), padded_batch()
+    loss = patch_transformers(copy.deepcopy(own), V)(**inputs).loss
+    assert_close(loss, own(**inputs).loss, rtol=0.01, atol=0)
+
+
+def test_it_learns_saves_and_loads_as_an_ordinary_model(tmp_path):
+    model = patch_transformers(build(initializer_range=0.02), 16)
+    text = 5 * ((torch.arange(10)[:, None] + torch.arange(8)) % 10 + 1)
+    optimizer = torch.optim.AdamW(model.parameters(), 2e-2)
+    for _ in range(60):
+        optimizer.zero_grad()
+        model(text, labels=text).loss.backward()
+        optimizer.step()
+    model.save_pretrained(tmp_path)
+    assert "torchsamp" not in (tmp_path / "config.json").read_text()
+    loaded, report = AutoModelForCausalLM.from_pretrained(tmp_path, output_loading_info=True)
+    assert not any(report.values())
+    for each in model, loaded:
+        assert torch.equal(each.generate(text[:, :2], max_new_tokens=6, do_sample=False), text)
+
+
+@pytest.mark.parametrize("patch_first", [False, True])
+class TestLora:
+    def adapted(self, model, patch_first, **options):
+        config = LoraConfig(r=2, init_lora_weights=False, task_type="CAUSAL_LM", **options)
+        torch.manual_seed(1)
+        if patch_first is None:
+            return get_peft_model(model, config)
+        if patch_first:
+            return get_peft_model(patch_transformers(model, V), config)
+        return patch_transformers(get_peft_model(model, config), V)
+
+    @pytest.mark.parametrize("saved", [None, ["lm_head"]])
+    def test_adapters_and_a_saved_head_train(self, patch_first, saved):
+        base, options = build(tied=False), {"target_modules": ["v_proj"], "modules_to_save": saved}
+        model = self.adapted(copy.deepcopy(base), patch_first, **options)
+        assert_trains_alike(model, self.adapted(base, None, **options), **padded_batch())
+
+    def test_an_adapter_on_the_output_layer_is_refused(self, patch_first):
+        with pytest.raises(ValueError, match=r"LoRA.*modules_to_save"):
+            self.adapted(build(tied=False), patch_first, target_modules=["lm_head"])(
+                **padded_batch()
+            )
+
+
+def only_on_tensors(logits):
+    return 30 * (logits / 30).tanh() if isinstance(logits, torch.Tensor) else logits
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda logits: logits.clamp(-50, 50), "applies clamp"),
+        (lambda logits: F.relu(logits), "applies relu"),
+        (lambda logits: logits * torch.rand(V), "multiplies its logits by a Tensor"),
+        (lambda logits: logits[..., :V], "selects among the classes"),
+        (lambda logits: logits - 1, "cannot be followed"),
+        (only_on_tensors, "logits differ"),
+    ],
+)
+def test_a_model_with_other_logits_is_refused_and_left_alone(change, message):
+    model = build(initializer_range=0.02)
+    model.lm_head.register_forward_hook(lambda module, inputs, logits: change(logits))
+    with pytest.raises(ValueError, match=message):
+        patch_transformers(model, 8)
+    assert model.training
+    assert model(**padded_batch()).logits is not None
+
+
+def test_what_is_no_language_model_is_refused():
+    with pytest.raises(TypeError, match="PreTrainedModel, got Linear"):
+        patch_transformers(nn.Linear(2, 2), 1)
+    with pytest.raises(ValueError, match="no output embeddings"):
+        patch_transformers(build().model, 1)
+    with pytest.raises(ValueError, match="num_samples must be from 1 to 120"):
+        patch_transformers(build(), V + 1)
+    with pytest.raises(ValueError, match="meta device"), torch.device("meta"):
+        patch_transformers(LlamaForCausalLM(build().config), 1)

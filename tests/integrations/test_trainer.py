@@ -1,0 +1,98 @@
+"""A patched model inside an unmodified Trainer."""
+
+import copy
+import os
+
+import pytest
+import torch
+from peft import LoraConfig, get_peft_model
+from torch.testing import assert_close
+from transformers import Trainer, TrainingArguments
+
+from tests.helpers.language_models import V, build, padded_batch
+from tests.helpers.ranks import run_ranks
+from torchsamp.integrations import patch_transformers, unpatch_transformers
+
+
+def make_trainer(model, folder, **options):
+    with torch.random.fork_rng():
+        torch.manual_seed(1)
+        rows = padded_batch(32)
+    data = [{name: values[row] for name, values in rows.items()} for row in range(32)]
+    settings = {"per_device_train_batch_size": 8, "max_steps": 4, "learning_rate": 0.1}
+    settings |= {"optim": "sgd", "save_strategy": "no", "logging_steps": 1, "disable_tqdm": True}
+    arguments = TrainingArguments(folder, use_cpu=True, report_to=[], **settings | options)
+    return Trainer(model, arguments, train_dataset=data, eval_dataset=data)
+
+
+def train(model, folder, resume=None, **options):
+    trainer = make_trainer(model, folder, **options)
+    trainer.train(resume)
+    return [entry["loss"] for entry in trainer.state.log_history if "loss" in entry]
+
+
+@pytest.mark.parametrize("architecture", ["gemma2", "bert"])
+def test_accumulation_and_checkpointing_give_the_unaccumulated_run(architecture, tmp_path):
+    own = build(architecture)
+    model = patch_transformers(copy.deepcopy(own), V)
+    options = {"per_device_train_batch_size": 2, "gradient_accumulation_steps": 4}
+    losses = train(model, tmp_path, activation_checkpointing=True, **options)
+    assert losses == pytest.approx(train(own, tmp_path), rel=1e-4)
+    assert_close(model.state_dict(), own.state_dict())
+
+
+def test_bf16_reaches_the_body_and_evaluate_is_exact(tmp_path):
+    model, dtypes, logits = patch_transformers(build(), 8), set(), []
+    model.model.layers[0].mlp.register_forward_hook(lambda *call: dtypes.add(call[2].dtype))
+    trainer = make_trainer(model, tmp_path, bf16=True)
+    trainer.train()
+    assert dtypes == {torch.bfloat16}
+    exact = trainer.evaluate()["eval_loss"]
+    for undo in lambda: None, lambda: unpatch_transformers(model):
+        undo()
+        logits.append(model.train()(**padded_batch()).logits is not None)
+    assert logits == [False, True]
+    assert trainer.evaluate()["eval_loss"] == exact
+
+
+def test_the_patch_survives_accelerates_unwrapping(tmp_path):
+    trainer = make_trainer(patch_transformers(build(), 8), tmp_path, bf16=True, max_steps=1)
+    trainer.train()
+    model = trainer.accelerator.unwrap_model(trainer.model, keep_fp32_wrapper=False)
+    assert model.train()(**padded_batch()).logits is None
+
+
+@pytest.mark.parametrize("kind", ["plain", "lora"])
+def test_a_resumed_run_equals_the_unbroken_one(kind, tmp_path):
+    def run(resume):
+        torch.manual_seed(0)
+        model = patch_transformers(build(), 8)
+        options = {
+            "optim": "adamw_torch",
+            "save_strategy": "steps",
+            "save_steps": 3,
+            "max_steps": 6,
+        }
+        if kind == "lora":
+            model = get_peft_model(model, LoraConfig(r=2, task_type="CAUSAL_LM"))
+        train(model, tmp_path, resume, **options)
+        return model.state_dict()
+
+    unbroken = run(None)
+    assert_close(run(str(tmp_path / "checkpoint-3")), unbroken, rtol=0, atol=0)
+
+
+def train_on_two_ranks(rank, folder):
+    os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE="2", LOCAL_WORLD_SIZE="2")
+    os.environ.update(MASTER_ADDR="127.0.0.1", OMP_NUM_THREADS="1")
+    own = build("cohere")
+    exact, sampled = (patch_transformers(copy.deepcopy(own), k) for k in (V, 8))
+    options = {"per_device_train_batch_size": 2, "gradient_accumulation_steps": 2}
+    for model in own, exact, sampled:
+        train(model, folder, ddp_backend="gloo", ddp_find_unused_parameters=False, **options)
+    assert_close(exact.state_dict(), own.state_dict())
+    return sampled.state_dict()
+
+
+def test_two_processes_match_the_models_own_loss_and_stay_in_step(tmp_path):
+    assert_close(*run_ranks(train_on_two_ranks, tmp_path), rtol=0, atol=0)

@@ -1,0 +1,78 @@
+"""Checks, on a few tokens, that the logits a patched model would train are its own."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torchsamp.integrations._deferred import DeferredLogits, UnsupportedModelError, refuse
+from torchsamp.integrations._output_layer import output_layer, redirected
+from torchsamp.nn._stages._all_classes import logits_of_few_rows
+
+# The largest logit of each row. A new model's own are too small to tell a cap from none.
+_PEAKS = 0.3, 3.0, 30.0, 300.0, 3000.0
+
+
+def check_logits(model: Any, forward: Callable[..., Any]) -> None:
+    """Refuse a model unless `DeferredLogits` reproduces its logits. It is left as it was."""
+    device = next(model.get_input_embeddings().parameters()).device
+    tokens = torch.arange(len(_PEAKS), device=device)[None] % output_layer(model).out_features
+    inputs = {"input_ids": tokens, "attention_mask": torch.ones_like(tokens), "labels": tokens}
+    losses: list[DeferredLogits] = []
+
+    def note_loss(logits: DeferredLogits, *args: Any, **kwargs: Any) -> Tensor:
+        losses.append(logits)
+        return logits.hidden.new_zeros(())
+
+    def deferred(layer: nn.Linear, hidden: Tensor) -> DeferredLogits:
+        return DeferredLogits(_amplified(layer, hidden), layer.weight, layer.bias, note_loss)
+
+    def computed(layer: nn.Linear, hidden: Tensor) -> Tensor:
+        return F.linear(_amplified(layer, hidden), layer.weight, layer.bias)
+
+    modes = {module: module.training for module in model.modules()}
+    try:
+        model.eval()
+        with torch.no_grad(), torch.random.fork_rng(devices=[]):
+            with redirected(model, computed):
+                expected = forward(**inputs, return_dict=True).logits
+            with redirected(model, deferred):
+                logits = _refusing_errors(lambda: forward(**inputs, return_dict=True).logits)
+    finally:
+        for module, mode in modes.items():
+            module.training = mode
+    if not losses or not isinstance(logits, DeferredLogits):
+        refuse("it does not pass the result of its output layer to cross_entropy")
+    table = logits.table()
+    if any(each.table().form != table.form or each.bias is not logits.bias for each in losses):
+        refuse("its loss is computed from other logits than it returns")
+    hidden = logits.hidden.flatten(0, -2).float()
+    ours, theirs = logits_of_few_rows(hidden, table), expected.flatten(0, -2).float()
+    # Wide enough for half precision and TF32, and far below what a missed cap or scale gives.
+    if (
+        ours.shape != theirs.shape
+        or not ((ours - theirs).norm(dim=1) <= 0.02 * theirs.norm(dim=1)).all()
+    ):
+        refuse("its logits differ from those that the sampled loss would train")
+
+
+def _amplified(layer: nn.Linear, hidden: Tensor) -> Tensor:
+    """Random features in place of ``hidden``, whose rows give logits as large as `_PEAKS`."""
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.randn(hidden.shape, generator=generator, device="cpu").to(layer.weight)
+    peak = F.linear(noise, layer.weight).float().abs().amax(-1, keepdim=True)
+    wanted = torch.tensor(_PEAKS, device=peak.device).repeat(peak.numel())[: peak.numel()]
+    # Bounded, for float16 and for a layer that starts at zero.
+    return (noise * (wanted.view_as(peak) / peak).clamp(max=1e4)).to(noise.dtype)
+
+
+def _refusing_errors(call: Callable[[], Any]) -> Any:
+    """The same call has just worked on real logits, so an error is about the stand-in."""
+    try:
+        return call()
+    except UnsupportedModelError:
+        raise
+    except (TypeError, AttributeError, RuntimeError) as error:
+        refuse(f"it does something to its logits that cannot be followed ({error})")

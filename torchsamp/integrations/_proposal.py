@@ -1,0 +1,52 @@
+"""A proposal that the model itself supplies, afresh for each batch.
+
+It suits a trained model from the first step, where counted targets would start out uniform. And it
+has no state, so a checkpoint stays an ordinary one and still resumes exactly.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsamp.nn._samplers._base import CandidateSampler
+from torchsamp.nn._samplers._proposals import Proposal, TableProposal
+from torchsamp.nn._stages._all_classes import logits_of_few_rows
+from torchsamp.nn._stages._batch import Batch
+from torchsamp.nn._stages._vectors import Table
+
+_MOST_ROWS = 32
+_ROWS_PER_PROBE = 8  # so that a small batch never has all its logits formed either
+_POWER = 0.75
+_UNIFORM_SHARE = 0.1  # for the classes that only the other rows favour
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+
+
+class PredictionSampler(CandidateSampler):
+    """Draws from the model's mean prediction over a few rows of a batch, flattened."""
+
+    def __init__(self, batch: Batch, table: Table) -> None:
+        super().__init__(len(table.weight))
+        logits = logits_of_few_rows(_spread_rows(batch), table)
+        # A model that has diverged must show NaN in its loss, and not fail in the draw.
+        weights = logits.softmax(1).mean(0).pow_(_POWER).nan_to_num_(1)
+        self._weights = weights + _UNIFORM_SHARE * weights.mean()
+
+    def class_weights(self) -> Tensor:
+        return self._weights
+
+    def _build_proposal(self) -> Proposal:
+        # These weights are valid by construction, so they are not read back to be checked.
+        return TableProposal(self._weights, self.num_classes, self._weights.device)
+
+
+def _spread_rows(batch: Batch) -> Tensor:
+    """Some of the rows that have a target, at steps that no sequence length falls in with."""
+    hidden = batch.hidden.detach()
+    if len(hidden) == 0:
+        return hidden.new_zeros(1, hidden.shape[1])
+    count = min(_MOST_ROWS, -(-len(hidden) // _ROWS_PER_PROBE))
+    places = torch.arange(1, count + 1, device=hidden.device) * _GOLDEN_RATIO % 1
+    so_far = batch.where_kept(torch.ones_like(batch.target), 0)[:, 0].cumsum(0)
+    rows = torch.searchsorted(so_far, (places * so_far[-1]).long(), right=True)
+    return hidden[rows.clamp_(max=len(hidden) - 1)]

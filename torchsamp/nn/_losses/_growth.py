@@ -1,0 +1,66 @@
+"""Adds classes to a layer's parameters and to its sampler."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsamp._core.precision import working_dtype
+from torchsamp.nn._samplers._adaptive import AdaptiveUnigramSampler
+from torchsamp.nn._samplers._base import CandidateSampler
+from torchsamp.nn._samplers._fixed import LogUniformSampler, UniformSampler, UnigramSampler
+
+_BUILT_IN = AdaptiveUnigramSampler, UniformSampler, LogUniformSampler, UnigramSampler
+_MASKED = -1e3  # a bias below this is there to rule a class out
+
+
+def extended(values: Tensor, size: int, fill: Tensor | float) -> Tensor:
+    """``values``, followed by as many rows of ``fill`` as make ``size``."""
+    with torch.inference_mode(False), torch.no_grad():
+        result = values.new_empty(size, *values.shape[1:])
+        result[: len(values)], result[len(values) :] = values, fill
+    return result
+
+
+def mean_row(rows: Tensor, add_up: Callable[[Tensor], Tensor] = lambda sums: sums) -> Tensor:
+    """What new classes start at. ``add_up`` gives the total of a tensor over all slices."""
+    values = rows.detach().to(working_dtype(rows.dtype))
+    counted = values > _MASKED
+    total, count = add_up(torch.stack([values.where(counted, 0).sum(0), counted.sum(0)]))
+    return total / count.clamp(min=1)
+
+
+def replace_data(parameter: nn.Parameter, data: Tensor) -> None:
+    """Change a parameter's shape in place, so that whatever is tied to it follows."""
+    parameter.grad = None
+    # A graph that is still alive remembers the old shape, and only a new dtype makes it forget.
+    parameter.data = data.new_empty(
+        0, dtype=torch.float16 if data.dtype == torch.float32 else torch.float32
+    )
+    parameter.data = data
+
+
+def check_can_grow(sampler: CandidateSampler) -> None:
+    if type(sampler) not in _BUILT_IN:
+        raise ValueError(
+            f"a {type(sampler).__name__} cannot be resized, so pass the sampler to use from now on"
+        )
+
+
+def grown_sampler(sampler: CandidateSampler, num_classes: int) -> CandidateSampler:
+    """A copy with more classes, which are as likely as one that was never or most rarely seen."""
+    check_can_grow(sampler)
+    grown: Any = copy.copy(sampler)  # another loss may share the original
+    grown._buffers = dict(sampler._buffers)
+    grown.num_classes = num_classes
+    grown.refresh()
+    if isinstance(sampler, AdaptiveUnigramSampler):
+        grown.process_group, grown._buffers["steps"] = sampler.process_group, sampler.steps
+        grown.counts = extended(sampler.counts, num_classes, 0)
+        grown.table_counts = extended(sampler.table_counts, num_classes, 0)
+    elif isinstance(sampler, UnigramSampler):
+        counts = sampler._counts
+        grown._counts = extended(counts, num_classes, counts[counts > 0].min())
+    return grown

@@ -1,0 +1,98 @@
+"""The rest of stage 6 for the softmax losses: class weights, label smoothing and the z-loss."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsamp.nn._stages._batch import Batch
+from torchsamp.nn._stages._objectives import Parts, log_sum_of_targets, softmax_loss
+
+
+class Smoothing(NamedTuple):
+    """The classes over which labels are smoothed."""
+
+    num_classes: Tensor | int
+    # A hidden hit is neither a negative nor gets their share. If hits are kept, a target has its
+    # share through them.
+    hides_hits: bool = True
+    # Whether every target would be among the negatives but for that, and not only by chance.
+    has_all_targets: bool = False
+
+
+class SoftmaxForm(NamedTuple):
+    """The options that change a softmax loss in training."""
+
+    label_smoothing: float = 0.0
+    class_weight: Tensor | None = None
+    z_loss: float = 0.0
+
+    def needs_log_counts(self) -> bool:
+        return self.label_smoothing != 0 or self.z_loss != 0
+
+    def shares(self, ids: Tensor, log_count: Tensor, like: Tensor) -> Tensor | None:
+        """How many classes each negative stands for in the smoothing, times its class weight."""
+        if self.label_smoothing == 0:
+            return None
+        shares = log_count.to(like.dtype).neg().exp()
+        return shares if self.class_weight is None else shares * self._weights(ids, like)
+
+    def losses(
+        self, batch: Batch, parts: Parts, smoothing: Smoothing, everyone: Batch | None = None
+    ) -> tuple[Tensor, Tensor | None]:
+        """The (N, 1) losses and, given ``everyone``'s targets, the divisor for their mean.
+
+        As in ``cross_entropy``, class weights replace the number of rows as the divisor. The z-loss
+        is not weighted.
+        """
+        weights = None if self.class_weight is None else self._weights(batch.target, parts.true)
+        losses = softmax_loss(batch, parts.true, parts.total, weights)
+        if self.label_smoothing:
+            uniform = _loss_of_uniform_labels(batch, parts, weights, smoothing)
+            losses = (1 - self.label_smoothing) * losses + self.label_smoothing * uniform
+        divisor = None
+        z_scale: Tensor | float = self.z_loss
+        if everyone is not None and weights is not None:
+            each = everyone.where_kept(self._weights(everyone.target, losses), 0)
+            divisor = everyone.average_over_targets(each).sum()
+            z_scale = z_scale * divisor.where(divisor > 0, 1) / everyone.num_counted().clamp(min=1)
+        if self.z_loss:
+            losses = losses + z_scale * _log_normalizer(batch, parts).square()
+        return losses, divisor
+
+    def _weights(self, ids: Tensor, like: Tensor) -> Tensor:
+        assert self.class_weight is not None
+        return self.class_weight[ids].to(like.dtype)
+
+
+def _loss_of_uniform_labels(
+    batch: Batch, parts: Parts, weights: Tensor | None, smoothing: Smoothing
+) -> Tensor:
+    """Estimates the sampled softmax loss of a target that is uniform over the classes.
+
+    Each negative takes a turn as that target, against the sample as it was drawn. The row's real
+    target belongs to that sample only as often as the sampler draws it. Counting it always would
+    push a rare target down far harder than its own loss pulls it up.
+    """
+    true, total, log_count, spread, mass = parts
+    assert log_count is not None
+    assert spread is not None
+    assert mass is not None
+    if not smoothing.hides_hits:
+        return (mass * total - spread) / smoothing.num_classes
+    with_targets = total.logaddexp(log_sum_of_targets(batch, true))
+    normalizer = with_targets
+    if not smoothing.has_all_targets:
+        chance = batch.average_over_targets(log_count.clamp(max=0).exp())
+        normalizer = chance * with_targets + (1 - chance) * total
+    own = batch.where_kept(with_targets - true, 0)
+    own = own if weights is None else own * weights
+    return (mass * normalizer - spread + own.sum(1, keepdim=True)) / smoothing.num_classes
+
+
+def _log_normalizer(batch: Batch, parts: Parts) -> Tensor:
+    """The log of an unbiased estimate of the sum of exp(logit); 0 for a row without a target."""
+    assert parts.true_log_count is not None
+    targets = log_sum_of_targets(batch, parts.true + parts.true_log_count)
+    estimate = torch.logaddexp(parts.total, targets)
+    return estimate if batch.kept is None else estimate.where(batch.kept.any(1, keepdim=True), 0)
