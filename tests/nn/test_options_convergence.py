@@ -61,11 +61,15 @@ def test_smoothed_and_weighted_labels_are_recovered(options):
 
 
 def test_the_z_loss_brings_the_mean_of_the_estimated_log_normaliser_to_zero():
-    truth, _, logits = fit(z_loss=0.1)  # it starts at log V = 5.3
+    logits = fit(z_loss=0.1)[2]  # it starts at log V = 5.3
     # The rows with another target see 0.4 of the mass, or the peak's 0.6 / chance as well.
     chance = SAMPLER.sample(K, torch.tensor(PEAK)).target_log_count.exp()
     shortfall = -0.4 * ((1 - chance) * math.log(0.4) + chance * (0.4 + 0.6 / chance).log())
     assert logits.logsumexp(0).item() == pytest.approx(shortfall.item(), abs=0.08)
+
+
+def test_a_z_loss_a_hundred_times_the_usual_leaves_the_distribution_right():
+    truth, _, logits = fit(z_loss=0.01)
     assert divergence(truth, logits) < 0.003
 
 

@@ -74,7 +74,7 @@ def test_a_tied_embedding_and_lazy_adamw_carry_on(sparse, dtype):
             optimizer.step()
     assert head.weight is embedding.weight
     assert head.weight.dtype == dtype
-    assert len(head.weight[V:].unique(dim=0)) == V  # they started out equal
+    assert len(head.weight[V:].unique(dim=0)) == V
     assert loss.isfinite()
 
 

@@ -242,7 +242,7 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         if sampler is None:
             fitted = growth.sampler(self.sampler, self._can_draw)
         self._mark_slices()
-        self._grow(num_classes, lambda rows: growth.moved(rows, growth.mean(rows)))
+        self._grow(num_classes, growth.classes, lambda rows: growth.moved(rows, growth.mean(rows)))
         self.classes = growth.classes
         self.sampler, self._can_draw = fitted[0].train(self.training), fitted[1]
 

@@ -104,6 +104,7 @@ class LazyAdamW(torch.optim.Optimizer):
             _dense.step(parameters, gradients, self.state, group)
         return loss
 
+    @torch.inference_mode(False)  # state made in an evaluation loop must stay writable
     @torch.no_grad()
     def catch_up(self) -> None:
         """Give every row the decay of the steps it has missed, in one pass over each table.

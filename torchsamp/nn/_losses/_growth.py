@@ -1,6 +1,7 @@
 """Adds classes to a layer's parameters and to its sampler."""
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -30,6 +31,21 @@ def mean_row(rows: Tensor, add_up: Callable[[Tensor], Tensor] = lambda sums: sum
     counted = values > _MASKED
     total, count = add_up(torch.stack([values.where(counted, 0).sum(0), counted.sum(0)]))
     return total / count.clamp(min=1)
+
+
+def set_apart_(weight: Tensor, classes: range, first_new: int) -> None:
+    """Add a little noise to the new ones of ``classes``: equal rows can get equal updates for ever.
+
+    It depends on the classes' ids alone, so replicas agree and so does any division into slices.
+    """
+    skipped, width = max(0, classes.start - first_new), weight.shape[1]
+    count = classes.stop - first_new
+    if count > skipped:
+        noise = torch.rand(
+            count, width, generator=torch.Generator().manual_seed(first_new), device="cpu"
+        )
+        noise = (noise[skipped:] - 0.5) * (0.2 / math.sqrt(width))  # a tenth of a new layer's range
+        weight.detach()[skipped - count :] += noise.to(weight)
 
 
 def replace_data(parameter: nn.Parameter, data: Tensor) -> None:

@@ -159,7 +159,7 @@ class SampledHead(SharingLinear, OutputLayer):
     def resize(self, num_classes: int, *, sampler: CandidateSampler | None = None) -> None:
         """Grow to ``num_classes`` classes, keeping the weights and what the sampler has counted.
 
-        Added classes start at the mean of the others, so none outranks a row's best. The parameters
+        Added classes start near the mean of the others, so predictions hardly move. The parameters
         change in place: a tied embedding grows too, and `torchsamp.optim.LazyAdamW` carries on.
         Any other optimiser must be made anew.
 
@@ -172,7 +172,11 @@ class SampledHead(SharingLinear, OutputLayer):
             sampler = grown_sampler(self.sampler, num_classes)
         elif sampler.num_classes != num_classes:
             raise ValueError(f"sampler must have {num_classes} classes, got {sampler.num_classes}")
-        self._grow(num_classes, lambda rows: extended(rows, num_classes, mean_row(rows)))
+        self._grow(
+            num_classes,
+            range(num_classes),
+            lambda rows: extended(rows, num_classes, mean_row(rows)),
+        )
         self.sampler = sampler.train(self.training)
         self._place_sampler()
 

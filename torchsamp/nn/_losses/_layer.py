@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsamp._core.checks import check_choice, check_int
-from torchsamp.nn._losses._growth import check_can_grow, extended, replace_data
+from torchsamp.nn._losses._growth import check_can_grow, extended, replace_data, set_apart_
 from torchsamp.nn._losses._options import HasOptions, LogitOptions, SoftmaxOptions
 from torchsamp.nn._samplers._adaptive import AdaptiveUnigramSampler
 from torchsamp.nn._samplers._base import CandidateSampler
@@ -159,10 +159,11 @@ class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
             raise TypeError(f"sampler must be a CandidateSampler, got {type(sampler).__name__}")
         return num_classes
 
-    def _grow(self, num_classes: int, grown: Callable[[Tensor], Tensor]) -> None:
+    def _grow(self, num_classes: int, held: range, grown: Callable[[Tensor], Tensor]) -> None:
         for parameter in self.weight, self.bias:
             if parameter is not None:
                 replace_data(parameter, grown(parameter))
+        set_apart_(self.weight, held, self.num_classes)
         self.num_classes = num_classes
         if self.class_weight is not None:
             self.class_weight = extended(self.class_weight, num_classes, 1)
