@@ -87,3 +87,24 @@ def test_a_head_that_shares_the_output_layer_leaves_it_in_the_checkpoint(tmp_pat
     sharing = SharingLlama.from_pretrained(tmp_path)
     assert sharing.sampled_head.weight is sharing.lm_head.weight
     assert torch.equal(sharing.lm_head.weight, model.lm_head.weight)
+
+
+def test_a_learned_temperature_is_loaded_or_starts_afresh(tmp_path):
+    class Tempered(Body):
+        device_given = "cpu"
+
+        def add_losses(self):
+            temperature = nn.Parameter(torch.tensor([0.25], device=self.device_given))
+            self.head = ts.nn.SampledSoftmaxLoss(4, V, 3, temperature=temperature)
+
+    model = Tempered(PretrainedConfig())
+    model.head.temperature.data.fill_(0.5)
+    model.save_pretrained(tmp_path)
+    assert Tempered.from_pretrained(tmp_path).head.temperature == 0.5
+    Body(PretrainedConfig()).save_pretrained(tmp_path)
+    assert Tempered.from_pretrained(tmp_path).head.temperature == 0.25
+    Tempered.device_given = None
+    with pytest.warns(UserWarning, match="temperature was made on the meta device"):
+        assert Tempered.from_pretrained(tmp_path).head.temperature == 1
+    with pytest.raises(ValueError, match="counts is on the meta device"):
+        ts.nn.UnigramSampler(torch.ones(3, device="meta"))

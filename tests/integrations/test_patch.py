@@ -2,14 +2,22 @@
 
 import copy
 import inspect
+import pickle
 
 import pytest
 import torch
 import torch.nn.functional as F
+from accelerate.hooks import AlignDevicesHook, add_hook_to_module
 from peft import LoraConfig, get_peft_model
 from torch import nn
 from torch.testing import assert_close
-from transformers import AutoModelForCausalLM, LlamaForCausalLM
+from transformers import (
+    AutoConfig,
+    AutoModelForCausalLM,
+    AutoModelForMaskedLM,
+    AutoModelForSeq2SeqLM,
+    LlamaForCausalLM,
+)
 
 import torchsamp as ts
 from tests.helpers.dispatch import Watch
@@ -162,6 +170,20 @@ class TestLora:
         model = self.adapted(copy.deepcopy(base), patch_first, **options)
         assert_trains_alike(model, self.adapted(base, None, **options), **padded_batch())
 
+    def test_a_saved_head_that_is_tied_again(self, patch_first):
+        options = {
+            "target_modules": ["v_proj"],
+            "modules_to_save": ["lm_head"],
+            "ensure_weight_tying": True,
+        }
+        model = self.adapted(copy.deepcopy(base := build()), patch_first, **options)
+        assert_trains_alike(model, self.adapted(base, None, **options), **padded_batch())
+
+    def test_trainable_tokens_of_a_tied_layer_are_refused(self, patch_first):
+        options = {"target_modules": ["v_proj"], "trainable_token_indices": [5]}
+        with pytest.raises(ValueError, match="trainable_token_indices"):
+            self.adapted(build(), patch_first, **options)(**padded_batch())
+
     def test_an_adapter_on_the_output_layer_is_refused(self, patch_first):
         with pytest.raises(ValueError, match=r"LoRA.*modules_to_save"):
             self.adapted(build(tied=False), patch_first, target_modules=["lm_head"])(
@@ -202,3 +224,42 @@ def test_what_is_no_language_model_is_refused():
         patch_transformers(build(), V + 1)
     with pytest.raises(ValueError, match="meta device"), torch.device("meta"):
         patch_transformers(LlamaForCausalLM(build().config), 1)
+
+
+def test_a_pickled_model_and_a_data_parallel_replica_are_patched():
+    own = build(tied=False)
+    model = patch_transformers(copy.deepcopy(own), V)
+    loaded, replica = pickle.loads(pickle.dumps(model)), model._replicate_for_data_parallel()
+    assert_trains_alike(loaded, own, **padded_batch())
+    assert unpatch_transformers(loaded)(**padded_batch()).logits is not None
+    replica.lm_head = own.lm_head = nn.Linear(16, V)
+    assert_trains_alike(replica, own, **padded_batch())
+
+
+def test_the_output_layer_may_have_accelerates_hooks_but_no_forward_of_its_own():
+    own = build()
+    model = copy.deepcopy(own)
+    add_hook_to_module(model.lm_head, AlignDevicesHook("cpu", io_same_device=True))
+    assert_trains_alike(patch_transformers(model, V), own, **padded_batch())
+    own.lm_head.forward = lambda hidden: 5 * F.linear(hidden, own.lm_head.weight)
+    with pytest.raises(ValueError, match="another forward"):
+        patch_transformers(own, V)
+
+
+def test_the_probe_does_not_reconfigure_big_bird():
+    sizes = {"hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 1}
+    config = AutoConfig.for_model("big_bird", vocab_size=V, num_attention_heads=2, **sizes)
+    model = patch_transformers(AutoModelForMaskedLM.from_config(config), 8)
+    assert model.bert.attention_type == "block_sparse"
+
+
+def test_an_encoder_decoder_with_three_tied_embeddings():
+    sizes = {"d_model": 8, "d_kv": 4, "d_ff": 8, "num_layers": 1, "num_heads": 2}
+    config = AutoConfig.for_model(
+        "t5", vocab_size=V, dropout_rate=0.0, decoder_start_token_id=0, **sizes
+    )
+    own = AutoModelForSeq2SeqLM.from_config(config)
+    model = patch_transformers(copy.deepcopy(own), V, sparse=True)
+    assert_trains_alike(model, own, **padded_batch())
+    model(**padded_batch()).loss.backward()
+    assert model.shared.weight.grad.is_sparse

@@ -6,6 +6,7 @@ import os
 import pytest
 import torch
 from peft import LoraConfig, get_peft_model
+from torch.distributed.fsdp import fully_shard
 from torch.testing import assert_close
 from transformers import Trainer, TrainingArguments
 
@@ -55,10 +56,13 @@ def test_bf16_reaches_the_body_and_evaluate_is_exact(tmp_path):
     assert trainer.evaluate()["eval_loss"] == exact
 
 
-def test_the_patch_survives_accelerates_unwrapping(tmp_path):
-    trainer = make_trainer(patch_transformers(build(), 8), tmp_path, bf16=True, max_steps=1)
+@pytest.mark.parametrize("patch_first", [True, False])
+def test_the_patch_survives_accelerates_unwrapping(patch_first, tmp_path):
+    model = patch_transformers(build(), 8) if patch_first else build()
+    trainer = make_trainer(model, tmp_path, bf16=True, max_steps=1)
     trainer.train()
-    model = trainer.accelerator.unwrap_model(trainer.model, keep_fp32_wrapper=False)
+    model = model if patch_first else patch_transformers(model, 8)
+    model = trainer.accelerator.unwrap_model(model, keep_fp32_wrapper=False)
     assert model.train()(**padded_batch()).logits is None
 
 
@@ -82,6 +86,20 @@ def test_a_resumed_run_equals_the_unbroken_one(kind, tmp_path):
     assert_close(run(str(tmp_path / "checkpoint-3")), unbroken, rtol=0, atol=0)
 
 
+def check_fsdp():
+    own, inputs = build(tied=False), padded_batch()
+    model, early = (patch_transformers(copy.deepcopy(own), V) for _ in range(2))
+    fully_shard(model.model.layers[0])
+    for each in fully_shard(model), own:
+        each(**inputs).loss.backward()
+    assert_close(model.lm_head.weight.grad.full_tensor(), own.lm_head.weight.grad)
+    with pytest.raises(ValueError, match="patch it first"):
+        patch_transformers(model, V)
+    fully_shard(early.lm_head)
+    with pytest.raises(ValueError, match="reshard_after_forward=False"):
+        fully_shard(early)(**inputs)
+
+
 def train_on_two_ranks(rank, folder):
     os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE="2", LOCAL_WORLD_SIZE="2")
     os.environ.update(MASTER_ADDR="127.0.0.1", OMP_NUM_THREADS="1")
@@ -91,6 +109,7 @@ def train_on_two_ranks(rank, folder):
     for model in own, exact, sampled:
         train(model, folder, ddp_backend="gloo", ddp_find_unused_parameters=False, **options)
     assert_close(exact.state_dict(), own.state_dict())
+    check_fsdp()
     return sampled.state_dict()
 
 

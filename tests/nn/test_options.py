@@ -278,3 +278,16 @@ def test_bad_options(options, message):
 def test_the_logistic_losses_refuse_softmax_options():
     with pytest.raises(TypeError, match="'z_loss', which only the softmax losses take"):
         NCELoss(D, V, 4, z_loss=0.1)
+
+
+def test_with_hits_kept_the_z_loss_counts_the_target_once():
+    head = SampledSoftmaxLoss(D, V, V, remove_accidental_hits=False, dtype=torch.float64)
+    hidden, target = (each[1:] for each in batch())
+    without, head.z_loss = head(hidden, target), 1.0
+    assert_close(head(hidden, target) - without, head.logits(hidden).logsumexp(1).square().mean())
+
+
+def test_a_learned_temperature_is_reset_with_the_weights():
+    head = SampledSoftmaxLoss(D, V, 4, device="meta", temperature=nn.Parameter(torch.tensor(0.25)))
+    head.to_empty(device="cpu").reset_parameters()
+    assert head.temperature == 0.25

@@ -94,3 +94,13 @@ def test_a_refused_resize_changes_nothing():
     head.resize(V + 1, sampler=Custom(V + 1))
     with pytest.raises(ValueError, match="plain parameters"):
         nn.utils.parametrizations.weight_norm(head).resize(V + 2, sampler=Custom(V + 2))
+
+
+def test_two_losses_that_share_a_weight_grow_in_turn():
+    first, second = SampledSoftmaxLoss(D, V, K), ts.nn.NCELoss(D, V, K)
+    second.weight = first.weight
+    first.resize(V + 3)
+    grown = first.weight.detach().clone()
+    second.resize(V + 3)
+    assert torch.equal(second.weight, grown)
+    assert second(*batch(V + 3)).isfinite()

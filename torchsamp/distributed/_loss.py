@@ -242,7 +242,12 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         if sampler is None:
             fitted = growth.sampler(self.sampler, self._can_draw)
         self._mark_slices()
-        self._grow(num_classes, growth.classes, lambda rows: growth.moved(rows, growth.mean(rows)))
+        self._grow(
+            num_classes,
+            growth.classes,
+            self.num_classes,
+            lambda rows: growth.moved(rows, growth.mean(rows)),
+        )
         self.classes = growth.classes
         self.sampler, self._can_draw = fitted[0].train(self.training), fitted[1]
 
@@ -323,7 +328,7 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         if not isinstance(generator, torch.Generator | None):
             raise TypeError(f"generator must be a torch.Generator, got {type(generator).__name__}")
         call.settings["num_samples"] = self.num_samples
-        self._place_sampler()
+        self._follow_weight()
         # Builds the table here, where every rank hears of a fault in the sampler's weights.
         call.own["drawable"] = self.sampler._proposal().num_drawable if self._can_draw else 0
 

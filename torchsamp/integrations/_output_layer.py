@@ -9,6 +9,8 @@ from torch import Tensor, nn
 
 from torchsamp.integrations._deferred import refuse
 
+UNREACHED = "its logits bypass nn.Linear or cross_entropy, as with PEFT's trainable_token_indices"
+
 
 def output_layer(model: Any) -> nn.Linear:
     return _linears(model)[0]
@@ -20,16 +22,26 @@ def redirected(model: Any, compute: Callable[[nn.Linear, Tensor], Any]) -> Itera
 
     Looking it up on every call follows a model that was resized or given adapters after patching.
     """
-    layers = {layer: vars(layer).get("forward") for layer in _linears(model)}
-    for layer in layers:
-        vars(layer)["forward"] = partial(compute, layer)
+    # Accelerate's hooks, which move the input to the layer's device, keep its forward elsewhere.
+    slots = [
+        (layer, "_old_forward" if "_old_forward" in vars(layer) else "forward")
+        for layer in _linears(model)
+    ]
+    before = [vars(layer).get(name) for layer, name in slots]
+    for layer, name in slots:
+        vars(layer)[name] = partial(compute, layer)
     try:
         yield
     finally:
-        for layer, before in layers.items():
-            del vars(layer)["forward"]
-            if before is not None:
-                vars(layer)["forward"] = before
+        for (layer, name), forward in zip(slots, before, strict=True):
+            del vars(layer)[name]
+            if forward is not None:
+                vars(layer)[name] = forward
+
+
+def _is_plain(layer: nn.Linear) -> bool:
+    forward = vars(layer).get("_old_forward", layer.forward)
+    return getattr(forward, "__func__", None) is nn.Linear.forward
 
 
 def _linears(model: Any) -> list[nn.Linear]:
@@ -38,9 +50,11 @@ def _linears(model: Any) -> list[nn.Linear]:
     if head is None:
         refuse(f"a {type(model).__name__} has no output embeddings, so it is no language model")
     linears = [each for each in head.modules() if isinstance(each, nn.Linear)]
-    if not linears or any(type(each).forward is not nn.Linear.forward for each in linears):
+    if not linears or not all(map(_is_plain, linears)):
         kind = f"{type(head).__module__}.{type(head).__name__}"
-        refuse(f"its output layer must be a plain nn.Linear, and is a {kind}")
+        refuse(
+            f"its output layer must be a plain nn.Linear, and is a {kind} or has another forward"
+        )
     if linears[0].weight.is_meta:
         refuse("its output layer is on the meta device; load its weights first")
-    return [each for each in linears if each.out_features == linears[0].out_features]
+    return [each for each in linears if len(each.weight) == len(linears[0].weight)]

@@ -1,6 +1,8 @@
 """Checks, on a few tokens, that the logits a patched model would train are its own."""
 
+import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,17 +10,24 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchsamp.integrations._deferred import DeferredLogits, UnsupportedModelError, refuse
-from torchsamp.integrations._output_layer import output_layer, redirected
+from torchsamp.integrations._forward import handler_of
+from torchsamp.integrations._output_layer import UNREACHED, output_layer, redirected
 from torchsamp.nn._stages._all_classes import logits_of_few_rows
 
 # The largest logit of each row. A new model's own are too small to tell a cap from none.
 _PEAKS = 0.3, 3.0, 30.0, 300.0, 3000.0
 
 
-def check_logits(model: Any, forward: Callable[..., Any]) -> None:
-    """Refuse a model unless `DeferredLogits` reproduces its logits. It is left as it was."""
+def check_logits(model: Any) -> None:
+    """Refuse a model unless `DeferredLogits` reproduces its logits."""
+    if any(hasattr(each, "device_mesh") for each in model.parameters()):
+        refuse("it is sharded already, so it cannot be checked; patch it first")
+    # A copy that shares the tensors, because some models reconfigure themselves for a short input.
+    shared = {id(each): each for each in (*model.parameters(), *model.buffers(), handler_of(model))}
+    model = copy.deepcopy(model, shared).eval()
+    forward = partial(type(model).forward, model, return_dict=True)
     device = next(model.get_input_embeddings().parameters()).device
-    tokens = torch.arange(len(_PEAKS), device=device)[None] % output_layer(model).out_features
+    tokens = torch.arange(len(_PEAKS), device=device)[None] % len(output_layer(model).weight)
     inputs = {"input_ids": tokens, "attention_mask": torch.ones_like(tokens), "labels": tokens}
     losses: list[DeferredLogits] = []
 
@@ -32,19 +41,15 @@ def check_logits(model: Any, forward: Callable[..., Any]) -> None:
     def computed(layer: nn.Linear, hidden: Tensor) -> Tensor:
         return F.linear(_amplified(layer, hidden), layer.weight, layer.bias)
 
-    modes = {module: module.training for module in model.modules()}
-    try:
-        model.eval()
-        with torch.no_grad(), torch.random.fork_rng(devices=[]):
-            with redirected(model, computed):
-                expected = forward(**inputs, return_dict=True).logits
-            with redirected(model, deferred):
-                logits = _refusing_errors(lambda: forward(**inputs, return_dict=True).logits)
-    finally:
-        for module, mode in modes.items():
-            module.training = mode
-    if not losses or not isinstance(logits, DeferredLogits):
-        refuse("it does not pass the result of its output layer to cross_entropy")
+    with torch.no_grad(), torch.random.fork_rng(devices=[]):
+        with redirected(model, computed):
+            own = forward(**inputs)
+        with redirected(model, deferred):
+            output = _refusing_errors(lambda: forward(**inputs))
+    name = next((key for key, each in output.items() if isinstance(each, DeferredLogits)), None)
+    if not losses or name is None:
+        refuse(UNREACHED)
+    logits, expected = output[name], own[name]
     table = logits.table()
     if any(each.table().form != table.form or each.bias is not logits.bias for each in losses):
         refuse("its loss is computed from other logits than it returns")

@@ -142,7 +142,7 @@ class SampledHead(SharingLinear, OutputLayer):
         """
         table = self._table()
         rows, dtype = flatten_hidden(hidden, table.weight)
-        self._place_sampler()
+        self._follow_weight()
         ids, log_count, _ = self.sampler.sample(
             self.num_samples, replacement=self.replacement, generator=generator
         )
@@ -167,7 +167,8 @@ class SampledHead(SharingLinear, OutputLayer):
             num_classes: The new V, at least the present one.
             sampler: One over the new V, in place of the present one. Needed for a custom sampler.
         """
-        num_classes = self._check_growth(num_classes, sampler)
+        first_new = len(self.weight)  # which another loss that shares it may have grown already
+        num_classes = self._check_growth(check_int("num_classes", num_classes, first_new), sampler)
         if sampler is None:
             sampler = grown_sampler(self.sampler, num_classes)
         elif sampler.num_classes != num_classes:
@@ -175,10 +176,11 @@ class SampledHead(SharingLinear, OutputLayer):
         self._grow(
             num_classes,
             range(num_classes),
+            first_new,
             lambda rows: extended(rows, num_classes, mean_row(rows)),
         )
         self.sampler = sampler.train(self.training)
-        self._place_sampler()
+        self._follow_weight()
 
     def _train_on(
         self,
@@ -215,7 +217,7 @@ class SampledHead(SharingLinear, OutputLayer):
 
     def _adopt(self, linear: nn.Linear) -> None:
         self.weight, self.bias = linear.weight, linear.bias  # type: ignore[assignment]
-        self._place_sampler()
+        self._follow_weight()
 
     def _log_prior(self) -> Tensor | None:
         """What a loss without a correction leaves out of its scores: log q of every class."""

@@ -74,9 +74,9 @@ class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
         self.weight = nn.Parameter(torch.empty(size, in_features, device=device, dtype=dtype))
         self.register_parameter("bias", nn.Parameter(self.weight.new_empty(size)) if bias else None)
         self.sampler = AdaptiveUnigramSampler(max(size, 1)) if sampler is None else sampler
-        self._place_sampler()
-        self._replay_log = ReplayLog()
         self._set_options(options)
+        self._follow_weight()
+        self._replay_log = ReplayLog()
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "sampler":
@@ -99,7 +99,9 @@ class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
         self._num_samples = check_int("num_samples", value, 1, most)
 
     def reset_parameters(self) -> None:
-        """Initialise ``weight`` and ``bias`` as ``nn.Linear`` does."""
+        """Initialise ``weight`` and ``bias`` as ``nn.Linear`` does, and any learned temperature."""
+        if self._temperature is None:
+            self.learned.reset_parameters()
         bound, generator = 1 / math.sqrt(self.in_features), self._initial_generator()
         nn.init.uniform_(self.weight, -bound, bound, generator=generator)
         if self.bias is not None:
@@ -128,10 +130,13 @@ class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
     def _join_fsdp(self, mesh: Any) -> None:
         raise NotImplementedError
 
-    def _place_sampler(self) -> None:
+    def _follow_weight(self) -> None:
+        """Move the sampler and any learned temperature to the weight's device."""
         weight = self.weight
         if not weight.is_meta:  # moving there would erase what a sampler has learned
             self.sampler._move_to(weight.device, weight.dtype)
+            if self._temperature is None and not self.temperature.is_meta:
+                self.learned.to(weight.device)
 
     def _table(self, sampled: bool = False) -> Table:
         """The parameters, read once, since a parametrization computes them at each reading."""
@@ -151,7 +156,7 @@ class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
 
     def _check_growth(self, num_classes: int, sampler: CandidateSampler | None) -> int:
         num_classes = check_int("num_classes", num_classes, self.num_classes)
-        if any(type(each) is not nn.Parameter for each in self._table()[:2] if each is not None):
+        if not all(type(each) in (nn.Parameter, type(None)) for each in (self.weight, self.bias)):
             raise ValueError("resize needs plain parameters; call it before FSDP or weight_norm")
         if sampler is None:
             check_can_grow(self.sampler)
@@ -159,11 +164,13 @@ class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
             raise TypeError(f"sampler must be a CandidateSampler, got {type(sampler).__name__}")
         return num_classes
 
-    def _grow(self, num_classes: int, held: range, grown: Callable[[Tensor], Tensor]) -> None:
+    def _grow(
+        self, num_classes: int, held: range, first_new: int, grown: Callable[[Tensor], Tensor]
+    ) -> None:
         for parameter in self.weight, self.bias:
             if parameter is not None:
                 replace_data(parameter, grown(parameter))
-        set_apart_(self.weight, held, self.num_classes)
+        set_apart_(self.weight, held, first_new)
         self.num_classes = num_classes
         if self.class_weight is not None:
             self.class_weight = extended(self.class_weight, num_classes, 1)

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 
 from torchsamp._core.checks import check_flag, check_positive, check_real
 from torchsamp._core.precision import working_dtype
+from torchsamp.nn._losses._temperature import LearnedTemperature
 from torchsamp.nn._samplers._base import as_class_weights
 from torchsamp.nn._stages._logits import LogitForm
 from torchsamp.nn._stages._softmax_options import SoftmaxForm
-from torchsamp.nn._workarounds._data_parallel import DenseParameter
 
 
 class LogitOptions(TypedDict, total=False):
@@ -43,7 +43,7 @@ class HasOptions(nn.Module):
 
     normalize: bool
     softcap: float | None
-    learned: DenseParameter
+    learned: LearnedTemperature
     label_smoothing = z_loss = angular_margin = cosine_margin = 0.0
     class_weight: Tensor | None = None
 
@@ -105,7 +105,7 @@ class HasOptions(nn.Module):
                 raise ValueError(f"temperature must be one number, got shape {tuple(value.shape)}")
             if not value.is_meta:
                 check_positive("temperature", value)
-            self.learned, self._temperature = DenseParameter(value), None
+            self.learned, self._temperature = LearnedTemperature(value), None
         elif isinstance(value, Tensor) and value.requires_grad:
             raise TypeError(
                 "temperature must be a number or an nn.Parameter, got another tensor that requires "

@@ -16,6 +16,10 @@ from torchsamp.nn._stages._candidates import Candidates, check_candidates
 
 def as_class_weights(name: str, weights: Any) -> Tensor:
     """Return a vector of finite, non-negative weights as a float64 copy on the CPU."""
+    if isinstance(weights, Tensor) and weights.is_meta:
+        raise ValueError(
+            f"{name} is on the meta device and has no values; make it with device='cpu'"
+        )
     try:
         if isinstance(weights, Tensor):
             vector = weights.detach().cpu().to(torch.float64, copy=True)

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchsamp.nn._stages._batch import Batch
@@ -57,7 +56,7 @@ class SoftmaxForm(NamedTuple):
             divisor = everyone.average_over_targets(each).sum()
             z_scale = z_scale * divisor.where(divisor > 0, 1) / everyone.num_counted().clamp(min=1)
         if self.z_loss:
-            losses = losses + z_scale * _log_normalizer(batch, parts).square()
+            losses = losses + z_scale * _log_normalizer(batch, parts, smoothing.hides_hits).square()
         return losses, divisor
 
     def _weights(self, ids: Tensor, like: Tensor) -> Tensor:
@@ -90,9 +89,10 @@ def _loss_of_uniform_labels(
     return (mass * normalizer - spread + own.sum(1, keepdim=True)) / smoothing.num_classes
 
 
-def _log_normalizer(batch: Batch, parts: Parts) -> Tensor:
+def _log_normalizer(batch: Batch, parts: Parts, hides_hits: bool) -> Tensor:
     """The log of an unbiased estimate of the sum of exp(logit); 0 for a row without a target."""
     assert parts.true_log_count is not None
-    targets = log_sum_of_targets(batch, parts.true + parts.true_log_count)
-    estimate = torch.logaddexp(parts.total, targets)
+    estimate = parts.total
+    if hides_hits:  # or the negatives stand for the targets too
+        estimate = estimate.logaddexp(log_sum_of_targets(batch, parts.true + parts.true_log_count))
     return estimate if batch.kept is None else estimate.where(batch.kept.any(1, keepdim=True), 0)

@@ -17,14 +17,6 @@ else:
     SparseCapableModule = nn.EmbeddingBag
 
 
-class DenseParameter(nn.Module):
-    """Holds a temperature apart from a sparse loss, all of whose own gradients must be sparse."""
-
-    def __init__(self, temperature: nn.Parameter) -> None:
-        super().__init__()
-        self.temperature = temperature
-
-
 @eager
 def with_sparse_gradient(value: Tensor) -> Tensor:
     """The wrapper expects all of a sparse module's gradients to be sparse."""
