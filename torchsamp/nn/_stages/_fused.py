@@ -12,7 +12,7 @@ from torchsamp._core.gradients import recomputed_gradients
 from torchsamp._core.precision import no_autocast
 from torchsamp.nn._stages._correction import Hits
 from torchsamp.nn._stages._logits import LogitForm, Logits, SharedFactors, split_listed
-from torchsamp.nn._stages._objectives import Parts, Total, lowest, softplus
+from torchsamp.nn._stages._objectives import Parts, Total, lowest, softplus, total_of
 
 _LOG_2 = math.log(2)
 _PAD_FROM = 1 << 16  # scores; fewer fit in the cache anyway
@@ -52,7 +52,7 @@ def score(
 
 def _sums(negatives: Tensor, request: _Request) -> list[Tensor]:
     total, hits, shares = request
-    sums = [total.of(negatives if hits is None else hits.hide_(negatives.clone()))]
+    sums = [total_of(negatives if hits is None else hits.hide_(negatives.clone()), total)]
     if shares is not None:
         negatives = negatives if hits is None else hits.zero_(negatives.clone())
         sums.append((negatives * shares).sum(1, keepdim=True))

@@ -20,11 +20,12 @@ class Total(Enum):
     LOG_SUM_EXP = "softmax"
     SUM_SOFTPLUS = "logistic"
 
-    def of(self, logits: Tensor) -> Tensor:
-        """(N, k) to (N, 1)."""
-        if self is Total.LOG_SUM_EXP:
-            return log_sum_exp(logits)
-        return softplus(logits).sum(1, keepdim=True)
+
+def total_of(logits: Tensor, total: Total) -> Tensor:
+    """(N, k) to (N, 1)."""
+    if total is Total.LOG_SUM_EXP:
+        return log_sum_exp(logits)
+    return softplus(logits).sum(1, keepdim=True)
 
 
 class Parts(NamedTuple):
