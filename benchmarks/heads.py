@@ -15,6 +15,7 @@ from benchmarks.rows import Call, Setup
 
 NUM_BATCHES = 64
 MAX_NORM = 1.0
+UNCHUNKED = "`cross_entropy(linear(...))`"
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 # Given the parameters, returns the call that clips and updates them.
@@ -111,7 +112,7 @@ def full_softmax(size: Size, update: Update | None = None) -> dict[str, Setup]:
         return training_step(size, loss, layer.parameters(), update)
 
     chunked = {f"`linear_cross_entropy`, chunks of {n}": partial(setup, n) for n in (64, 128, 512)}
-    return {"`cross_entropy(linear(...))`": partial(setup, None), **chunked}
+    return {UNCHUNKED: partial(setup, None), **chunked}
 
 
 def adaptive_softmax(size: Size, cutoffs: list[int]) -> Setup:

@@ -86,7 +86,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         f"| Tokens a second | {own[0]:,.0f} | {patched[0]:,.0f} | {patched[0] / own[0]:.1f}x | 5x |"
     )
     print(
-        f"| Peak memory | {own[1]:.2f} GB | {patched[1]:.2f} GB | {patched[1] / own[1]:.2f} | 1/3 |"
+        f"| Peak memory | {own[1]:.2f} GB | {patched[1]:.2f} GB | {patched[1] / own[1]:.3f} | 1/3 |"
     )
 
 

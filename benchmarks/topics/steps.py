@@ -36,6 +36,11 @@ ROWS: list[Row] = [
         at_least=100,
     ),
     Speed(
+        "Against it without chunks",
+        sampled(SIZE, lazy_adamw),
+        {heads.UNCHUNKED: heads.full_softmax(SIZE, heads.fused_adamw)[heads.UNCHUNKED]},
+    ),
+    Speed(
         "Against the same loss with `SparseAdam`",
         sampled(SIZE, lazy_adamw),
         {"`SparseAdam`": sampled(SIZE, heads.sparse_adam)},

@@ -291,3 +291,14 @@ def test_a_learned_temperature_is_reset_with_the_weights():
     head = SampledSoftmaxLoss(D, V, 4, device="meta", temperature=nn.Parameter(torch.tensor(0.25)))
     head.to_empty(device="cpu").reset_parameters()
     assert head.temperature == 0.25
+
+
+@pytest.mark.parametrize("softcap", [30.0, 1e6])
+def test_a_cap_keeps_float32s_accuracy_and_a_retained_graph_its_values(softcap):
+    options, (hidden, target) = {"softcap": softcap, "label_smoothing": 0.1}, batch()
+    head = SampledSoftmaxLoss(D, V, V, **options)
+    logits = full_logits(hidden, head.weight.double(), head.bias.double(), options)
+    expected = torch.autograd.grad(full_loss(logits, target, options), head.weight)
+    loss = head(hidden.float(), target)
+    for retain in True, False:
+        assert_close(torch.autograd.grad(loss, head.weight, retain_graph=retain), expected)

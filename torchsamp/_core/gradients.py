@@ -20,9 +20,7 @@ def recomputed_gradients(
         for index in wanted:
             # A new node, or an input that was computed from another would be counted twice.
             value = inputs[index]
-            inputs[index] = (
-                value.view_as(value) if create_graph else value.detach().requires_grad_()
-            )
+            inputs[index] = value[...] if create_graph else value.detach().requires_grad_()
         outputs = function(*inputs)
     if isinstance(outputs, tuple):
         pairs = [pair for pair in zip(outputs, grad_outputs, strict=True) if pair[0].requires_grad]

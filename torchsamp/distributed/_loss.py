@@ -24,9 +24,9 @@ from torchsamp.nn._losses._options import SoftmaxOptions
 from torchsamp.nn._samplers._base import CandidateSampler
 from torchsamp.nn._stages._batch import Batch, flatten_hidden, make_batch
 from torchsamp.nn._stages._candidates import Candidates, check_candidates
-from torchsamp.nn._stages._objectives import softmax_loss
+from torchsamp.nn._stages._objectives import Parts, softmax_loss
 from torchsamp.nn._stages._reduce import REDUCTIONS, reduce
-from torchsamp.nn._stages._softmax_options import Smoothing
+from torchsamp.nn._stages._softmax_options import Smoothing, SoftmaxForm
 from torchsamp.nn._stages._vectors import Table
 from torchsamp.nn._workarounds._checkpoint_replay import is_rewound
 from torchsamp.nn._workarounds._data_parallel import active_wrapper
@@ -143,34 +143,19 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
                 self._prepare_draw(call, generator)
         with no_autocast(hidden.device):
             joined, joined_ids = self._join(batch, call)
-            if not self.training:
-                own = None
-            elif given is None:
+            own = None
+            if given is not None:
+                own = self._held_candidates(given, joined)
+            elif self.training:
                 own = self._draw(joined, joined_ids, call.by_rank["drawable"], generator)
-            else:
-                ids, held = self._localize(given.ids)
-                # Only a row's own rank knows its targets' counts, so it subtracts them below.
-                no_counts = joined.hidden.new_zeros(joined_ids.shape)
-                own = Candidates(ids[held], given.log_count[held], no_counts)
             table, form = self._share_temperature(table), self._softmax_form(batch.hidden)
             hides_hits = self.remove_accidental_hits
             parts = _parts.of_slice(joined, table, own, hides_hits, form, self.classes)
             parts = _parts.combine(parts, batch, call.by_rank["rows"], group)
-            if given is not None and given.target_log_count is not None:
-                log_count = given.target_log_count
+            if given is not None and (log_count := given.target_log_count) is not None:
                 parts = parts._replace(true=parts.true - log_count, true_log_count=log_count)
             everyone = joined._replace(target=joined_ids.clamp(min=0), kept=joined_ids >= 0)
-            if self.training:
-                smoothing = Smoothing(self.num_classes, hides_hits)
-                averaged = everyone if self.reduction == "mean" else None
-                losses, divisor = form.losses(batch, parts, smoothing, averaged)
-            else:
-                losses, divisor = softmax_loss(batch, parts.true, parts.total, exact=True), None
-        if self.reduction == "none":
-            return reduce(batch, losses, "none")
-        divisor = everyone.num_counted() if divisor is None else divisor
-        share = reduce(batch._replace(dtype=losses.dtype), losses, self.reduction, divisor)
-        return _Substitute.apply(share, all_gather_stacked(share, group).sum(), 1).to(batch.dtype)
+            return self._result(batch, parts, form, everyone)
 
     @eager
     @torch.no_grad()
@@ -331,6 +316,27 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         self._follow_weight()
         # Builds the table here, where every rank hears of a fault in the sampler's weights.
         call.own["drawable"] = self.sampler._proposal().num_drawable if self._can_draw else 0
+
+    def _held_candidates(self, given: Candidates, joined: Batch) -> Candidates:
+        ids, held = self._localize(given.ids)
+        # Only a row's own rank knows its targets' counts, and subtracts them after the exchange.
+        no_counts = joined.hidden.new_zeros(joined.target.shape)
+        return Candidates(ids[held], given.log_count[held], no_counts)
+
+    def _result(self, batch: Batch, parts: Parts, form: SoftmaxForm, everyone: Batch) -> Tensor:
+        """The losses of this rank's ``batch``, or the sum or mean over ``everyone``'s rows."""
+        if self.training:
+            smoothing = Smoothing(self.num_classes, self.remove_accidental_hits)
+            averaged = everyone if self.reduction == "mean" else None
+            losses, divisor = form.losses(batch, parts, smoothing, averaged)
+        else:
+            losses, divisor = softmax_loss(batch, parts.true, parts.total, exact=True), None
+        if self.reduction == "none":
+            return reduce(batch, losses, "none")
+        divisor = everyone.num_counted() if divisor is None else divisor
+        share = reduce(batch._replace(dtype=losses.dtype), losses, self.reduction, divisor)
+        total = all_gather_stacked(share, self.process_group).sum()
+        return _Substitute.apply(share, total, 1).to(batch.dtype)
 
     def _share_temperature(self, table: Table) -> Table:
         """Each slice gives a learned temperature a part of its gradient, and all need the sum."""

@@ -1,11 +1,11 @@
 """The rule for dense gradients, which is torch's own fused AdamW."""
 
 from collections import defaultdict
-from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Parameter
 from torch.optim.adamw import adamw
 
 from torchsamp._core.precision import working_dtype
@@ -15,35 +15,31 @@ from torchsamp.optim._rounding import is_half, round_keeping_remainder
 _FUSED_DEVICES = ("cpu", "cuda", "mps", "xpu")
 
 State = dict[str, Any]
+Member = tuple[Tensor, Tensor, State]  # a parameter, its gradient and its state
 
 
 def step_count(steps: int, parameter: Tensor) -> Tensor:
     return torch.full((), steps, dtype=torch.float32, device=parameter.device)
 
 
-def step(
-    parameters: list[Tensor],
-    gradients: Mapping[Tensor, Tensor],
-    states: Mapping[Tensor, State],
-    group: dict[str, Any],
-) -> None:
+def step(members: list[Member], group: dict[str, Any]) -> None:
     alike = defaultdict(list)
-    for parameter in parameters:
-        gradient, state = gradients[parameter], states[parameter]
+    for member in members:
+        parameter, _, state = member
         if not state:
             dtype = working_dtype(parameter.dtype)
             state["step"] = step_count(0, parameter)
             state["exp_avg"] = torch.zeros_like(parameter, dtype=dtype)
             state["exp_avg_sq"] = torch.zeros_like(parameter, dtype=dtype)
-        elif state["exp_avg"].shape != parameter.shape:
+        elif state["exp_avg"].numel() != parameter.numel():
             fit_rows(state, parameter)
         if is_half(parameter):  # one at a time, which bounds the float32 copies
-            _step_half(parameter, gradient, state, group)
+            _step_half(*member, group)
         else:
-            kind = _can_fuse(parameter, gradient, state), getattr(parameter, "device_mesh", None)
-            alike[kind].append((parameter, gradient, state))
-    for (fused, _), members in alike.items():
-        _adamw(members, group, fused)
+            mesh = None if type(parameter) is Parameter else getattr(parameter, "device_mesh", None)
+            alike[_can_fuse(*member), mesh].append(member)
+    for (fused, _), each in alike.items():
+        _adamw(each, group, fused)
 
 
 def _step_half(parameter: Tensor, gradient: Tensor, state: State, group: dict[str, Any]) -> None:
@@ -61,7 +57,7 @@ def _can_fuse(weights: Tensor, gradient: Tensor, state: State) -> bool:
     return same_layout and on_fused_device and not weights.is_complex()
 
 
-def _adamw(members: list[tuple[Tensor, Tensor, State]], group: dict[str, Any], fused: bool) -> None:
+def _adamw(members: list[Member], group: dict[str, Any], fused: bool) -> None:
     weights, gradients, states = zip(*members, strict=True)
     adamw(
         list(weights),

@@ -122,14 +122,15 @@ class Rows:
     def _read(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Up-to-date copies of the rows' weights and second moments, which must be written back."""
         state = self._state
-        now = torch.tensor([state[clock] for clock in _CLOCKS], dtype=torch.float64, device="cpu")
-        now = now.to(rows.device, non_blocking=rows.is_cuda)
-        missed = (now - state["row_clocks"].index_select(0, rows)).to(self._dtype)
-        state["row_clocks"].index_copy_(0, rows, now.expand_as(missed))
+        # A pair of readings is one complex number, so that no tensor is sent to the device.
+        now = complex(*(state[clock] for clock in _CLOCKS))
+        row_clocks = torch.view_as_complex(state["row_clocks"])
+        missed = torch.view_as_real(row_clocks.take(rows).sub_(now)).to(self._dtype)
+        row_clocks.index_fill_(0, rows, now)
         weights = self._parameter.index_select(0, rows).to(self._dtype)
         if "remainder" in state:
             weights += state["remainder"].index_select(0, rows)
-        moment_decay, weight_decay = missed.exp_().t().reshape(2, *row_shape(weights))
+        moment_decay, weight_decay = missed.neg_().exp_().view(*row_shape(weights), 2).unbind(-1)
         moment = state["exp_avg_sq"].index_select(0, rows)
         return weights.mul_(weight_decay), moment.mul_(moment_decay)
 

@@ -1,8 +1,8 @@
 """The optimiser itself: its options, clipping and stored state."""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +19,15 @@ from torchsamp.optim._growth import fit_rows
 Group = dict[str, Any]
 
 _OPTIONS = "lr", "betas", "eps", "weight_decay", "max_grad_norm", "rowwise", "sparse"
+
+
+class _Work(NamedTuple):
+    """A group's parameters that have a gradient, each with its dense values."""
+
+    dense: list[_dense.Member]
+    lazy: list[
+        tuple[Tensor, Tensor, Tensor | None, int]
+    ]  # and its rows, or None for all; its index
 
 
 class LazyAdamW(torch.optim.Optimizer):
@@ -89,19 +98,12 @@ class LazyAdamW(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        gradients, touched = self._read_gradients()
-        self._clip(gradients)
-        dense: list[list[Tensor]] = [[] for _ in self.param_groups]
-        for index, (number, group, parameter) in enumerate(self._parameters()):
-            if parameter not in gradients:
-                continue
-            if parameter in touched:
-                rows = _lazy.Rows(parameter, self.state[parameter], index)
-                rows.step(touched[parameter], gradients[parameter], group)
-            else:
-                dense[number].append(parameter)
-        for group, parameters in zip(self.param_groups, dense, strict=True):
-            _dense.step(parameters, gradients, self.state, group)
+        work = self._read_gradients()
+        self._clip(work)
+        for group, (dense, lazy) in zip(self.param_groups, work, strict=True):
+            _dense.step(dense, group)
+            for parameter, values, ids, index in lazy:
+                _lazy.Rows(parameter, self.state[parameter], index).step(ids, values, group)
         return loss
 
     @torch.inference_mode(False)  # state made in an evaluation loop must stay writable
@@ -112,7 +114,7 @@ class LazyAdamW(torch.optim.Optimizer):
         Call it before evaluating, averaging or exporting weights that were trained with weight
         decay. A checkpoint that includes this optimiser's ``state_dict`` resumes without it.
         """
-        for index, (_, _, parameter) in enumerate(self._parameters()):
+        for index, parameter in enumerate(self._parameters()):
             if _lazy.is_lazy(self.state.get(parameter, {})):
                 _lazy.Rows(parameter, self.state[parameter], index).catch_up()
 
@@ -135,7 +137,7 @@ class LazyAdamW(torch.optim.Optimizer):
             for group in groups:
                 _check_options(group)
             ids = [id_ for group in groups for id_ in group["params"]]
-            for id_, (_, _, parameter) in zip(ids, self._parameters(), strict=False):
+            for id_, parameter in zip(ids, self._parameters(), strict=False):
                 if stored["state"].get(id_):
                     loaded[parameter] = _restored(stored["state"][id_], parameter)
             return stored | {"param_groups": groups, "state": {}}
@@ -147,41 +149,42 @@ class LazyAdamW(torch.optim.Optimizer):
         ):
             super().load_state_dict(state_dict)
 
-    def _parameters(self) -> Iterator[tuple[int, Group, Tensor]]:
-        for number, group in enumerate(self.param_groups):
+    def _parameters(self) -> list[Tensor]:
+        return [parameter for group in self.param_groups for parameter in group["params"]]
+
+    def _read_gradients(self) -> list[_Work]:
+        work, sum_rows, index = [], RowSums(), -1
+        for group in self.param_groups:
+            work.append(found := _Work([], []))
             for parameter in group["params"]:
-                yield number, group, parameter
-
-    def _read_gradients(self) -> tuple[dict[Tensor, Tensor], dict[Tensor, Tensor | None]]:
-        """Dense values for each parameter, and for the lazy ones their rows; None means all."""
-        gradients: dict[Tensor, Tensor] = {}
-        touched: dict[Tensor, Tensor | None] = {}
-        sum_rows = RowSums()
-        for _, group, parameter in self._parameters():
-            gradient = parameter.grad
-            if gradient is None:
-                continue
-            if gradient.layout == torch.strided:
-                gradients[parameter] = gradient
-                if not (group["sparse"] or _lazy.is_lazy(self.state[parameter])):
+                gradient, index = parameter.grad, index + 1
+                if gradient is None:
                     continue
-            _lazy.check(parameter, group)  # here, so that a refused step changes nothing
-            touched[parameter] = None
-            if gradient.is_sparse:
-                touched[parameter], gradients[parameter] = sum_rows(gradient)
-        return gradients, touched
+                state = self.state[parameter]
+                if gradient.layout is torch.strided and not (
+                    group["sparse"] or _lazy.is_lazy(state)
+                ):
+                    found.dense.append((parameter, gradient, state))
+                    continue
+                _lazy.check(parameter, group)  # here, so that a refused step changes nothing
+                ids, values = sum_rows(gradient) if gradient.is_sparse else (None, gradient)
+                found.lazy.append((parameter, values, ids, index))
+        return work
 
-    def _clip(self, gradients: dict[Tensor, Tensor]) -> None:
-        clipping = [group for group in self.param_groups if group["max_grad_norm"] is not None]
+    def _clip(self, work: list[_Work]) -> None:
+        limits = [group["max_grad_norm"] for group in self.param_groups]
         self.grad_norm = None
-        if not clipping:
+        if all(limit is None for limit in limits):
             return
-        norm = self.grad_norm = joint_norm((each for _, _, each in self._parameters()), gradients)
-        for group in clipping:
+        by_group = [
+            [each[:2] for each in dense] + [each[:2] for each in lazy] for dense, lazy in work
+        ]
+        gradients = dict(pair for pairs in by_group for pair in pairs)
+        norm = self.grad_norm = joint_norm(self._parameters(), gradients)
+        for limit, pairs in zip(limits, by_group, strict=True):
             # Only on the CPU can the norm be read without waiting.
-            if not (norm.is_cpu and norm.item() + 1e-6 <= group["max_grad_norm"]):
-                values = [gradients[each] for each in group["params"] if each in gradients]
-                scale_(values, clipping_factor(norm, group["max_grad_norm"]))
+            if limit is not None and not (norm.is_cpu and norm.item() + 1e-6 <= limit):
+                scale_([values for _, values in pairs], clipping_factor(norm, limit))
 
 
 def _restored(stored: dict[str, Any], parameter: Tensor) -> dict[str, Any]:

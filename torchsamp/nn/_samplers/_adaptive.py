@@ -176,9 +176,8 @@ class AdaptiveUnigramSampler(InitialisedIfMissing, CandidateSampler):
         for name in _BUFFERS:
             own, stored = self._buffers[name], state_dict.get(prefix + name)
             if isinstance(stored, Tensor):
-                state_dict[prefix + name] = stored.to(
-                    torch.int64, copy=True
-                )  # to be updated in place
+                # A copy, or assign=True would let training change the caller's tensors.
+                state_dict[prefix + name] = stored.to(torch.int64, copy=True)
                 if own.is_meta:  # loading into a meta tensor does nothing
                     self._place(name, own, stored.device)
         super()._load_from_state_dict(state_dict, prefix, *args)

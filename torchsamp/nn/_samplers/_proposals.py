@@ -162,7 +162,7 @@ class TableProposal(Proposal):
 
     def _rank_within(self, strata: Strata, offset: Tensor) -> Tensor:
         # Finding the guesses that missed would make an accelerator wait.
-        if not offset.is_cpu or len(strata.first) < _GUESS_FROM:
+        if not offset.is_cpu or strata.first.shape[0] < _GUESS_FROM:
             return super()._rank_within(strata, offset)
         # The classes of a stratum have nearly equal masses, so a division finds most ranks. That
         # reads the table once, where a search misses the cache at most of its steps.

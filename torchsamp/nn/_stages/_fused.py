@@ -15,6 +15,7 @@ from torchsamp.nn._stages._logits import LogitForm, Logits, SharedFactors, split
 from torchsamp.nn._stages._objectives import Parts, Total, lowest, softplus, total_of
 
 _LOG_2 = math.log(2)
+_LARGEST_SIGMOID_CAP = 100
 _PAD_FROM = 1 << 16  # scores; fewer fit in the cache anyway
 
 
@@ -81,7 +82,7 @@ class _Fused(torch.autograd.Function):
         linear = own.linear()  # first, while the gathered vectors are in the cache
         is_softmax = ctx.total is Total.LOG_SUM_EXP
         unit = _LOG_2 if is_softmax else 1  # an exponential in base 2 costs half
-        slope, tanh = _finished(shared, 1 / unit)
+        slope, squashed = _finished(shared, 1 / unit)
         spread = []
         if shares is not None:
             visible = slope if hits is None else hits.zero_(slope)
@@ -92,14 +93,14 @@ class _Fused(torch.autograd.Function):
         ctx.num_true, ctx.softcap = logits.num_own, shared.softcap
         constants = logits.shift, shares, *(hits or (None, None))
         ctx.save_for_backward(
-            *factors, own.vectors, shared.vectors, slope, divisor, tanh, *constants
+            *factors, own.vectors, shared.vectors, slope, divisor, squashed, *constants
         )
         return linear, total, *spread
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         queries, vectors, offset, true_vectors, shared_vectors, *saved = ctx.saved_tensors
-        slope, divisor, tanh, shift, shares, found, columns = saved
+        slope, divisor, squashed, shift, shares, found, columns = saved
         hits, needs = None if found is None else Hits(found, columns), ctx.needs_input_grad[:3]
         with no_autocast(queries.device):
             if torch.is_grad_enabled():  # a second derivative is wanted
@@ -108,47 +109,77 @@ class _Fused(torch.autograd.Function):
                 inputs = *logits[:3], logits, _Request(ctx.total, hits, shares)
                 return *recomputed_gradients(_by_formula, inputs, needs, grads), None, None
 
-            grad_true, scale = grads[0], grads[1] if divisor is None else grads[1] / divisor
-            if shares is not None or tanh is not None:  # then it is no multiple of the slope
-                slope = torch.mul(slope, scale, out=_new_scores(queries, len(shared_vectors)))
-                scale = torch.ones_like(scale)
-                if shares is not None:
-                    slope.addcmul_(grads[2], shares)
-                    slope = slope if hits is None else hits.zero_(slope)
-                if tanh is not None:
-                    torch.ops.aten.tanh_backward.grad_input(slope, tanh, grad_input=slope)
+            grad_true = grads[0]
+            scale: Any = grads[1] if divisor is None else grads[1] / divisor
+            if shares is not None or squashed is not None:  # then it is no multiple of the slope
+                softcap = None if squashed is None else (ctx.softcap, squashed)
+                spread = None if shares is None else (grads[2], shares, hits)
+                slope, scale = _whole_gradient(slope, scale, spread, softcap), None
 
             grad_queries = grad_vectors = grad_offset = None
             true_scale = grad_true.unsqueeze(2)
             if needs[0]:
-                grad_queries = slope.mm(shared_vectors).mul_(scale)
+                grad_queries = slope.mm(shared_vectors)
+                grad_queries = grad_queries if scale is None else grad_queries.mul_(scale)
                 for column in range(ctx.num_true):
                     grad_queries.addcmul_(true_vectors[:, column], true_scale[:, column])
             if needs[1]:
                 grad_vectors = vectors.new_empty(vectors.shape)
                 true_part, shared_part = split_listed(grad_vectors, grad_true.shape)
-                torch.mm(slope.t(), queries * scale, out=shared_part)
+                torch.mm(slope.t(), queries if scale is None else queries * scale, out=shared_part)
                 torch.mul(queries.unsqueeze(1), true_scale, out=true_part)
             if needs[2]:
-                grad_offset = torch.cat([grad_true.flatten(), scale.t().mm(slope).flatten()])
+                by_column = slope.sum(0) if scale is None else scale.t().mm(slope).flatten()
+                grad_offset = torch.cat([grad_true.flatten(), by_column])
         return grad_queries, grad_vectors, grad_offset, None, None
 
 
 def _finished(factors: SharedFactors, scale: float) -> tuple[Tensor, Tensor | None]:
-    """``scale * factors.finished()``, and the tanh inside a softcap."""
+    """``scale * factors.finished()``, and what a softcap's derivative needs."""
     softcap, shift = factors.softcap, factors.shift
     # With out=, because selective checkpointing may cache a plain product and forbid overwriting.
-    scores = _new_scores(factors.queries, len(factors.vectors))
     if softcap is None:
-        factors.linear(scale, out=scores)
+        scores = factors.linear(scale, out=new_scores(factors.queries, factors.vectors.shape[0]))
         return scores if shift is None else scores.add_(shift, alpha=scale), None
-    tanh = factors.linear(1 / softcap, out=_new_scores(factors.queries, scores.shape[1])).tanh_()
-    shift = scores.new_zeros(()) if shift is None else shift * scale
-    return torch.add(shift, tanh, alpha=scale * softcap, out=scores), tanh
+    # In one block: glibc would hand two back to the system after every step, and fault them in.
+    scores, squashed = new_scores(factors.queries, factors.vectors.shape[0], 2).tensor_split(2)
+    shift = scores.new_zeros(()) if shift is None else shift
+    if _uses_sigmoid(scores, softcap):
+        factors.linear(2 / softcap, out=squashed).sigmoid_()
+        shift, softcap = shift - softcap, 2 * softcap
+    else:
+        factors.linear(1 / softcap, out=squashed).tanh_()
+    return torch.add(shift * scale, squashed, alpha=scale * softcap, out=scores), squashed
 
 
-def _new_scores(queries: Tensor, columns: int) -> Tensor:
-    rows = queries.shape[0]
+def _whole_gradient(
+    slope: Tensor,
+    scale: Tensor,
+    spread: tuple[Tensor, Tensor, Hits | None] | None,
+    softcap: tuple[float, Tensor] | None,
+) -> Tensor:
+    """The (N, k) gradient of the products, in ``slope`` unless the graph is retained."""
+    by_sigmoid = softcap is not None and _uses_sigmoid(slope, softcap[0])
+    gain = 4 if by_sigmoid else 1  # the derivative of 2 sigmoid(2 x) over that of the sigmoid
+    is_retained = torch._C._autograd._get_current_graph_task_keep_graph()
+    grad = torch.mul(slope, gain * scale, out=None if is_retained else slope)
+    if spread is not None:
+        grad_spread, shares, hits = spread
+        grad.addcmul_(grad_spread, shares, value=gain)
+        grad = grad if hits is None else hits.zero_(grad)
+    if softcap is not None:
+        through = torch.ops.aten.sigmoid_backward if by_sigmoid else torch.ops.aten.tanh_backward
+        through.grad_input(grad, softcap[1], grad_input=grad)
+    return grad
+
+
+def _uses_sigmoid(scores: Tensor, softcap: float) -> bool:
+    """tanh x = 2 sigmoid(2 x) - 1 costs the CPU a quarter, but rounds like a logit at the cap."""
+    return scores.is_cpu and softcap <= _LARGEST_SIGMOID_CAP
+
+
+def new_scores(queries: Tensor, columns: int, copies: int = 1) -> Tensor:
+    rows = copies * queries.shape[0]
     # Rows a power of two apart compete for the same cache sets, which slows the CPU's products.
     is_padded = columns % 128 == 0 and rows * columns >= _PAD_FROM and queries.is_cpu
     return queries.new_empty_strided((rows, columns), (columns + 16 * is_padded, 1))

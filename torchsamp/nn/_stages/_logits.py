@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp.nn._stages._row_products import row_products, unit_rows
+from torchsamp.nn._stages._row_products import row_products, with_length
 
 
 class Classes(NamedTuple):
@@ -37,19 +37,18 @@ class LogitForm(NamedTuple):
 
     def prepare(self, hidden: Tensor, bias: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """The first half of `logits`, which need not be repeated for each block of classes."""
-        if self.normalize:
-            hidden = unit_rows(hidden)
-        if self.has_temperature():
-            hidden = hidden / self.temperature
-            bias = None if bias is None else bias.to(hidden.dtype) / self.temperature
-        return hidden, bias
+        if not self.has_temperature():
+            return with_length(hidden) if self.normalize else hidden, bias
+        scale = 1 / self.temperature
+        queries = with_length(hidden, scale) if self.normalize else hidden * scale
+        return queries, None if bias is None else bias.to(hidden.dtype) * scale
 
     def join(self, queries: Tensor, classes: Classes, num_own: int = 0) -> "Logits":
         """The second half, on what `prepare` returned."""
         vectors, bias = classes
         offset = vectors.new_zeros(vectors.shape[0]) if bias is None else bias
         return Logits(
-            queries, unit_rows(vectors) if self.normalize else vectors, offset, num_own, self
+            queries, with_length(vectors) if self.normalize else vectors, offset, num_own, self
         )
 
     def has_temperature(self) -> bool:

@@ -13,9 +13,13 @@ from torchsamp._core.precision import no_autocast
 _SHORTEST = 1e-12  # as in F.normalize
 
 
-def unit_rows(rows: Tensor) -> Tensor:
-    """``F.normalize`` of an (N, d) matrix."""
-    return F.normalize(rows, eps=_SHORTEST) if is_traced() else _UnitRows.apply(rows)
+def with_length(rows: Tensor, length: Tensor | float = 1.0) -> Tensor:
+    """``F.normalize`` of an (N, d) matrix, times the number ``length``."""
+    return _with_length(rows, length) if is_traced() else _WithLength.apply(rows, length)
+
+
+def _with_length(rows: Tensor, length: Tensor | float) -> Tensor:
+    return F.normalize(rows, eps=_SHORTEST) * length
 
 
 def row_products(queries: Tensor, vectors: Tensor) -> Tensor:
@@ -49,20 +53,22 @@ class _RowProducts(torch.autograd.Function):
             )
 
 
-class _UnitRows(torch.autograd.Function):
+class _WithLength(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, rows: Tensor) -> Tensor:
-        scale = torch.linalg.vector_norm(rows, dim=1, keepdim=True).clamp(min=_SHORTEST) ** -1
-        unit = rows * scale
-        ctx.save_for_backward(rows, unit, scale)
-        return unit
+    def forward(ctx: Any, rows: Tensor, length: Tensor | float) -> Tensor:
+        norm = torch.linalg.vector_norm(rows, dim=1, keepdim=True).clamp_(min=_SHORTEST)
+        ctx.length = None if isinstance(length, Tensor) else length
+        ctx.save_for_backward(rows, norm, length if isinstance(length, Tensor) else None)
+        return rows * (length / norm)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        rows, unit, scale = ctx.saved_tensors
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        rows, norm, length = ctx.saved_tensors
+        length, needs = ctx.length if length is None else length, ctx.needs_input_grad
         with no_autocast(grad.device):
             if torch.is_grad_enabled():  # a second derivative is wanted
-                return recomputed_gradients(F.normalize, [rows], [True], grad)[0]
-            result = grad * unit
-            along = result.sum(1, keepdim=True)
-            return torch.addcmul(grad, unit, along, value=-1, out=result).mul_(scale)
+                return tuple(recomputed_gradients(_with_length, [rows, length], needs, grad))
+            result = grad * rows
+            along = result.sum(1, keepdim=True).div_(norm)  # the gradient's part along each row
+            torch.addcmul(grad, rows, along / norm, value=-1, out=result).mul_(length / norm)
+            return result, along.sum() if needs[1] else None

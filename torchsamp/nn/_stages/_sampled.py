@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchsamp._core.precision import no_autocast
+from torchsamp.nn._stages import _plain_step
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._candidates import Candidates
 from torchsamp.nn._stages._correction import find_hits, subtract_log_counts
@@ -34,13 +35,38 @@ def softmax(
     form: SoftmaxForm,
 ) -> Tensor:
     """The sampled softmax loss."""
+    options = candidates, reduction, hide_hits, form
     with no_autocast(batch.hidden.device):
-        shares = form.shares(candidates.ids, candidates.log_count, batch.hidden)
-        parts = softmax_parts(batch, table, candidates, hide_hits, shares)
-        smoothing = Smoothing(table.weight.shape[0], hide_hits)
-        everyone = batch if reduction == "mean" else None
-        losses, divisor = form.losses(batch, parts, smoothing, everyone)
-        return reduce(batch, losses, reduction, divisor)
+        if (
+            reduction == "mean"
+            and form.is_plain()
+            and _plain_step.applies(batch, table, candidates)
+        ):
+            hits = find_hits(batch, candidates.ids) if hide_hits else None
+            inputs = batch.hidden, table.weight, table.bias, batch.target, candidates, hits
+            # Without hidden, which activation checkpointing must be able to free.
+            rest = batch[1:]
+
+            def by_stages(hidden: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+                return _softmax(Batch(hidden, *rest), Table(weight, bias, sparse=True), *options)
+
+            return _plain_step.MeanLoss.apply(*inputs, by_stages)
+        return _softmax(batch, table, *options)
+
+
+def _softmax(
+    batch: Batch,
+    table: Table,
+    candidates: Candidates,
+    reduction: str,
+    hide_hits: bool,
+    form: SoftmaxForm,
+) -> Tensor:
+    shares = form.shares(candidates.ids, candidates.log_count, batch.hidden)
+    parts = softmax_parts(batch, table, candidates, hide_hits, shares)
+    smoothing = Smoothing(table.weight.shape[0], hide_hits)
+    losses, divisor = form.losses(batch, parts, smoothing, batch if reduction == "mean" else None)
+    return reduce(batch, losses, reduction, divisor)
 
 
 def logistic(

@@ -26,6 +26,9 @@ class SoftmaxForm(NamedTuple):
     class_weight: Tensor | None = None
     z_loss: float = 0.0
 
+    def is_plain(self) -> bool:
+        return self.class_weight is None and not self.needs_log_counts()
+
     def needs_log_counts(self) -> bool:
         return self.label_smoothing != 0 or self.z_loss != 0
 

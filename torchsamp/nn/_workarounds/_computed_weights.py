@@ -3,6 +3,9 @@
 from torch import nn
 
 _BY_HOOK = "torch.nn.utils.weight_norm", "torch.nn.utils.prune"
+_DENSE_ONLY = [
+    f"torch.nn.utils.{name}" for name in ("weight_norm", "spectral_norm", "parametrizations")
+]
 
 
 def recompute(module: nn.Module) -> None:
@@ -14,12 +17,5 @@ def recompute(module: nn.Module) -> None:
 
 def needs_dense_gradient(module: nn.Module) -> bool:
     """Whether one of torch's normalisations computes the weight. Their backward is dense only."""
-    steps = [
-        *module._forward_pre_hooks.values(),
-        *getattr(module, "parametrizations", nn.Module()).modules(),
-    ]
-    return any(
-        type(step).__module__.removeprefix("torch.nn.utils.")
-        in ("weight_norm", "spectral_norm", "parametrizations")
-        for step in steps
-    )
+    steps = [*module._forward_pre_hooks.values(), *module.modules()]
+    return any(type(step).__module__ in _DENSE_ONLY for step in steps)
