@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 import torchsamp as ts
-from benchmarks.rows import Call, Setup
+from benchmarks.rows import Call, HostPeer, Setup
 
 NUM_BATCHES = 64
 MAX_NORM = 1.0
@@ -155,14 +155,14 @@ def by_hand(size: Size, sparse: bool) -> Setup:
 
 
 def tensorflow(size: Size) -> Setup:
-    """``tf.nn.sampled_softmax_loss`` and its sparse gradients, as one graph on the CPU."""
+    """``tf.nn.sampled_softmax_loss`` and its sparse gradients as one graph. It has no float64."""
 
-    def setup(dtype: torch.dtype, device: torch.device) -> Call:
+    def setup() -> Call:
         import tensorflow as tf  # Slow, and only these rows need it.
 
-        layer = nn.Linear(size.features, size.classes, dtype=dtype)
+        layer = nn.Linear(size.features, size.classes)
         hidden, draws = batches(size)
-        arrays = (each.detach().to(dtype).numpy() for each in (layer.weight, layer.bias, hidden))
+        arrays = (each.detach().numpy() for each in (layer.weight, layer.bias, hidden))
         weight, bias, x = leaves = [tf.Variable(each) for each in arrays]
         next_target = itertools.cycle([tf.constant(row.numpy()[:, None]) for row in draws]).__next__
 
@@ -177,7 +177,7 @@ def tensorflow(size: Size) -> Setup:
 
         return lambda: step(next_target())
 
-    return setup
+    return HostPeer(setup)
 
 
 def matrix_products(size: Size) -> Setup:

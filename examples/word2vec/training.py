@@ -77,6 +77,8 @@ def train(corpus: Corpus, settings: Settings, *, progress: bool = False) -> tupl
         model.parameters(), betas=(0, 0.99), weight_decay=0, rowwise=True
     )
     mean_loss = None
+    # Once it has freed a block this large, glibc keeps the pages of a step's buffers for the next.
+    torch.empty(31 * 2**20, dtype=torch.uint8)
 
     total = settings.epochs * len(corpus.ids)
     with tqdm(total=total, unit="word", unit_scale=True, disable=not progress) as bar:

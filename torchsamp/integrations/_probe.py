@@ -54,7 +54,7 @@ def check_logits(model: Any) -> None:
     if any(each.table().form != table.form or each.bias is not logits.bias for each in losses):
         refuse("its loss is computed from other logits than it returns")
     hidden = logits.hidden.flatten(0, -2).float()
-    ours, theirs = logits_of_few_rows(hidden, table), expected.flatten(0, -2).float()
+    ours, theirs = torch.cat(logits_of_few_rows(hidden, table), 1), expected.flatten(0, -2).float()
     # Wide enough for half precision and TF32, and far below what a missed cap or scale gives.
     if (
         ours.shape != theirs.shape

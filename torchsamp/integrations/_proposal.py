@@ -27,9 +27,11 @@ class PredictionSampler(CandidateSampler):
 
     def __init__(self, batch: Batch, table: Table) -> None:
         super().__init__(len(table.weight))
-        logits = logits_of_few_rows(_spread_rows(batch), table)
+        blocks = logits_of_few_rows(_spread_rows(batch), table)
+        total = torch.stack([block.logsumexp(1, keepdim=True) for block in blocks]).logsumexp(0)
+        mean = torch.cat([block.sub_(total).exp_().mean(0) for block in blocks])
         # A model that has diverged must show NaN in its loss, and not fail in the draw.
-        weights = logits.softmax(1).mean(0).pow_(_POWER).nan_to_num_(1)
+        weights = mean.pow_(_POWER).nan_to_num_(1)
         self._weights = weights + _UNIFORM_SHARE * weights.mean()
 
     def class_weights(self) -> Tensor:

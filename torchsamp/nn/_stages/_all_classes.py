@@ -49,10 +49,10 @@ def all_logits(hidden: Tensor, table: Table, prior: Tensor | None = None) -> Ten
 
 
 @torch.no_grad()
-def logits_of_few_rows(hidden: Tensor, table: Table) -> Tensor:
-    """`all_logits` without gradients, and without a float32 copy of a half-precision table."""
+def logits_of_few_rows(hidden: Tensor, table: Table) -> list[Tensor]:
+    """`all_logits` in blocks of classes, without gradients or a float32 copy of the table."""
     blocks = (table.block(block, hidden.dtype) for block in _blocks(hidden, table)[1])
-    return torch.cat([all_logits(hidden, Table(*each, form=table.form)) for each in blocks], 1)
+    return [all_logits(hidden, Table(*each, form=table.form)) for each in blocks]
 
 
 @eager_unless_exporting
