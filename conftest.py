@@ -10,6 +10,8 @@ import torchsamp as ts
 
 # Process groups would otherwise listen on the host name's address.
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+# Every model in the tests is built from a config.
+os.environ["HF_HUB_OFFLINE"] = "1"
 
 
 @pytest.fixture(autouse=True)

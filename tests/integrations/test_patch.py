@@ -263,3 +263,12 @@ def test_an_encoder_decoder_with_three_tied_embeddings():
     assert_trains_alike(model, own, **padded_batch())
     model(**padded_batch()).loss.backward()
     assert model.shared.weight.grad.is_sparse
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # the compiler's, on its graph breaks
+def test_a_compiled_model_samples_in_training_only():
+    torch.compiler.reset()
+    own, inputs = build("gemma2"), padded_batch()
+    compiled = torch.compile(patch_transformers(copy.deepcopy(own), V), backend="eager")
+    assert_trains_alike(compiled, own, **inputs)
+    assert_close(compiled.eval()(**inputs).logits, own.eval()(**inputs).logits)

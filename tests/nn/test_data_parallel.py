@@ -11,9 +11,11 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
+from tests.helpers.losses import all_options
 from tests.helpers.ranks import run_ranks
 from torchsamp.nn import (
     AdaptiveUnigramSampler,
+    InBatchSoftmaxLoss,
     NCELoss,
     NegativeSamplingLoss,
     SampledSoftmaxLoss,
@@ -26,6 +28,9 @@ LOSSES = [
     NCELoss,
     partial(NCELoss, learn_normalizer=True),
     NegativeSamplingLoss,
+    lambda *sizes, **options: SampledSoftmaxLoss(
+        *sizes, temperature=nn.Parameter(torch.tensor([2.0])), **options
+    ),
 ]
 
 
@@ -83,6 +88,26 @@ def compare_with_one_process(rank, wrapper):
 @pytest.mark.parametrize("wrapper", ["ddp", "sparse ddp", "fsdp"])
 def test_gradients_and_counts_equal_one_process(wrapper):
     run_ranks(compare_with_one_process, wrapper)
+
+
+def gather_with_every_option(rank):
+    alone = InBatchSoftmaxLoss(V, **all_options(V))
+    joint = copy.deepcopy(alone)
+    joint.gather = True
+    query, item = torch.randn(2, 9, D, dtype=torch.float64)
+    target, own = torch.randint(12, (9,)), slice(6, 9) if rank else slice(6)
+    target[1] = -100
+    wrapped = DistributedDataParallel(joint)
+    loss = wrapped(query[own], item[own], target[own])
+    expected = alone(query, item, target)
+    (loss + expected).backward()
+    assert_close(joint.temperature.grad, alone.temperature.grad)
+    return loss.item(), expected.item()
+
+
+def test_the_in_batch_loss_options_equal_one_process():
+    (first, expected), (second, _) = run_ranks(gather_with_every_option)
+    assert (first + second) / 2 == pytest.approx(expected)
 
 
 def steps_that_send_counts(rank):

@@ -9,9 +9,8 @@ from torchsamp._core.eager import eager
 from torchsamp._core.precision import working_dtype
 from torchsamp.integrations._deferred import DeferredLogits, refuse
 from torchsamp.integrations._proposal import PredictionSampler
-from torchsamp.nn import Candidates, SampledSoftmaxLoss, UniformSampler
-from torchsamp.nn._stages._batch import NO_TARGET, Batch, make_batch
-from torchsamp.nn._stages._vectors import Table
+from torchsamp.nn import SampledSoftmaxLoss, UniformSampler
+from torchsamp.nn._stages._batch import NO_TARGET, make_batch
 
 
 class ModelLoss:
@@ -19,6 +18,7 @@ class ModelLoss:
         self._num_samples, self._options = num_samples, options
         self._head = self._make_head(weight)
 
+    @eager
     def __call__(
         self,
         logits: DeferredLogits,
@@ -34,7 +34,7 @@ class ModelLoss:
                 refuse(f"it passes {name} to cross_entropy")
         if logits.hidden.dim() != 2 or target.is_floating_point():
             refuse("it does not give cross_entropy one row of logits for each label")
-        if not torch.compiler.is_compiling() and logits.weight.untyped_storage().size() == 0:
+        if logits.weight.untyped_storage().size() == 0:
             refuse(
                 "FSDP frees its output layer too early; shard that with reshard_after_forward=False"
             )
@@ -51,7 +51,7 @@ class ModelLoss:
             loss = head._train_on(table, hidden, target, reduction)
         else:
             batch = make_batch(hidden, target, table.weight, head.num_classes, ignore_index)
-            candidates = _draw(batch, table, head.num_samples)
+            candidates = PredictionSampler(batch, table)._sample_for(batch, head.num_samples, None)
             loss = head._sampled_loss(batch, table, candidates, reduction)
         return loss / torch.as_tensor(num_items, device=device) if divides else loss
 
@@ -61,8 +61,3 @@ class ModelLoss:
         sampler = self._options.get("sampler") or UniformSampler(num_classes)
         options = self._options | {"sampler": sampler, "device": "meta"}
         return SampledSoftmaxLoss(width, num_classes, self._num_samples, **options)
-
-
-@eager
-def _draw(batch: Batch, table: Table, num_samples: int) -> Candidates:
-    return PredictionSampler(batch, table)._sample_for(batch, num_samples, None)
