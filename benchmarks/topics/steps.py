@@ -61,5 +61,6 @@ ROWS: list[Row] = [
         "`LazyAdamW` alone, on 72 dense tensors",
         dense_update(LazyAdamW),
         {"fused `AdamW`": dense_update(partial(torch.optim.AdamW, fused=True))},
+        at_most=1,
     ),
 ]

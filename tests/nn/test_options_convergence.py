@@ -90,4 +90,6 @@ def test_a_margin_separates_the_classes_as_far_as_with_all_of_them(margin):
         assert torch.equal(ids[:, 0], target)
         return (values[:, 0] - values[:, 1]).mean().item()
 
-    assert mean_gap(25, 0.4) == pytest.approx(mean_gap(100, 0.4), rel=0.1)
+    sampled = mean_gap(25, 0.4)
+    assert sampled == pytest.approx(mean_gap(100, 0.4), rel=0.1)
+    assert sampled > 1.1 * mean_gap(100, 0.0)

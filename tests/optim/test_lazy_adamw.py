@@ -398,3 +398,15 @@ def test_added_rows_go_on_as_if_they_had_had_no_gradient(sparse):
     ours.data = ours.data[:5]
     with pytest.raises(ValueError, match="had 12 rows and now has 5"):
         lazy.catch_up() if sparse else lazy.state_dict()
+
+
+@pytest.mark.parametrize("count", [8_191, 8_192, 20_000, 40_000])
+def test_many_entries_add_up_on_either_side_of_the_padded_sort(count):
+    ours, theirs = twins(V, D)
+    ours.grad = sparse_gradient(ours, torch.randint(V, (count,)))
+    theirs.grad = ours.grad.to_dense()
+    lazy, dense = LazyAdamW([ours]), AdamW([theirs], betas=NO_MOMENTUM)
+    lazy.step()
+    dense.step()
+    assert_close(ours, theirs)
+    assert_close(lazy.state[ours]["exp_avg_sq"], dense.state[theirs]["exp_avg_sq"])

@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchsamp._core.collectives import all_gather_stacked
-from torchsamp._core.precision import working_dtype
+from torchsamp._core.precision import is_half, working_dtype
 
 _SLICED_OVER = "_torchsamp_sliced_over"
 # A parameter holds only a key to this, since it must pickle and a process group cannot.
@@ -77,7 +77,7 @@ def _norms(tensors: list[Tensor], order: float) -> list[Tensor]:
     """Plain tensors whose joint norm is that of ``tensors``."""
     norms: list[Tensor] = []
     for members in _alike(tensors):
-        dtype = torch.float32 if members[0].dtype.itemsize < 4 else None
+        dtype = torch.float32 if is_half(members[0]) else None
         parts = list(torch._foreach_norm(members, order, dtype=dtype))
         if hasattr(members[0], "device_mesh"):
             sharded: Any = _combine(parts, order)

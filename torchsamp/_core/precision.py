@@ -12,6 +12,10 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
     return dtype if dtype is torch.float32 else torch.promote_types(dtype, torch.float32)
 
 
+def is_half(values: Tensor) -> bool:
+    return values.dtype.itemsize < 4
+
+
 def is_autocasting(device: torch.device) -> bool:
     kind = device.type
     return kind != "meta" and torch.is_autocast_enabled(kind)

@@ -1,6 +1,7 @@
 """Reads a sparse gradient as distinct rows."""
 
 import math
+from collections.abc import Iterable, Iterator
 
 import torch.nn.functional as F
 from torch import Tensor
@@ -44,12 +45,21 @@ def _sort(ids: Tensor, bound: int) -> tuple[Tensor, Tensor]:
     if not ids.is_cpu or count < _RADIX_FROM // 4 or bound >= 2**31:
         return ids.sort(stable=True)
     # Padding to the size at which torch turns to a radix sort takes a third of the time.
-    values, order = F.pad(ids.int(), (0, max(0, _RADIX_FROM - count)), value=bound).sort(
-        stable=True
-    )
+    padded = F.pad(ids.int(), (0, max(0, _RADIX_FROM - count)), value=bound)
+    values, order = padded.sort(stable=True)
     return values[:count], order[:count]
 
 
-def coalesce(gradient: Tensor) -> Tensor:
-    """``gradient.coalesce()``, rounded once if it has half precision."""
-    return gradient.to(working_dtype(gradient.dtype)).coalesce().to(gradient.dtype)
+def coalesced_gradients(parameters: Iterable[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
+    """Each parameter that has a gradient, and dense values that scale it when changed in place.
+
+    A sparse gradient is replaced by its coalesced form, rounded once if it has half precision.
+    """
+    for parameter in parameters:
+        gradient = parameter.grad
+        if gradient is not None and gradient.is_sparse:
+            wide = gradient.to(working_dtype(gradient.dtype))
+            parameter.grad = wide.coalesce().to(gradient.dtype)
+            yield parameter, parameter.grad.values()
+        elif gradient is not None:
+            yield parameter, gradient

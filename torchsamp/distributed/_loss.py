@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchsamp._core.agreement import Agreement, agree_across_ranks
 from torchsamp._core.checks import check_choice, check_int
-from torchsamp._core.clipping import clipping_factor, joint_norm, mark_as_slice
+from torchsamp._core.clipping import clipping_factor, joint_norm, mark_as_slice, scale_
 from torchsamp._core.collectives import all_gather_rows, all_gather_stacked, replicated
 from torchsamp._core.eager import eager
 from torchsamp._core.precision import no_autocast
-from torchsamp._core.sparse_rows import coalesce
+from torchsamp._core.sparse_rows import coalesced_gradients
 from torchsamp.distributed import _parts
 from torchsamp.distributed._checkpoint import Layout, OptimizerState, has_rows
 from torchsamp.distributed._growth import Growth
@@ -193,19 +193,10 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
             call.settings |= {"call": "clipping", "max_norm": max_norm, "norm_type": norm_type}
             chosen = [parameters] if isinstance(parameters, Tensor) else list(parameters)
         self._mark_slices()
-        gradients = {}
-        for parameter in chosen:
-            if parameter.grad is not None and parameter.grad.is_sparse:
-                parameter.grad = coalesce(parameter.grad)
-                gradients[parameter] = parameter.grad.values()
-            elif parameter.grad is not None:
-                gradients[parameter] = parameter.grad
+        gradients = dict(coalesced_gradients(chosen))
         # With all of this module's, so that every rank takes part whatever it was given.
         total = joint_norm(dict.fromkeys([*self._slices().values(), *chosen]), gradients, norm_type)
-        scale = clipping_factor(total, max_norm)
-        for parameter in chosen:
-            if parameter.grad is not None:
-                parameter.grad.mul_(scale.to(parameter.device))
+        scale_(list(gradients.values()), clipping_factor(total, max_norm))
         return total
 
     def resize(self, num_classes: int, *, sampler: CandidateSampler | None = None) -> None:

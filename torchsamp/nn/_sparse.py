@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
-from torchsamp._core.clipping import clipping_factor
-from torchsamp._core.sparse_rows import coalesce
+from torchsamp._core.clipping import clipping_factor, scale_
+from torchsamp._core.sparse_rows import coalesced_gradients
 
 
 def split_parameters(model: nn.Module) -> tuple[list[nn.Parameter], list[nn.Parameter]]:
@@ -60,16 +60,8 @@ def clip_grad_norm_(
     """
     if not max_norm >= 0:
         raise ValueError(f"max_norm must be at least 0, got {max_norm}")
-    gradients = []
-    for parameter in [parameters] if isinstance(parameters, Tensor) else parameters:
-        if parameter.grad is not None and parameter.grad.is_sparse:
-            parameter.grad = coalesce(parameter.grad)
-            gradients.append(parameter.grad.values())
-        elif parameter.grad is not None:
-            gradients.append(parameter.grad)
-    gradients = [gradient for gradient in gradients if gradient.numel()]
+    chosen = [parameters] if isinstance(parameters, Tensor) else parameters
+    gradients = [values for _, values in coalesced_gradients(chosen) if values.numel()]
     total = nn.utils.get_total_norm(gradients, norm_type, error_if_nonfinite)
-    scale = clipping_factor(total, max_norm)
-    for gradient in gradients:
-        gradient.mul_(scale.to(gradient.device))
+    scale_(gradients, clipping_factor(total, max_norm))
     return total

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.precision import working_dtype
+from torchsamp._core.precision import is_half, working_dtype
 from torchsamp.optim._growth import fit_rows
-from torchsamp.optim._rounding import is_half, round_at_random, round_keeping_remainder
+from torchsamp.optim._rounding import round_at_random, round_keeping_remainder
 
 _CLOCKS = "moment_clock", "weight_clock"
 _LEAST_DECAY = 1e-50  # 0 in float32, and has a logarithm
@@ -96,9 +96,7 @@ class Rows:
         elif moment.shape != shape:
             moment = moment.flatten(1).mean(1).view(shape)
         state.pop("exp_avg", None)
-        state |= {"step": int(state.get("step", 0)), "exp_avg_sq": moment} | dict.fromkeys(
-            _CLOCKS, 0.0
-        )
+        state.update(dict.fromkeys(_CLOCKS, 0.0), step=int(state.get("step", 0)), exp_avg_sq=moment)
         state["row_clocks"] = parameter.new_zeros(len(parameter), 2, dtype=torch.float64)
         self._fit_state()
 

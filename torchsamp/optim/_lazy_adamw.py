@@ -25,9 +25,8 @@ class _Work(NamedTuple):
     """A group's parameters that have a gradient, each with its dense values."""
 
     dense: list[_dense.Member]
-    lazy: list[
-        tuple[Tensor, Tensor, Tensor | None, int]
-    ]  # and its rows, or None for all; its index
+    # With the rows touched, or None for all, and the index among all parameters.
+    lazy: list[tuple[Tensor, Tensor, Tensor | None, int]]
 
 
 class LazyAdamW(torch.optim.Optimizer):

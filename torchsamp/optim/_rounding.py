@@ -6,10 +6,6 @@ import torch
 from torch import Tensor
 
 
-def is_half(parameter: Tensor) -> bool:
-    return parameter.dtype.itemsize < 4
-
-
 def round_keeping_remainder(weights: Tensor, dtype: torch.dtype) -> Tensor:
     """Round to nearest. What is lost is left in ``weights``, to be added back at the next step."""
     rounded = weights.to(dtype)

@@ -66,8 +66,7 @@ def check_can_grow(sampler: CandidateSampler) -> None:
 
 
 def grown_sampler(sampler: CandidateSampler, num_classes: int) -> CandidateSampler:
-    """A copy with more classes, which are as likely as one that was never or most rarely seen."""
-    check_can_grow(sampler)
+    """A copy of a built-in sampler, whose new classes are as likely as its rarest."""
     grown: Any = copy.copy(sampler)  # another loss may share the original
     grown._buffers = dict(sampler._buffers)
     grown.num_classes = num_classes

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsamp._core.checks import check_real
-from torchsamp._core.precision import working_dtype
+from torchsamp._core.precision import is_half, working_dtype
 from torchsamp.nn._losses._head import SampledHead
 from torchsamp.nn._losses._layer import LayerOptions, SoftmaxLayerOptions
 from torchsamp.nn._losses._options import SoftmaxOptions
@@ -145,7 +145,7 @@ class NCELoss(SampledHead):
         before = self.log_normalizer
         super()._apply(fn, recurse)
         after = self.log_normalizer
-        if not (self._learn_normalizer or before.is_meta) and after.dtype.itemsize < 4:
+        if not (self._learn_normalizer or before.is_meta) and is_half(after):
             self.log_normalizer = before.to(after.device)
         return self
 

@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsamp._core.eager import eager
+from torchsamp._core.precision import is_half
 from torchsamp.nn._stages._logits import Classes, LogitForm
 
 
@@ -50,4 +51,4 @@ _gather_eagerly = eager(_gather)  # the compiler cannot return sparse gradients
 
 
 def _learns_in_half(parameter: Tensor | None) -> bool:
-    return parameter is not None and parameter.requires_grad and parameter.dtype.itemsize < 4
+    return parameter is not None and parameter.requires_grad and is_half(parameter)
