@@ -96,6 +96,16 @@ def sampled(
     return setup
 
 
+def exact(size: Size, **options: Any) -> Setup:
+    def setup(dtype: torch.dtype, device: torch.device) -> Call:
+        head = ts.nn.SampledSoftmaxLoss(
+            *size[1:], exact=True, dtype=dtype, device=device, **options
+        )
+        return training_step(size, head, head.parameters())
+
+    return setup
+
+
 def full_softmax(size: Size, update: Update | None = None) -> dict[str, Setup]:
     def setup(chunk: int | None, dtype: torch.dtype, device: torch.device) -> Call:
         layer = nn.Linear(size.features, size.classes, dtype=dtype, device=device)

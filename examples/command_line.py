@@ -42,6 +42,17 @@ def positive_int(text: str) -> int:
     return int(text)
 
 
+def word_or_positive_int(*words: str) -> Callable[[str], str | int]:
+    def parse(text: str) -> str | int:
+        if text not in words and not (text.isdecimal() and int(text) > 0):
+            raise argparse.ArgumentTypeError(
+                f"must be {', '.join(words)} or a whole number of at least 1, got {text!r}"
+            )
+        return text if text in words else int(text)
+
+    return parse
+
+
 def non_negative_int(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"must be a whole number of at least 0, got {text!r}")

@@ -42,7 +42,8 @@ def load_checkpoint(trainer: Trainer, path: Path) -> None:
     if checkpoint["version"] == 1:
         checkpoint["optimizer"] = _join_optimizers(trainer, checkpoint["optimizers"])
     trainer.optimizer.load_state_dict(checkpoint["optimizer"])
-    if not isinstance(trainer.model.head, FullSoftmaxLoss):
+    is_auto = trainer.settings.num_samples == "auto"  # whose k is in the model's state
+    if not (is_auto or isinstance(trainer.model.head, FullSoftmaxLoss)):
         trainer.model.head.num_samples = checkpoint["num_samples"]
     trainer.losses = checkpoint["losses"]
     trainer.step_seconds = checkpoint["step_seconds"]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -37,7 +38,7 @@ class FullSoftmaxLoss(nn.Module):
 Head = FullSoftmaxLoss | ts.nn.SampledSoftmaxLoss | ts.nn.NCELoss | ts.nn.NegativeSamplingLoss
 
 
-def make_head(loss: str, width: int, counts: Tensor, num_samples: int) -> Head:
+def make_head(loss: str, width: int, counts: Tensor, num_samples: Any) -> Head:
     """Build the output layer and its loss, given how often each token occurs."""
     if loss == "full":
         return FullSoftmaxLoss(width, len(counts))
@@ -48,7 +49,7 @@ def make_head(loss: str, width: int, counts: Tensor, num_samples: int) -> Head:
 class LanguageModel(nn.Module):
     """Embedding, LSTM and head. Calling it returns the loss: sampled in training, else exact."""
 
-    def __init__(self, counts: Tensor, *, loss: str, width: int, num_samples: int) -> None:
+    def __init__(self, counts: Tensor, *, loss: str, width: int, num_samples: Any) -> None:
         super().__init__()
         self.embedding = nn.Embedding(len(counts), width, sparse=True)
         self.lstm = nn.LSTM(width, width, batch_first=True)

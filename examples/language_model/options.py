@@ -12,6 +12,7 @@ from examples.command_line import (
     plot_path,
     positive_float,
     positive_int,
+    word_or_positive_int,
 )
 from examples.language_model.model import LOSSES
 from examples.language_model.training import Settings
@@ -23,7 +24,7 @@ def add_training_options(parser: argparse.ArgumentParser, *, steps: int) -> None
     for flag, kind, default, meaning in [
         ("--steps", positive_int, steps, "training steps in all"),
         ("--device", available_device, "cpu", "where to train"),
-        ("--num-samples", positive_int, Settings.num_samples, "negatives per step, k"),
+        ("--num-samples", word_or_positive_int("auto"), Settings.num_samples, "k, or auto"),
         ("--width", positive_int, Settings.width, "size of the embedding and the LSTM"),
         ("--batch-size", positive_int, Settings.batch_size, "sequences per step"),
         ("--context", positive_int, Settings.context, "tokens per sequence"),
@@ -36,6 +37,8 @@ def add_training_options(parser: argparse.ArgumentParser, *, steps: int) -> None
 
 
 def read_settings(options: argparse.Namespace, loss: str) -> Settings:
+    if options.num_samples == "auto" and loss in ("nce", "negative"):
+        raise ValueError(f"--num-samples auto needs --loss sampled, got {loss}")
     names = [f.name for f in fields(Settings) if f.name != "loss" and f.name in options]
     return Settings(loss=loss, **{name: getattr(options, name) for name in names})
 
@@ -71,6 +74,8 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--plot", type=plot_path, help="save the training loss as .png, .svg or .pdf")
 
     options = parser.parse_args(arguments)
+    if options.target_ess is not None and options.num_samples == "auto":
+        parser.error("--target-ess and --num-samples auto both choose k; give one of them")
     if options.target_ess is not None and options.loss not in ("sampled", "nce"):
         # Negative sampling's scores are offset by log k, so they would shift as k grew.
         parser.error(f"--target-ess needs --loss sampled or nce, got {options.loss}")

@@ -27,7 +27,7 @@ class Settings:
     """All that decides a run's result, besides the corpus and the number of steps."""
 
     loss: str = "sampled"
-    num_samples: int = 512
+    num_samples: int | str = 512
     target_ess: float | None = None
     max_samples: int = 8192
     width: int = 128
@@ -79,14 +79,17 @@ class Trainer:
             )
         # The extra count keeps tokens that occur only in held-out text possible.
         counts = self.training_windows[:, 1:].flatten().bincount(minlength=num_classes) + 1
+        k = settings.num_samples
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self._seed(WEIGHTS, 0))
             self.model = LanguageModel(
                 counts,
                 loss=settings.loss,
                 width=settings.width,
-                num_samples=min(settings.num_samples, num_classes),
+                num_samples=k if isinstance(k, str) else min(k, num_classes),
             ).to(self.device)
+        if isinstance(self.model.head, ts.nn.SampledSoftmaxLoss):
+            self.model.head.max_samples = settings.max_samples
 
         batch_size = min(settings.batch_size, len(self.training_windows))
         if batch_size < ranks.count():

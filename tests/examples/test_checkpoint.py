@@ -45,6 +45,16 @@ def test_resuming_is_bit_for_bit(corpus, path, loss):
         assert torch.equal(ours, expected)
 
 
+def test_auto_stays_on_after_resuming(corpus, path):
+    settings = replace(SMALL, num_samples="auto")
+    straight = trained(Trainer(corpus, settings), 3)
+    save_checkpoint(straight, path)
+    load_checkpoint(resumed := Trainer(corpus, settings), path)
+    states = (trained(each, 9).model.state_dict() for each in (straight, resumed))
+    torch.testing.assert_close(*states, rtol=0, atol=0)
+    assert resumed.model.state_dict()["head.auto.steps"] == 9
+
+
 def test_a_version_1_checkpoint_still_resumes(corpus):
     trainer = Trainer(corpus, replace(SMALL, target_ess=99))
     load_checkpoint(trainer, VERSION_1)

@@ -1,7 +1,12 @@
 """Tiny Hugging Face models, built from configs alone."""
 
+from contextlib import contextmanager
+from unittest import mock
+
 import torch
 from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForMaskedLM
+
+from torchsamp.nn import CandidateSampler
 
 V = 120
 _DECODER = {"intermediate_size": 32, "num_key_value_heads": 2}
@@ -44,3 +49,16 @@ def padded_batch(rows=3):
         "attention_mask": mask,
         "labels": tokens.masked_fill(mask == 0, -100),
     }
+
+
+@contextmanager
+def drawn_counts():
+    """A list of the k of each draw made meanwhile."""
+    counts, draw = [], CandidateSampler._draw
+
+    def note(self, num_samples, *rest):
+        counts.append(num_samples)
+        return draw(self, num_samples, *rest)
+
+    with mock.patch.object(CandidateSampler, "_draw", note):
+        yield counts

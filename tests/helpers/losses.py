@@ -1,7 +1,11 @@
-"""A model that holds every kind of state that a loss can learn."""
+"""A model with every kind of state that a loss can learn, and the full loss written out."""
+
+import math
 
 import torch
+import torch.nn.functional as F
 from torch import nn
+from torch.testing import assert_close
 
 import torchsamp as ts
 
@@ -40,3 +44,40 @@ def all_options(num_classes):
         "angular_margin": 0.4,
         "cosine_margin": 0.1,
     }
+
+
+def chosen_options(names, num_classes):
+    if {"angular_margin", "cosine_margin"} & set(names):
+        names = {*names, "normalize"}
+    return {name: value for name, value in all_options(num_classes).items() if name in names}
+
+
+def full_logits(hidden, weight, bias, options, target=None):
+    if options.get("normalize"):
+        hidden, weight = F.normalize(hidden), F.normalize(weight)
+    logits = hidden @ weight.T
+    if target is not None and options.get("normalize"):
+        angle, margin = logits.acos(), options.get("angular_margin", 0)
+        turned = (
+            (angle + margin)
+            .cos()
+            .where(angle + margin <= math.pi, logits - margin * math.sin(margin))
+        )
+        is_target = torch.arange(len(weight)) == target[:, None]
+        logits = (turned - options.get("cosine_margin", 0)).where(is_target, logits)
+    logits = (logits + (0 if bias is None else bias)) / options.get("temperature", 1)
+    cap = options.get("softcap")
+    return logits if cap is None else cap * (logits / cap).tanh()
+
+
+def full_loss(logits, target, options, reduction="mean"):
+    smoothing, weight = options.get("label_smoothing", 0), options.get("class_weight")
+    loss = F.cross_entropy(logits, target, weight, reduction=reduction, label_smoothing=smoothing)
+    z = options.get("z_loss", 0) * logits.logsumexp(1).square() * (target != -100)
+    return loss + {"none": z, "sum": z.sum(), "mean": z.sum() / (target != -100).sum()}[reduction]
+
+
+def assert_same(ours, expected, leaves):
+    assert_close(ours, expected)
+    upstream = torch.randn_like(ours)
+    assert_close(*(torch.autograd.grad(each, leaves, upstream) for each in (ours, expected)))

@@ -21,7 +21,7 @@ from transformers import (
 
 import torchsamp as ts
 from tests.helpers.dispatch import Watch
-from tests.helpers.language_models import ARCHITECTURES, V, build, padded_batch
+from tests.helpers.language_models import ARCHITECTURES, V, build, drawn_counts, padded_batch
 from torchsamp.integrations import patch_transformers, unpatch_transformers
 
 
@@ -272,3 +272,31 @@ def test_a_compiled_model_samples_in_training_only():
     compiled = torch.compile(patch_transformers(copy.deepcopy(own), V), backend="eager")
     assert_trains_alike(compiled, own, **inputs)
     assert_close(compiled.eval()(**inputs).logits, own.eval()(**inputs).logits)
+
+
+@pytest.mark.parametrize("architecture", ["gemma2", "bert"])
+def test_exact_training_is_the_models_own_loss(architecture):
+    own = build(architecture)
+    assert_trains_alike(
+        patch_transformers(copy.deepcopy(own), 1, exact=True), own, **padded_batch()
+    )
+
+
+@pytest.mark.parametrize("sampler", [None, ts.nn.UniformSampler(5000)], ids=["own", "given"])
+def test_auto_spends_more_on_a_sharper_model_up_to_the_cap(sampler):
+    inputs = padded_batch(16)
+    with drawn_counts() as counts:
+        for spread, cap in (0.02, 4000), (0.5, 4000), (2.0, 1000):
+            model = build(vocab_size=5000, initializer_range=spread)
+            patch_transformers(model, "auto", max_samples=cap, sampler=sampler)(**inputs)
+    assert counts[0] == 256 < counts[1] <= 4000
+    assert counts[2] == 1000
+
+
+def test_auto_warns_when_its_cap_keeps_falling_short():
+    model, inputs = build(vocab_size=5000, initializer_range=2.0), padded_batch()
+    patch_transformers(model, "auto", max_samples=8)
+    for _ in range(49):
+        model(**inputs)
+    with pytest.warns(UserWarning, match="cap of 8"):
+        model(**inputs)

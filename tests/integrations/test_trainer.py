@@ -7,10 +7,11 @@ import pytest
 import torch
 from peft import LoraConfig, get_peft_model
 from torch.distributed.fsdp import fully_shard
+from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 from transformers import Trainer, TrainingArguments
 
-from tests.helpers.language_models import V, build, padded_batch
+from tests.helpers.language_models import V, build, drawn_counts, padded_batch
 from tests.helpers.ranks import run_ranks
 from torchsamp.integrations import patch_transformers, unpatch_transformers
 
@@ -66,11 +67,13 @@ def test_the_patch_survives_accelerates_unwrapping(patch_first, tmp_path):
     assert model.train()(**padded_batch()).logits is None
 
 
-@pytest.mark.parametrize("kind", ["plain", "lora"])
+@pytest.mark.parametrize("kind", ["plain", "lora", "auto"])
 def test_a_resumed_run_equals_the_unbroken_one(kind, tmp_path):
     def run(resume):
         torch.manual_seed(0)
         model = patch_transformers(build(), 8)
+        if kind == "auto":
+            model = patch_transformers(build(vocab_size=2000), "auto")
         options = {
             "optim": "adamw_torch",
             "save_strategy": "steps",
@@ -100,6 +103,22 @@ def check_fsdp():
         fully_shard(early)(**inputs)
 
 
+def check_ranks_agree_on_k(rank):
+    for wrap in (
+        DistributedDataParallel,
+        lambda m: (fully_shard(m.model.layers[0]), fully_shard(m))[1],
+    ):
+        torch.manual_seed(0)
+        model = wrap(patch_transformers(build(vocab_size=5000), "auto"))
+        torch.manual_seed(rank)
+        with drawn_counts() as counts:
+            model(**padded_batch(8 + rank)).loss.backward()
+        both = [None, None]
+        torch.distributed.all_gather_object(both, counts)
+        assert both[0] == both[1]
+        assert 256 < counts[0] < 5000
+
+
 def train_on_two_ranks(rank, folder):
     os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE="2", LOCAL_WORLD_SIZE="2")
     os.environ.update(MASTER_ADDR="127.0.0.1", OMP_NUM_THREADS="1")
@@ -110,6 +129,7 @@ def train_on_two_ranks(rank, folder):
         train(model, folder, ddp_backend="gloo", ddp_find_unused_parameters=False, **options)
     assert_close(exact.state_dict(), own.state_dict())
     check_fsdp()
+    check_ranks_agree_on_k(rank)
     return sampled.state_dict()
 
 

@@ -13,7 +13,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchsamp as ts
-from tests.helpers.losses import all_options
+from tests.helpers.losses import all_options, assert_same, chosen_options, full_logits, full_loss
 from torchsamp.nn import Candidates, InBatchSoftmaxLoss, NCELoss, SampledSoftmaxLoss
 from torchsamp.nn._stages import _all_classes
 
@@ -22,47 +22,10 @@ NAMES = list(all_options(1))
 LOGIT_NAMES = NAMES[:3]
 
 
-def chosen_options(names, num_classes=V):
-    if {"angular_margin", "cosine_margin"} & set(names):
-        names = {*names, "normalize"}
-    return {name: value for name, value in all_options(num_classes).items() if name in names}
-
-
 def batch(rows=9, num_classes=V):
     target = torch.randint(num_classes, (rows,))
     target[0] = -100
     return (2 * torch.randn(rows, D, dtype=torch.float64)).requires_grad_(), target
-
-
-def full_logits(hidden, weight, bias, options, target=None):
-    if options.get("normalize"):
-        hidden, weight = F.normalize(hidden), F.normalize(weight)
-    logits = hidden @ weight.T
-    if target is not None and options.get("normalize"):
-        angle, margin = logits.acos(), options.get("angular_margin", 0)
-        turned = (
-            (angle + margin)
-            .cos()
-            .where(angle + margin <= math.pi, logits - margin * math.sin(margin))
-        )
-        is_target = torch.arange(len(weight)) == target[:, None]
-        logits = (turned - options.get("cosine_margin", 0)).where(is_target, logits)
-    logits = (logits + (0 if bias is None else bias)) / options.get("temperature", 1)
-    cap = options.get("softcap")
-    return logits if cap is None else cap * (logits / cap).tanh()
-
-
-def full_loss(logits, target, options, reduction="mean"):
-    smoothing, weight = options.get("label_smoothing", 0), options.get("class_weight")
-    loss = F.cross_entropy(logits, target, weight, reduction=reduction, label_smoothing=smoothing)
-    z = options.get("z_loss", 0) * logits.logsumexp(1).square() * (target != -100)
-    return loss + {"none": z, "sum": z.sum(), "mean": z.sum() / (target != -100).sum()}[reduction]
-
-
-def assert_same(ours, expected, leaves):
-    assert_close(ours, expected)
-    upstream = torch.randn_like(ours)
-    assert_close(*(torch.autograd.grad(each, leaves, upstream) for each in (ours, expected)))
 
 
 @settings(max_examples=80)
@@ -85,7 +48,7 @@ def test_with_every_class_drawn_training_is_the_full_loss(names, reduction, bias
 
 @pytest.mark.parametrize("rows", [9, 700])
 def test_several_targets_are_probabilities(rows):
-    options = chosen_options(["label_smoothing", "class_weight", "z_loss", "softcap"])
+    options = chosen_options(["label_smoothing", "class_weight", "z_loss", "softcap"], V)
     head = SampledSoftmaxLoss(D, V, V, reduction="sum", dtype=torch.float64, **options)
     hidden, target = batch(rows)[0], torch.rand(rows, V).argsort()[:, :3]
     target[::2, 2] = -100
@@ -134,7 +97,7 @@ def test_evaluation_has_the_logit_options_and_no_others(loss_class, names, monke
     monkeypatch.setattr(_all_classes, "_BLOCK_ROWS", 4)
     monkeypatch.setattr(_all_classes, "_BLOCK_ELEMENTS", 5 * D)
     options = chosen_options(
-        names if loss_class is SampledSoftmaxLoss else set(names) & set(LOGIT_NAMES)
+        names if loss_class is SampledSoftmaxLoss else set(names) & set(LOGIT_NAMES), V
     )
     head = loss_class(D, V, 3, sampler=ts.nn.LogUniformSampler(V), dtype=torch.float64, **options)
     hidden, target = batch()
@@ -156,7 +119,7 @@ def test_evaluation_has_the_logit_options_and_no_others(loss_class, names, monke
 @pytest.mark.parametrize("per_example", [False, True])
 def test_the_correction_comes_after_the_cap(loss_class, per_example):
     """The options must act as if a plain loss were given the finished logits."""
-    options, (hidden, target) = chosen_options(LOGIT_NAMES), batch(3)
+    options, (hidden, target) = chosen_options(LOGIT_NAMES, V), batch(3)
     head = loss_class(D, V, 4, dtype=torch.float64, reduction="sum", **options)
     drawn = ts.nn.LogUniformSampler(V).sample(4, target, sample_shape=(3,) if per_example else ())
     logits = full_logits(hidden, head.weight, head.bias, options)
@@ -229,7 +192,7 @@ def test_a_step_with_every_option_reads_nothing_back():
 
 @given(names=st.sets(st.sampled_from(NAMES)), training=st.booleans())
 def test_the_in_batch_loss_is_the_full_loss_over_its_distinct_items(names, training):
-    options, distinct = chosen_options(names), torch.randperm(V)[:4]
+    options, distinct = chosen_options(names, V), torch.randperm(V)[:4]
     loss = InBatchSoftmaxLoss(V, correction=False, **options).train(training)
     query, items, column = batch(7)[0], batch(4)[0], torch.tensor([0, 1, 1, 2, 3, 0, -100])
     ours = loss(

@@ -30,6 +30,11 @@ def recomputed_gradients(
     return [next(grads) if needed else None for needed in needs]
 
 
+def is_graph_retained() -> bool:
+    """Whether the running backward pass must leave what was saved for it as it is."""
+    return torch._C._autograd._get_current_graph_task_keep_graph()
+
+
 def first_order_only(what: str, gradient: Tensor, *inputs: Tensor) -> Tensor:
     """``gradient``, made to raise if it is differentiated in the ``inputs`` that it depends on.
 

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsamp._core.collectives import all_gather_rows, exchange_rows
-from torchsamp.nn._stages import _all_classes, _sampled
+from torchsamp.nn._stages import _all_classes, _ranking, _sampled
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._candidates import Candidates
 from torchsamp.nn._stages._correction import IRRELEVANT
@@ -76,7 +76,7 @@ def topk(
     group: "dist.ProcessGroup | None",
 ) -> tuple[Tensor, Tensor]:
     """The k best log probabilities and ids over all slices, for this rank's ``rows``."""
-    best, ids, total = _all_classes.best_logits(all_gather_rows(rows, sizes, group), table, k)
+    best, ids, total = _ranking.best_logits(all_gather_rows(rows, sizes, group), table, k)
     padding = (0, k - best.shape[1])  # a slice may have fewer than k classes
     values = torch.cat([F.pad(best, padding), total], 1)
     values = exchange_rows(values, sizes, group).transpose(0, 1)

@@ -3,19 +3,29 @@
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsamp._core.eager import eager
 from torchsamp._core.precision import working_dtype
 from torchsamp.integrations._deferred import DeferredLogits, refuse
-from torchsamp.integrations._proposal import PredictionSampler
+from torchsamp.integrations._proposal import PredictionSampler, num_probe_rows
 from torchsamp.nn import SampledSoftmaxLoss, UniformSampler
-from torchsamp.nn._stages._batch import NO_TARGET, make_batch
+from torchsamp.nn._losses._auto import AUTO, fewest, measure_need, warn_of_cap
+from torchsamp.nn._stages._batch import NO_TARGET, Batch, make_batch
+from torchsamp.nn._stages._sampling_error import likeliest
+from torchsamp.nn._stages._vectors import Table
+from torchsamp.nn._workarounds._checkpoint_replay import ReplayLog
+from torchsamp.nn._workarounds._data_parallel import data_parallel_groups
+
+_STEPS_BEFORE_WARNING = 50
 
 
 class ModelLoss:
-    def __init__(self, num_samples: int, options: dict[str, Any], weight: Tensor) -> None:
+    _is_auto, _steps_short = False, 0
+
+    def __init__(self, num_samples: Any, options: dict[str, Any], weight: Tensor) -> None:
         self._num_samples, self._options = num_samples, options
+        self._is_auto, self._replay_log = num_samples == AUTO, ReplayLog()
         self._head = self._make_head(weight)
 
     @eager
@@ -24,6 +34,7 @@ class ModelLoss:
         logits: DeferredLogits,
         target: Tensor,
         *,
+        model: nn.Module,
         num_items: Any,
         ignore_index: int = NO_TARGET,
         reduction: str = "mean",
@@ -47,13 +58,34 @@ class ModelLoss:
         # Some models take a mean even when the trainer has counted the labels.
         divides = reduction == "mean" and num_items is not None
         reduction = "sum" if divides else reduction
-        if self._options.get("sampler") is not None:
-            loss = head._train_on(table, hidden, target, reduction)
-        else:
-            batch = make_batch(hidden, target, table.weight, head.num_classes, ignore_index)
-            candidates = PredictionSampler(batch, table)._sample_for(batch, head.num_samples, None)
+        batch = make_batch(hidden, target, table.weight, head.num_classes, ignore_index)
+        sampler = self._options.get("sampler")
+        if sampler is None and not head.exact:
+            sampler = PredictionSampler(batch, table)
+        if self._is_auto and not head.exact:
+            head.num_samples = self._replay_log.once(
+                lambda: self._needed_samples(batch, table, sampler, model), *batch[:3]
+            )
+        if isinstance(sampler, PredictionSampler):
+            candidates = sampler._sample_for(batch, head.num_samples, None)
             loss = head._sampled_loss(batch, table, candidates, reduction)
+        else:
+            loss = head._train_on(table, hidden, target, reduction)
         return loss / torch.as_tensor(num_items, device=device) if divides else loss
+
+    def _needed_samples(self, batch: Batch, table: Table, sampler: Any, model: nn.Module) -> int:
+        """Measured at every step, so that there is nothing for a checkpoint to keep."""
+        count, most = num_probe_rows(batch), self._head.max_samples
+        # Not the rows that the proposal was made from, which it suits too well.
+        top = likeliest(batch.spread_rows(count, skip=count), table)
+        mesh = next(
+            (each.device_mesh for each in model.parameters() if hasattr(each, "device_mesh")), None
+        )
+        need = measure_need(batch, top, sampler, most, data_parallel_groups(mesh))
+        self._steps_short = self._steps_short + 1 if need.falls_short() else 0
+        if self._steps_short == _STEPS_BEFORE_WARNING:
+            warn_of_cap(need.num_samples)
+        return need.num_samples or fewest(min(most, sampler._num_drawable(top.ids.device)))
 
     def _make_head(self, weight: Tensor) -> SampledSoftmaxLoss:
         """It holds the options. Its own weight is never used, and so takes no memory."""

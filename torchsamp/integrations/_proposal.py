@@ -4,8 +4,6 @@ It suits a trained model from the first step, where counted targets would start 
 has no state, so a checkpoint stays an ordinary one and still resumes exactly.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -19,7 +17,6 @@ _MOST_ROWS = 32
 _ROWS_PER_PROBE = 8  # so that a small batch never has all its logits formed either
 _POWER = 0.75
 _UNIFORM_SHARE = 0.1  # for the classes that only the other rows favour
-_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
 class PredictionSampler(CandidateSampler):
@@ -27,7 +24,7 @@ class PredictionSampler(CandidateSampler):
 
     def __init__(self, batch: Batch, table: Table) -> None:
         super().__init__(len(table.weight))
-        blocks = logits_of_few_rows(_spread_rows(batch), table)
+        blocks = logits_of_few_rows(batch.spread_rows(num_probe_rows(batch)), table)
         total = torch.stack([block.logsumexp(1, keepdim=True) for block in blocks]).logsumexp(0)
         mean = torch.cat([block.sub_(total).exp_().mean(0) for block in blocks])
         # A model that has diverged must show NaN in its loss, and not fail in the draw.
@@ -42,13 +39,6 @@ class PredictionSampler(CandidateSampler):
         return TableProposal(self._weights, self.num_classes, self._weights.device)
 
 
-def _spread_rows(batch: Batch) -> Tensor:
-    """Some of the rows that have a target, at steps that no sequence length falls in with."""
-    hidden = batch.hidden.detach()
-    if len(hidden) == 0:
-        return hidden.new_zeros(1, hidden.shape[1])
-    count = min(_MOST_ROWS, -(-len(hidden) // _ROWS_PER_PROBE))
-    places = torch.arange(1, count + 1, device=hidden.device) * _GOLDEN_RATIO % 1
-    so_far = batch.where_kept(torch.ones_like(batch.target), 0)[:, 0].cumsum(0)
-    rows = torch.searchsorted(so_far, (places * so_far[-1]).long(), right=True)
-    return hidden[rows.clamp_(max=len(hidden) - 1)]
+def num_probe_rows(batch: Batch) -> int:
+    """How many rows the proposal is made from."""
+    return min(_MOST_ROWS, -(-len(batch.hidden) // _ROWS_PER_PROBE))

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from torch import Tensor, nn
 
@@ -17,6 +17,8 @@ from torchsamp.integrations._probe import check_logits
 Model = TypeVar("Model", bound=nn.Module)
 
 _OPTIONS = (
+    "max_samples",
+    "exact",
     "sampler",
     "sparse",
     "label_smoothing",
@@ -26,7 +28,7 @@ _OPTIONS = (
 )
 
 
-def patch_transformers(model: Model, num_samples: int, **options: Any) -> Model:
+def patch_transformers(model: Model, num_samples: int | Literal["auto"], **options: Any) -> Model:
     """Train a causal or masked language model on k sampled classes. Returns it, changed in place.
 
     In training mode, a call with ``labels`` returns the sampled loss and ``None`` for ``logits``.
@@ -38,10 +40,11 @@ def patch_transformers(model: Model, num_samples: int, **options: Any) -> Model:
 
     Args:
         model: A ``PreTrainedModel``, or a wrapper of one such as PEFT's.
-        num_samples: k, the number of negatives.
-        **options: ``label_smoothing``, ``class_weight``, ``z_loss``, ``sparse``, ``sampler`` and
-            ``remove_accidental_hits``, as in `torchsamp.nn.SampledSoftmaxLoss`. By default the
-            negatives are drawn from the model's own predictions for a few rows of each batch.
+        num_samples: k, the number of negatives, or ``"auto"`` for as many as each batch needs.
+        **options: ``max_samples``, ``exact``, ``label_smoothing``, ``class_weight``, ``z_loss``,
+            ``sparse``, ``sampler`` and ``remove_accidental_hits``, as in
+            `torchsamp.nn.SampledSoftmaxLoss`. By default the negatives are drawn from the model's
+            own predictions for a few rows of each batch.
 
     Example:
         >>> from transformers import GPT2Config, GPT2LMHeadModel
@@ -97,7 +100,7 @@ class _Patch:
         labels = args[self.labels_position] if by_position else kwargs.get("labels")
         if not model.training or labels is None:
             return forward(*args, **kwargs)
-        loss = partial(self.loss, num_items=kwargs.get("num_items_in_batch"))
+        loss = partial(self.loss, model=model, num_items=kwargs.get("num_items_in_batch"))
 
         def defer(layer: nn.Linear, hidden: Tensor) -> DeferredLogits:
             return DeferredLogits(hidden, layer.weight, layer.bias, loss)

@@ -2,7 +2,9 @@
 
 from torchsamp.nn import functional
 from torchsamp.nn._losses._in_batch import InBatchSoftmaxLoss
-from torchsamp.nn._losses._modules import NCELoss, NegativeSamplingLoss, SampledSoftmaxLoss
+from torchsamp.nn._losses._modules import NCELoss, NegativeSamplingLoss
+from torchsamp.nn._losses._softmax import SampledSoftmaxLoss
+from torchsamp.nn._losses._tower import TowerSoftmaxLoss
 from torchsamp.nn._samplers._adaptive import AdaptiveUnigramSampler
 from torchsamp.nn._samplers._base import CandidateSampler
 from torchsamp.nn._samplers._fixed import LogUniformSampler, UniformSampler, UnigramSampler
@@ -18,6 +20,7 @@ __all__ = [
     "NCELoss",
     "NegativeSamplingLoss",
     "SampledSoftmaxLoss",
+    "TowerSoftmaxLoss",
     "UniformSampler",
     "UnigramSampler",
     "clip_grad_norm_",

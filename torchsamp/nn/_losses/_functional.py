@@ -46,9 +46,8 @@ def sampled_softmax_loss(
     """
     table = Table(weight, bias, sparse)
     batch, candidates = _check(hidden, table, target, candidates, ignore_index)
-    return _sampled.softmax(
-        batch, table, candidates, reduction, remove_accidental_hits, SoftmaxForm()
-    )
+    options = remove_accidental_hits, SoftmaxForm(), weight.shape[0]
+    return _sampled.softmax(batch, table, candidates, reduction, *options)
 
 
 def nce_loss(

@@ -11,9 +11,10 @@ from torchsamp.nn._losses._growth import extended, grown_sampler, mean_row
 from torchsamp.nn._losses._layer import OutputLayer
 from torchsamp.nn._samplers._adaptive import AdaptiveUnigramSampler
 from torchsamp.nn._samplers._base import CandidateSampler
-from torchsamp.nn._stages import _all_classes
+from torchsamp.nn._stages import _all_classes, _ranking
 from torchsamp.nn._stages._batch import Batch, flatten_hidden, make_batch
 from torchsamp.nn._stages._candidates import Candidates, check_candidates
+from torchsamp.nn._stages._filter import make_filter
 from torchsamp.nn._stages._reduce import reduce
 from torchsamp.nn._stages._vectors import Table
 from torchsamp.nn._workarounds._checkpoint_replay import is_rewound
@@ -29,7 +30,7 @@ class SampledHead(SharingLinear, OutputLayer):
     _fsdp_mesh: Any = None
 
     @classmethod
-    def from_linear(cls, linear: nn.Linear, num_samples: int, **options: Any) -> Self:
+    def from_linear(cls, linear: nn.Linear, num_samples: int | str, **options: Any) -> Self:
         """Make a loss that shares, and leaves unchanged, the parameters of ``linear``.
 
         Args:
@@ -119,14 +120,51 @@ class SampledHead(SharingLinear, OutputLayer):
         logits, dtype = self._all_logits(hidden)
         return logits.log_softmax(-1).to(dtype)
 
-    def topk(self, hidden: Tensor, k: int) -> torch.return_types.topk:
-        """``log_prob(hidden).topk(k)`` in bounded memory, without gradients."""
+    @torch.no_grad()
+    def topk(
+        self, hidden: Tensor, k: int, *, exclude: Any = None, allow: Any = None
+    ) -> torch.return_types.topk:
+        """``log_prob(hidden).topk(k)`` in bounded memory, without gradients.
+
+        ``exclude`` and ``allow`` strike classes from the list, and leave the others' probabilities
+        as they are. If fewer than k are left, the list ends in ids of -1 with values of -inf.
+
+        Args:
+            hidden: Features of shape ``(..., d)``.
+            k: How many classes to return for each row.
+            exclude: Ids to leave out: a list of lists, one for each row; ``(..., E)``, padded with
+                ``ignore_index`` or -1; or ``(E,)`` for all rows.
+            allow: The only classes to consider, as a vector of ids or a ``(V,)`` boolean mask.
+        """
         k = check_int("k", k, 1, self.num_classes)
         table = self._table()
         rows, dtype = flatten_hidden(hidden, table.weight)
-        best, ids, total = _all_classes.best_logits(rows, table, k, self._log_prior())
+        chosen = make_filter(exclude, allow, hidden, self.num_classes, self.ignore_index)
+        best, ids, total = _ranking.best_logits(rows, table, k, self._log_prior(), chosen)
         shape = (*hidden.shape[:-1], k)
         return torch.return_types.topk(((best - total).view(shape).to(dtype), ids.view(shape)))
+
+    @torch.no_grad()
+    def rank(
+        self, hidden: Tensor, target: Tensor, *, exclude: Any = None, allow: Any = None
+    ) -> Tensor:
+        """Each target's exact place among the classes, from 1, in bounded memory.
+
+        The result is int64, shaped like ``target``. Ties and NaN count against a target, and an
+        ignored one gets V + 1. ``exclude`` and ``allow`` are those of `topk`, and strike only a
+        target's rivals, so a list of all of a user's items can serve as ``exclude``.
+
+        Example:
+            >>> head = ts.nn.SampledSoftmaxLoss(8, 1000, 32)
+            >>> hidden = torch.randn(2, 8)
+            >>> best = head.topk(hidden, 3).indices
+            >>> head.rank(hidden, best[:, 2], exclude=[[], best[1, :1]])
+            tensor([3, 2])
+        """
+        table = self._table()
+        batch = self._batch(hidden, target, table)
+        chosen = make_filter(exclude, allow, hidden, self.num_classes, self.ignore_index)
+        return _ranking.ranks(batch, table, self._log_prior(), chosen).view(target.shape)
 
     def effective_sample_size(
         self, hidden: Tensor, *, generator: torch.Generator | None = None
@@ -136,9 +174,9 @@ class SampledHead(SharingLinear, OutputLayer):
         One fresh draw gives the importance weights w = exp(logit) / c, with c the expected
         count, and the result is (sum w)^2 / sum w^2 (1 - c), at most k. The factor 1 - c, left
         out when drawing with replacement, credits classes that are certain to be drawn. The
-        sampled normaliser has a relative error of about one over the square root of the result,
-        so raise k when it is in single digits. A draw cannot see a peak that it missed: average
-        over rows.
+        sampled normaliser has a relative error of about one over the square root of the result.
+        A draw cannot see a peak that it missed, so a large value does not show that k is enough;
+        `SampledSoftmaxLoss.sampling_error` does.
         """
         table = self._table()
         rows, dtype = flatten_hidden(hidden, table.weight)
@@ -205,6 +243,15 @@ class SampledHead(SharingLinear, OutputLayer):
     ) -> Tensor:
         raise NotImplementedError
 
+    def _num_samples_for(self, batch: Batch, table: Table) -> int:
+        """The k of a training step. It is asked once a step."""
+        return self._num_samples
+
+    def _groups(self) -> list[Any]:
+        """The process groups whose ranks train this loss together."""
+        named = getattr(self.sampler, "process_group", None)
+        return data_parallel_groups(self._fsdp_mesh) if named is None else [named]
+
     def _fit_sampler(self, sampler: CandidateSampler) -> CandidateSampler:
         if sampler.num_classes != self.num_classes:
             raise ValueError(
@@ -241,11 +288,12 @@ class SampledHead(SharingLinear, OutputLayer):
         self, hidden: Tensor, target: Tensor, table: Table, generator: torch.Generator | None
     ) -> tuple[Batch, Candidates]:
         batch = self._batch(hidden, target, table)  # first, so that a bad one teaches nothing
-        sampler, k = self.sampler, self.num_samples
+        sampler = self.sampler
         if isinstance(sampler, AdaptiveUnigramSampler):
             sampler._wrapper_groups[:] = data_parallel_groups(self._fsdp_mesh)
 
         def draw() -> Candidates:
+            k = self._num_samples_for(batch, table)
             return sampler._sample_for(batch, k, generator, self.replacement, self.per_example)
 
         def move_stream_on(drawn: Candidates) -> None:

@@ -50,7 +50,7 @@ class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
         self,
         in_features: int,
         num_classes: int,
-        num_samples: int,
+        num_samples: int | str,
         *,
         sampler: CandidateSampler | None = None,
         bias: bool = True,
@@ -70,10 +70,10 @@ class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
         self.reduction = check_choice("reduction", reduction, REDUCTIONS)
         if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
             raise TypeError(f"dtype must be a floating-point torch.dtype, got {dtype!r}")
-        size = self._num_held()
-        self.weight = nn.Parameter(torch.empty(size, in_features, device=device, dtype=dtype))
-        self.register_parameter("bias", nn.Parameter(self.weight.new_empty(size)) if bias else None)
-        self.sampler = AdaptiveUnigramSampler(max(size, 1)) if sampler is None else sampler
+        self._make_parameters(bias, device=device, dtype=dtype)
+        if sampler is None:
+            sampler = AdaptiveUnigramSampler(max(self._num_held(), 1))
+        self.sampler = sampler
         self._set_options(options)
         self._follow_weight()
         self._replay_log = ReplayLog()
@@ -91,12 +91,11 @@ class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
     @property
     def num_samples(self) -> int:
         """k, the number of negatives. It can be changed between steps."""
-        return self._num_samples
+        return self._get_num_samples()
 
     @num_samples.setter
-    def num_samples(self, value: int) -> None:
-        most = None if self.replacement else self.num_classes
-        self._num_samples = check_int("num_samples", value, 1, most)
+    def num_samples(self, value: int | str) -> None:
+        self._set_num_samples(value)
 
     def reset_parameters(self) -> None:
         """Initialise ``weight`` and ``bias`` as ``nn.Linear`` does, and any learned temperature."""
@@ -113,6 +112,27 @@ class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
             f"num_samples={self.num_samples}, bias={self.bias is not None}, sparse={self.sparse}"
             f"{self._options_repr()}"
         )
+
+    def _get_num_samples(self) -> int:
+        return self._num_samples
+
+    def _set_num_samples(self, value: Any) -> None:
+        if isinstance(value, str) and value == "auto":
+            raise TypeError(
+                f"num_samples must be an integer for {type(self).__name__}; only "
+                f'SampledSoftmaxLoss and TowerSoftmaxLoss take "auto"'
+            )
+        most = None if self.replacement else self.num_classes
+        self._num_samples = check_int("num_samples", value, 1, most)
+
+    def _make_parameters(self, bias: bool, **placement: Any) -> None:
+        size = self._num_held()
+        self.weight = nn.Parameter(torch.empty(size, self.in_features, **placement))
+        self.register_parameter("bias", nn.Parameter(self.weight.new_empty(size)) if bias else None)
+
+    def _class_parameters(self) -> list[Any]:
+        """Those that have a row for each class held."""
+        return [self.weight] if self.bias is None else [self.weight, self.bias]
 
     def _num_held(self) -> int:
         return self.num_classes
@@ -156,7 +176,7 @@ class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
 
     def _check_growth(self, num_classes: int, sampler: CandidateSampler | None) -> int:
         num_classes = check_int("num_classes", num_classes, self.num_classes)
-        if not all(type(each) in (nn.Parameter, type(None)) for each in (self.weight, self.bias)):
+        if not all(type(each) is nn.Parameter for each in self._class_parameters()):
             raise ValueError("resize needs plain parameters; call it before FSDP or weight_norm")
         if sampler is None:
             check_can_grow(self.sampler)
@@ -167,10 +187,10 @@ class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
     def _grow(
         self, num_classes: int, held: range, first_new: int, grown: Callable[[Tensor], Tensor]
     ) -> None:
-        for parameter in self.weight, self.bias:
-            if parameter is not None:
+        if parameters := self._class_parameters():
+            for parameter in parameters:
                 replace_data(parameter, grown(parameter))
-        set_apart_(self.weight, held, first_new)
+            set_apart_(self.weight, held, first_new)
         self.num_classes = num_classes
         if self.class_weight is not None:
             self.class_weight = extended(self.class_weight, num_classes, 1)

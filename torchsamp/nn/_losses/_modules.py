@@ -1,4 +1,4 @@
-"""The sampled loss modules."""
+"""The logistic losses: noise-contrastive estimation and negative sampling."""
 
 import math
 from collections.abc import Callable
@@ -10,77 +10,13 @@ from torch import Tensor, nn
 from torchsamp._core.checks import check_real
 from torchsamp._core.precision import is_half, working_dtype
 from torchsamp.nn._losses._head import SampledHead
-from torchsamp.nn._losses._layer import LayerOptions, SoftmaxLayerOptions
-from torchsamp.nn._losses._options import SoftmaxOptions
+from torchsamp.nn._losses._layer import LayerOptions
+from torchsamp.nn._losses._softmax import SampledSoftmaxLoss  # noqa: F401 (pickles name it here)
 from torchsamp.nn._stages import _sampled
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._candidates import Candidates
 from torchsamp.nn._stages._vectors import Table
 from torchsamp.nn._workarounds._data_parallel import with_sparse_gradient
-
-
-class SampledSoftmaxLoss(SampledHead):
-    """Replaces ``nn.Linear`` and ``cross_entropy`` with a softmax over k sampled classes.
-
-    With scores s = weight @ hidden + bias, expected counts c and z = s - log c, the loss for
-    target t and negatives j is ``-z_t + log(exp z_t + sum_j exp z_j)`` (Bengio and Senecal 2008;
-    Jean et al. 2015). Its value lies below the true cross-entropy on average, so report
-    perplexity from ``eval()``, where the call is exact.
-
-    Args:
-        in_features: d, the size of ``hidden``'s last axis.
-        num_classes: V.
-        num_samples: k, the number of distinct negatives, shared by the batch.
-        sampler: Draws the negatives. By default an `AdaptiveUnigramSampler`.
-        bias: Whether each class has a bias.
-        sparse: Whether ``weight`` and ``bias`` get sparse gradients, which makes the cost of a
-            step independent of V. Train them with `torchsamp.optim.LazyAdamW`.
-        ignore_index: The target value that adds nothing to the loss or its gradients.
-        reduction: ``"mean"`` over the rows that have a target, ``"sum"`` or ``"none"``.
-        device: Where the parameters live.
-        dtype: The parameters' dtype.
-        remove_accidental_hits: Whether to hide a sampled class from the rows whose target it is.
-        normalize: Whether ``hidden`` and the class vectors are scaled to length 1 first.
-        temperature: Divides the product and the bias. An ``nn.Parameter`` is learned.
-        softcap: If given, a logit s then becomes ``softcap * tanh(s / softcap)``.
-        label_smoothing: As in ``cross_entropy``. This and the rest apply only in training.
-        class_weight: A weight for each class, as ``cross_entropy``'s ``weight``.
-        z_loss: Adds this times the square of each row's log-sum-exp.
-        angular_margin: Radians added to the target's angle (ArcFace). Needs ``normalize``.
-        cosine_margin: Subtracted from the target's cosine (CosFace). Needs ``normalize``.
-
-    Attributes:
-        weight: Class vectors of shape ``(V, d)``. Assign an embedding's weight to tie the two.
-        bias: Class biases of shape ``(V,)``, or ``None``.
-
-    Example:
-        >>> head = ts.nn.SampledSoftmaxLoss(16, 50_000, num_samples=64)
-        >>> hidden, target = torch.randn(8, 20, 16), torch.randint(50_000, (8, 20))
-        >>> head(hidden, target).backward()
-        >>> head.topk(hidden, 5).indices.shape
-        torch.Size([8, 20, 5])
-    """
-
-    _OPTIONS = SoftmaxOptions
-
-    def __init__(
-        self,
-        in_features: int,
-        num_classes: int,
-        num_samples: int,
-        *,
-        remove_accidental_hits: bool = True,
-        **options: Unpack[SoftmaxLayerOptions],
-    ) -> None:
-        super().__init__(in_features, num_classes, num_samples, **options)
-        self.remove_accidental_hits = remove_accidental_hits
-        self.reset_parameters()
-
-    def _sampled_loss(
-        self, batch: Batch, table: Table, candidates: Candidates, reduction: str
-    ) -> Tensor:
-        options = self.remove_accidental_hits, self._softmax_form(batch.hidden)
-        return _sampled.softmax(batch, table, candidates, reduction, *options)
 
 
 class NCELoss(SampledHead):
@@ -89,7 +25,7 @@ class NCELoss(SampledHead):
     With z = s - log_normalizer - log c, the loss is ``softplus(-z_t) + sum_j softplus(z_j)``
     (Gutmann and Hyvarinen 2010; Mnih and Teh 2012). Hits are kept, which the optimum
     s - log_normalizer = log p relies on. The other arguments are `SampledSoftmaxLoss`'s,
-    less those that apply only in training.
+    less ``"auto"``, ``exact`` and those that apply only in training.
 
     Args:
         log_normalizer: Subtracted from every score. The default, log V, makes freshly initialised
@@ -169,7 +105,7 @@ class NegativeSamplingLoss(SampledHead):
     Goldberg 2014), which suits embeddings. `logits`, `log_prob`, `topk`, `to_linear` and
     ``eval()`` add log q back, so they describe p. The bias starts near -log k, the optimum when p
     equals q. The other arguments are `SampledSoftmaxLoss`'s,
-    less those that apply only in training.
+    less ``"auto"``, ``exact`` and those that apply only in training.
 
     Args:
         per_example: Whether each example has its own k negatives. This takes N k d memory.

@@ -40,6 +40,7 @@ class HasOptions(nn.Module):
     """Holds each option as an attribute that is checked when it is set."""
 
     _OPTIONS: ClassVar[Any] = LogitOptions
+    _NOT_TAKEN: ClassVar[tuple[str, ...]] = ()  # keywords of a base class
 
     normalize: bool
     softcap: float | None
@@ -163,6 +164,7 @@ def _spell_out_options(cls: Any) -> None:
     if inherited.__module__.startswith("torchsamp."):
         passed_on = inspect.signature(inherited).parameters.values()
         own = [each for each in passed_on if each.kind == keyword] + own
+        own = [each for each in own if each.name not in cls._NOT_TAKEN]
     parameters |= {each.name: each for each in own if each.name not in _DEFAULTS}
     for name, kind in cls._OPTIONS.__annotations__.items():
         parameters[name] = inspect.Parameter(

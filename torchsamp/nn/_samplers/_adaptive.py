@@ -1,7 +1,7 @@
 """The sampler that learns its proposal from the targets."""
 
-from collections.abc import Callable, Iterable
-from typing import Any, Self
+from collections.abc import Iterable
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -10,14 +10,12 @@ from torch import Tensor
 from torchsamp._core.checks import check_real
 from torchsamp.nn._samplers._base import CandidateSampler, is_overridden
 from torchsamp.nn._samplers._proposals import Proposal, TableProposal
-from torchsamp.nn._workarounds._data_parallel import never_broadcast
-from torchsamp.nn._workarounds._hugging_face import InitialisedIfMissing
+from torchsamp.nn._workarounds._counts import HasCounts, Mirror, Watch
 
 _LONGEST_INTERVAL = 4096
-_BUFFERS = ("counts", "table_counts", "steps")
 
 
-class AdaptiveUnigramSampler(InitialisedIfMissing, CandidateSampler):
+class AdaptiveUnigramSampler(HasCounts, CandidateSampler):
     """Learns class frequencies from the targets: q(c) is proportional to ``(1 + n_c) ** power``.
 
     It starts uniform and counts the targets given to `sample` in training mode, so ids need no
@@ -47,7 +45,7 @@ class AdaptiveUnigramSampler(InitialisedIfMissing, CandidateSampler):
 
     counts: Tensor
     table_counts: Tensor
-    _buffers: dict[str, Any]
+    _COUNTS = ("counts", "table_counts", "steps")
 
     def __init__(
         self,
@@ -63,10 +61,7 @@ class AdaptiveUnigramSampler(InitialisedIfMissing, CandidateSampler):
         self._power = check_real("power", power, 0)
         if self._power > 1:
             raise ValueError(f"power must be from 0 to 1, got {power}")
-        with torch.inference_mode(False):  # or they could not be updated afterwards
-            for name, shape in zip(_BUFFERS, [(self.num_classes,)] * 2 + [()], strict=True):
-                self.register_buffer(name, torch.zeros(shape, dtype=torch.int64))
-        self._start_watching()
+        self._register_counts((self.num_classes,), (self.num_classes,), ())
 
     @property
     def steps(self) -> Tensor:
@@ -94,11 +89,6 @@ class AdaptiveUnigramSampler(InitialisedIfMissing, CandidateSampler):
             self._pool_counts()
             self.table_counts.copy_(self.counts)
 
-    def reset_parameters(self) -> None:
-        """Forget what has been counted."""
-        for name in _BUFFERS:
-            self._buffers[name].zero_()
-
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, power={self._power}"
 
@@ -110,21 +100,9 @@ class AdaptiveUnigramSampler(InitialisedIfMissing, CandidateSampler):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"process_group": None, "_wrapper_groups": []}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._start_watching()
-        self._keep_writable()
-
     def _start_watching(self) -> None:
-        self._table_watch, self._step_counter = _Watch(), _Counter()
-        never_broadcast(AdaptiveUnigramSampler, _BUFFERS)  # each rank counts its own targets
-
-    def _keep_writable(self) -> None:
-        """Copy any buffer that was made in inference mode, which could not be updated outside."""
-        for name in _BUFFERS:
-            if self._buffers[name].is_inference():
-                with torch.inference_mode(False):
-                    setattr(self, name, self._buffers[name].clone())
+        super()._start_watching()
+        self._table_watch, self._step_counter = Watch(), Mirror()
 
     def _pool_counts(self) -> None:
         """Add what the other ranks have counted since the last rebuild."""
@@ -157,51 +135,5 @@ class AdaptiveUnigramSampler(InitialisedIfMissing, CandidateSampler):
             weights.index_fill_(0, self._excluded_ids(self._device), 0)
         return TableProposal(weights, self.num_classes - len(self._exclude), self._device)
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # The counts only ever move: `to_empty` would leave garbage, and `type` would round them.
-        before = {name: self._buffers[name] for name in _BUFFERS}
-        super()._apply(fn, recurse)
-        for name, values in before.items():
-            self._place(name, values, self._buffers[name].device)
-        return self
 
-    def _place(self, name: str, values: Tensor, device: torch.device) -> None:
-        with torch.inference_mode(False):
-            placed = (
-                torch.zeros_like(values, device=device) if values.is_meta else values.to(device)
-            )
-        setattr(self, name, placed)
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        for name in _BUFFERS:
-            own, stored = self._buffers[name], state_dict.get(prefix + name)
-            if isinstance(stored, Tensor):
-                # A copy, or assign=True would let training change the caller's tensors.
-                state_dict[prefix + name] = stored.to(torch.int64, copy=True)
-                if own.is_meta:  # loading into a meta tensor does nothing
-                    self._place(name, own, stored.device)
-        super()._load_from_state_dict(state_dict, prefix, *args)
-        self._keep_writable()
-
-
-class _Watch:
-    """Notices that a tensor was overwritten, moved or replaced, without reading it."""
-
-    _tensor: Tensor | None = None
-
-    def note(self, tensor: Tensor) -> None:
-        self._tensor, self._marks = tensor, (tensor._version, tensor.device)
-
-    def is_unchanged(self, tensor: Tensor) -> bool:
-        return tensor is self._tensor and self._marks == (tensor._version, tensor.device)
-
-
-class _Counter(_Watch):
-    """Knows the value of a count on an accelerator, so that a step need not wait to read it."""
-
-    def advance(self, count: Tensor) -> int:
-        if not self.is_unchanged(count):
-            self._value = 0 if count.is_meta else int(count)
-        self._value += 1
-        self.note(count.add_(1))
-        return self._value
+_Watch, _Counter = Watch, Mirror  # as pickles name them

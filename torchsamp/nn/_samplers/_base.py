@@ -1,8 +1,9 @@
 """The base class of the candidate samplers."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -38,6 +39,18 @@ def as_class_weights(name: str, weights: Any) -> Tensor:
 
 def is_overridden(method: Callable[..., Any], original: Callable[..., Any]) -> bool:
     return getattr(method, "__func__", None) is not original
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """``module.eval()`` for a while, after which each part has the mode that it had."""
+    modes = {part: part.training for part in module.modules()}
+    module.eval()
+    try:
+        yield
+    finally:
+        for part, mode in modes.items():
+            part.training = mode
 
 
 class CandidateSampler(nn.Module):
@@ -153,6 +166,23 @@ class CandidateSampler(nn.Module):
         )
         counts = getattr(drawn, "target_log_count", None) is not None
         return check_candidates(drawn, batch, target.shape, self.num_classes, counts=counts)
+
+    def _num_drawable(self, device: torch.device) -> int:
+        if is_overridden(self.sample, CandidateSampler.sample):
+            return self.num_classes - len(self._exclude)
+        self._move_to(device)
+        return self._proposal().num_drawable
+
+    def _log_counts(self, ids: Tensor, num_samples: int) -> Tensor:
+        """Log expected counts without replacement. It leaves no trace in state or random stream."""
+        num_samples = min(num_samples, self._num_drawable(ids.device))
+        if not is_overridden(self.sample, CandidateSampler.sample):
+            dtype = working_dtype(self._placement.dtype)
+            return self._proposal().log_chance(ids, num_samples, dtype)
+        with evaluating(self):
+            generator = torch.Generator(ids.device).manual_seed(0)
+            drawn = self.sample(num_samples, ids, replacement=False, generator=generator)
+        return cast(Tensor, drawn.target_log_count)
 
     def _draw(
         self,

@@ -1,6 +1,7 @@
 """Runs the stages over all classes, in blocks, so that no (N, V) matrix is ever held."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from torchsamp._core.eager import eager_unless_exporting, is_traced
 from torchsamp._core.gradients import recomputed_gradients
 from torchsamp._core.precision import no_autocast
 from torchsamp.nn._stages._batch import Batch
-from torchsamp.nn._stages._fused import log_sum_exp2_, score
+from torchsamp.nn._stages._fused import score
 from torchsamp.nn._stages._logits import Classes, LogitForm, Logits
 from torchsamp.nn._stages._objectives import Parts, Total, softmax_loss
 from torchsamp.nn._stages._vectors import Table
@@ -55,27 +56,33 @@ def logits_of_few_rows(hidden: Tensor, table: Table) -> list[Tensor]:
     return [all_logits(hidden, Table(*each, form=table.form)) for each in blocks]
 
 
-@eager_unless_exporting
-def best_logits(
-    hidden: Tensor, table: Table, k: int, prior: Tensor | None = None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Each row's k largest logits in order, their ids, and the log-sum-exp of all. No gradients."""
-    best = hidden.new_empty(hidden.shape[0], 0)
-    best_ids, total = best.long(), hidden.new_full((hidden.shape[0], 1), -math.inf)
+def logit_blocks(
+    hidden: Tensor, table: Table, prior: Tensor | None
+) -> Iterator[tuple[slice, Iterator[tuple[slice, Tensor]]]]:
+    """Each run of classes, with its logits for each run of rows. Exhaust one before the next."""
     row_blocks, class_blocks = _blocks(hidden, table)
-    with torch.no_grad(), no_autocast(hidden.device):
-        queries, table = _prepare(hidden, table)
-        for block in class_blocks:
-            classes, parts = table.block(block, hidden.dtype), []
-            for rows in row_blocks:
-                logits = _logits(queries[rows], classes, table.form, prior, block).shared()
-                values, ids = logits.topk(min(k, logits.shape[1]), sorted=False)
-                parts.append((values, ids, log_sum_exp2_(logits.mul_(1 / math.log(2)))[0]))
-            values, ids, block_total = (torch.cat(list(each)) for each in zip(*parts, strict=True))
-            values, ids = torch.cat([best, values], 1), torch.cat([best_ids, ids + block.start], 1)
-            best, chosen = values.topk(min(k, values.shape[1]))
-            best_ids, total = ids.gather(1, chosen), total.logaddexp(block_total)
-    return best, best_ids, total
+    queries, table = _prepare(hidden, table)
+
+    def by_rows(block: slice) -> Iterator[tuple[slice, Tensor]]:
+        classes = table.block(block, hidden.dtype)
+        for rows in row_blocks:
+            yield rows, _logits(queries[rows], classes, table.form, prior, block).shared()
+
+    for block in class_blocks:
+        yield block, by_rows(block)
+
+
+def target_logits(batch: Batch, table: Table, prior: Tensor | None) -> Tensor:
+    """The (N, T) logits of the targets."""
+    target, num_true = batch.target.flatten(), batch.target.shape[1]
+    queries, table = _prepare(batch.hidden, table)
+    classes = table.gather(target, queries.dtype)
+    return _logits(queries, classes, table.form, prior, target, num_true).own(num_true)
+
+
+def runs(count: int, step: int) -> list[slice]:
+    """Consecutive slices that cover ``count`` things. There is always one."""
+    return [slice(start, min(start + step, count)) for start in range(0, max(1, count), step)]
 
 
 def _prepare(hidden: Tensor, table: Table) -> tuple[Tensor, Table]:
@@ -92,10 +99,9 @@ def _blocks(hidden: Tensor, table: Table) -> tuple[list[slice], list[slice]]:
         rows = [slice(None)]
         step = max(_BLOCK_ELEMENTS // _BLOCK_ROWS, -(-num_classes // _MOST_EXPORTED_BLOCKS))
     else:
-        starts = range(0, max(1, len(hidden)), _BLOCK_ROWS)
-        rows = [slice(start, start + _BLOCK_ROWS) for start in starts]
+        rows = runs(len(hidden), _BLOCK_ROWS)
         step = max(1, _BLOCK_ELEMENTS // max(min(len(hidden), _BLOCK_ROWS), width))
-    return rows, [slice(start, start + step) for start in range(0, num_classes, step)]
+    return rows, runs(num_classes, step)
 
 
 def _logits(

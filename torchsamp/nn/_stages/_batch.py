@@ -1,5 +1,6 @@
 """Stage 1: check ``hidden`` and ``target``, once, and flatten them into rows."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,8 @@ from torchsamp._core.precision import is_autocasting, working_dtype
 
 NO_TARGET = -100
 
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+
 
 class Batch(NamedTuple):
     """N rows with T true classes each."""
@@ -19,10 +22,35 @@ class Batch(NamedTuple):
     kept: Tensor | None  # (N, T), false where the target is ignored; None if none is
     shape: torch.Size  # the caller's leading dimensions
     dtype: torch.dtype  # of the result
+    repeated: Tensor | None = None  # (N, T), true where a row names a class again; if looked for
 
     def where_kept(self, values: Tensor, fill: Tensor | float) -> Tensor:
         """(N, T) values, with ``fill`` at the ignored targets."""
         return values if self.kept is None else values.where(self.kept, fill)
+
+    def where_distinct(self, values: Tensor, fill: float) -> Tensor:
+        """`where_kept`, for a sum over classes, which must count each once."""
+        values = self.where_kept(values, fill)
+        return values if self.repeated is None else values.masked_fill(self.repeated, fill)
+
+    def rows(self, rows: slice) -> "Batch":
+        """Some of the rows."""
+        hidden, masks = self.hidden[rows], (self.kept, self.repeated)
+        kept, repeated = (None if mask is None else mask[rows] for mask in masks)
+        return Batch(hidden, self.target[rows], kept, hidden.shape[:1], self.dtype, repeated)
+
+    def spread_rows(self, count: int, skip: int = 0) -> Tensor:
+        """Up to ``count`` rows that have a target, at steps that no sequence length falls in with.
+
+        With ``skip`` they are the ones that would follow that many.
+        """
+        hidden = self.hidden.detach()
+        if len(hidden) == 0:
+            return hidden.new_zeros(1, hidden.shape[1])
+        turns = torch.arange(skip + 1, skip + 1 + min(count, len(hidden)), device=hidden.device)
+        so_far = self.where_kept(torch.ones_like(self.target), 0).amax(1).cumsum(0)
+        places = (turns * _GOLDEN_RATIO % 1 * so_far[-1]).long()
+        return hidden[torch.searchsorted(so_far, places, right=True).clamp_(max=len(hidden) - 1)]
 
     def num_counted(self) -> Tensor:
         """How many rows have a target."""

@@ -60,6 +60,13 @@ def find_hits(batch: Batch, ids: Tensor) -> Hits:
     return Hits((target.unsqueeze(2) == ids.unsqueeze(-2)).any(1), None)
 
 
+def hits_in_block(ids: Tensor, block: slice) -> Hits:
+    """Where the (N, m) ``ids`` lie in a run of classes. A negative id lies in none."""
+    columns = ids - block.start
+    inside = columns.clamp(0, block.stop - block.start - 1)
+    return Hits(inside == columns, inside)
+
+
 def _can_search(target: Tensor, ids: Tensor) -> bool:
     """A search is O(N log k) and a mask O(N k), but an accelerator would wait for the search."""
     if torch.compiler.is_compiling() or ids.dim() > 1 or not ids.is_cpu:

@@ -1,6 +1,7 @@
 """Multiplies out `Logits` and adds up the negatives': by the formula, and by a faster way."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from torchsamp._core.chunks import chunk_limit
 from torchsamp._core.eager import is_traced
-from torchsamp._core.gradients import recomputed_gradients
+from torchsamp._core.gradients import is_graph_retained, recomputed_gradients
 from torchsamp._core.precision import no_autocast
 from torchsamp.nn._stages._correction import Hits
 from torchsamp.nn._stages._logits import LogitForm, Logits, SharedFactors, split_listed
@@ -19,10 +20,27 @@ _LARGEST_SIGMOID_CAP = 100
 _PAD_FROM = 1 << 16  # scores; fewer fit in the cache anyway
 
 
-class _Request(NamedTuple):
+class Request(NamedTuple):
+    """What to add up; see `score`."""
+
     total: Total
     hits: Hits | None
     shares: Tensor | None
+
+    def parts(self, true: Tensor, sums: Sequence[Tensor]) -> Parts:
+        hits, shares = self.hits, self.shares
+        if shares is None:
+            return Parts(true, sums[0])
+        mass = shares.sum(-1, keepdim=True) if hits is None else hits.sum_of_others(shares)
+        return Parts(true, sums[0], spread=sums[1], mass=mass.expand_as(sums[0]))
+
+
+class Slopes(NamedTuple):
+    """What the gradient of a total needs, left where the (N, k) logits were."""
+
+    slope: Tensor  # the total's derivative in the logits, times the divisor
+    divisor: Tensor | None  # (N, 1)
+    squashed: Tensor | None  # for a softcap's derivative
 
 
 def score(
@@ -36,22 +54,19 @@ def score(
 
     Given ``shares`` for the negatives, it also adds up their logits with those weights.
     """
-    request = _Request(total, hits, shares)
+    request = Request(total, hits, shares)
     learned = any(each is not None and each.requires_grad for each in (logits.shift, shares))
     if logits.num_own > num_true:  # each row has its own negatives
         own = logits.own(num_true)
-        true, sums = own[:, :num_true], _sums(own[:, num_true:], request)
+        true, sums = own[:, :num_true], sums_by_formula(own[:, num_true:], request)
     else:
         fused = not (learned or is_traced())
         linear, *sums = (_Fused.apply if fused else _by_formula)(*logits[:3], logits, request)
         true = logits.finish_own(linear, num_true)
-    if shares is None:
-        return Parts(true, sums[0])
-    mass = shares.sum(-1, keepdim=True) if hits is None else hits.sum_of_others(shares)
-    return Parts(true, sums[0], spread=sums[1], mass=mass.expand_as(sums[0]))
+    return request.parts(true, sums)
 
 
-def _sums(negatives: Tensor, request: _Request) -> list[Tensor]:
+def sums_by_formula(negatives: Tensor, request: Request) -> list[Tensor]:
     total, hits, shares = request
     sums = [total_of(negatives if hits is None else hits.hide_(negatives.clone()), total)]
     if shares is not None:
@@ -61,10 +76,10 @@ def _sums(negatives: Tensor, request: _Request) -> list[Tensor]:
 
 
 def _by_formula(
-    queries: Tensor, vectors: Tensor, offset: Tensor, rest: Logits, request: _Request
+    queries: Tensor, vectors: Tensor, offset: Tensor, rest: Logits, request: Request
 ) -> tuple[Tensor, ...]:
     own, shared = Logits(queries, vectors, offset, *rest[3:]).split()
-    return own.linear(), *_sums(shared.finished(), request)
+    return own.linear(), *sums_by_formula(shared.finished(), request)
 
 
 class _Fused(torch.autograd.Function):
@@ -77,45 +92,32 @@ class _Fused(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, ...]:
-        *factors, logits, (ctx.total, hits, shares) = arguments
+        *factors, logits, request = arguments
         own, shared = logits.split()
         linear = own.linear()  # first, while the gathered vectors are in the cache
-        is_softmax = ctx.total is Total.LOG_SUM_EXP
-        unit = _LOG_2 if is_softmax else 1  # an exponential in base 2 costs half
-        slope, squashed = _finished(shared, 1 / unit)
-        spread = []
-        if shares is not None:
-            visible = slope if hits is None else hits.zero_(slope)
-            spread.append(visible.mv(shares * unit).unsqueeze(1))
-        if hits is not None:
-            hits.hide_(slope)
-        total, divisor = log_sum_exp2_(slope) if is_softmax else (_sum_softplus_(slope), None)
-        ctx.num_true, ctx.softcap = logits.num_own, shared.softcap
-        constants = logits.shift, shares, *(hits or (None, None))
-        ctx.save_for_backward(
-            *factors, own.vectors, shared.vectors, slope, divisor, squashed, *constants
-        )
-        return linear, total, *spread
+        sums, slopes = add_up(shared, request)
+        ctx.num_true, ctx.softcap, ctx.total = logits.num_own, shared.softcap, request.total
+        constants = logits.shift, request.shares, *(request.hits or (None, None))
+        ctx.save_for_backward(*factors, own.vectors, shared.vectors, *slopes, *constants)
+        return linear, *sums
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         queries, vectors, offset, true_vectors, shared_vectors, *saved = ctx.saved_tensors
-        slope, divisor, squashed, shift, shares, found, columns = saved
-        hits, needs = None if found is None else Hits(found, columns), ctx.needs_input_grad[:3]
+        *slopes, shift, shares, found, columns = saved
+        request = Request(ctx.total, None if found is None else Hits(found, columns), shares)
+        needs = ctx.needs_input_grad[:3]
         with no_autocast(queries.device):
             if torch.is_grad_enabled():  # a second derivative is wanted
                 form = LogitForm(softcap=ctx.softcap)
                 logits = Logits(queries, vectors, offset, ctx.num_true, form, shift)
-                inputs = *logits[:3], logits, _Request(ctx.total, hits, shares)
+                inputs = *logits[:3], logits, request
                 return *recomputed_gradients(_by_formula, inputs, needs, grads), None, None
 
-            grad_true = grads[0]
-            scale: Any = grads[1] if divisor is None else grads[1] / divisor
-            if shares is not None or squashed is not None:  # then it is no multiple of the slope
-                softcap = None if squashed is None else (ctx.softcap, squashed)
-                spread = None if shares is None else (grads[2], shares, hits)
-                slope, scale = _whole_gradient(slope, scale, spread, softcap), None
-
+            grad_true, *grad_sums = grads
+            slope, scale = product_gradient(
+                Slopes(*slopes), grad_sums, request, ctx.softcap, overwrite=not is_graph_retained()
+            )
             grad_queries = grad_vectors = grad_offset = None
             true_scale = grad_true.unsqueeze(2)
             if needs[0]:
@@ -134,15 +136,39 @@ class _Fused(torch.autograd.Function):
         return grad_queries, grad_vectors, grad_offset, None, None
 
 
-def _finished(factors: SharedFactors, scale: float) -> tuple[Tensor, Tensor | None]:
+def add_up(
+    factors: SharedFactors, request: Request, out: Tensor | None = None
+) -> tuple[list[Tensor], Slopes]:
+    """The (N, 1) total of the logits and, given shares, their spread. No gradients are recorded.
+
+    ``out`` is from `new_scores`, with two copies under a softcap.
+    """
+    total, hits, shares = request
+    is_softmax = total is Total.LOG_SUM_EXP
+    unit = _LOG_2 if is_softmax else 1  # an exponential in base 2 costs half
+    # With out=, because selective checkpointing may cache a plain product and forbid overwriting.
+    if out is None:
+        copies = 1 if factors.softcap is None else 2
+        out = new_scores(factors.queries, factors.vectors.shape[0], copies)
+    slope, squashed = _finished(factors, 1 / unit, out)
+    spread = []
+    if shares is not None:
+        visible = slope if hits is None else hits.zero_(slope)
+        spread.append(visible.mv(shares * unit).unsqueeze(1))
+    if hits is not None:
+        hits.hide_(slope)
+    first, divisor = log_sum_exp2_(slope) if is_softmax else (_sum_softplus_(slope), None)
+    return [first, *spread], Slopes(slope, divisor, squashed)
+
+
+def _finished(factors: SharedFactors, scale: float, out: Tensor) -> tuple[Tensor, Tensor | None]:
     """``scale * factors.finished()``, and what a softcap's derivative needs."""
     softcap, shift = factors.softcap, factors.shift
-    # With out=, because selective checkpointing may cache a plain product and forbid overwriting.
     if softcap is None:
-        scores = factors.linear(scale, out=new_scores(factors.queries, factors.vectors.shape[0]))
+        scores = factors.linear(scale, out=out)
         return scores if shift is None else scores.add_(shift, alpha=scale), None
     # In one block: glibc would hand two back to the system after every step, and fault them in.
-    scores, squashed = new_scores(factors.queries, factors.vectors.shape[0], 2).tensor_split(2)
+    scores, squashed = out.tensor_split(2)
     shift = scores.new_zeros(()) if shift is None else shift
     if _uses_sigmoid(scores, softcap):
         factors.linear(2 / softcap, out=squashed).sigmoid_()
@@ -152,25 +178,29 @@ def _finished(factors: SharedFactors, scale: float) -> tuple[Tensor, Tensor | No
     return torch.add(shift * scale, squashed, alpha=scale * softcap, out=scores), squashed
 
 
-def _whole_gradient(
-    slope: Tensor,
-    scale: Tensor,
-    spread: tuple[Tensor, Tensor, Hits | None] | None,
-    softcap: tuple[float, Tensor] | None,
-) -> Tensor:
-    """The (N, k) gradient of the products, in ``slope`` unless the graph is retained."""
-    by_sigmoid = softcap is not None and _uses_sigmoid(slope, softcap[0])
+def product_gradient(
+    slopes: Slopes,
+    grad_sums: Sequence[Tensor],
+    request: Request,
+    softcap: float | None,
+    *,
+    overwrite: bool,
+) -> tuple[Tensor, Tensor | None]:
+    """The gradient of `add_up`'s products: an (N, k) matrix, perhaps times a scale for each row."""
+    (slope, divisor, squashed), (_, hits, shares) = slopes, request
+    scale = grad_sums[0] if divisor is None else grad_sums[0] / divisor
+    if shares is None and softcap is None:
+        return slope, scale
+    by_sigmoid = softcap is not None and _uses_sigmoid(slope, softcap)
     gain = 4 if by_sigmoid else 1  # the derivative of 2 sigmoid(2 x) over that of the sigmoid
-    is_retained = torch._C._autograd._get_current_graph_task_keep_graph()
-    grad = torch.mul(slope, gain * scale, out=None if is_retained else slope)
-    if spread is not None:
-        grad_spread, shares, hits = spread
-        grad.addcmul_(grad_spread, shares, value=gain)
+    grad = torch.mul(slope, gain * scale, out=slope if overwrite else None)
+    if shares is not None:
+        grad.addcmul_(grad_sums[1], shares, value=gain)
         grad = grad if hits is None else hits.zero_(grad)
     if softcap is not None:
         through = torch.ops.aten.sigmoid_backward if by_sigmoid else torch.ops.aten.tanh_backward
-        through.grad_input(grad, softcap[1], grad_input=grad)
-    return grad
+        through.grad_input(grad, squashed, grad_input=grad)
+    return grad, None
 
 
 def _uses_sigmoid(scores: Tensor, softcap: float) -> bool:

@@ -58,7 +58,7 @@ def softmax_loss(
 
 
 def log_sum_of_targets(batch: Batch, true: Tensor) -> Tensor:
-    return true if true.shape[1] == 1 else log_sum_exp(batch.where_kept(true, lowest(true)))
+    return true if true.shape[1] == 1 else log_sum_exp(batch.where_distinct(true, lowest(true)))
 
 
 def logistic_loss(batch: Batch, true: Tensor, total: Tensor) -> Tensor:

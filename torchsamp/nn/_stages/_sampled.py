@@ -33,9 +33,10 @@ def softmax(
     reduction: str,
     hide_hits: bool,
     form: SoftmaxForm,
+    num_classes: int,
 ) -> Tensor:
-    """The sampled softmax loss."""
-    options = candidates, reduction, hide_hits, form
+    """The sampled softmax loss, over ``num_classes`` that the table need not all hold."""
+    options = candidates, reduction, hide_hits, form, num_classes
     with no_autocast(batch.hidden.device):
         if (
             reduction == "mean"
@@ -61,10 +62,11 @@ def _softmax(
     reduction: str,
     hide_hits: bool,
     form: SoftmaxForm,
+    num_classes: int,
 ) -> Tensor:
     shares = form.shares(candidates.ids, candidates.log_count, batch.hidden)
     parts = softmax_parts(batch, table, candidates, hide_hits, shares)
-    smoothing = Smoothing(table.weight.shape[0], hide_hits)
+    smoothing = Smoothing(num_classes, hide_hits)
     losses, divisor = form.losses(batch, parts, smoothing, batch if reduction == "mean" else None)
     return reduce(batch, losses, reduction, divisor)
 

@@ -52,15 +52,20 @@ class SoftmaxForm(NamedTuple):
         if self.label_smoothing:
             uniform = _loss_of_uniform_labels(batch, parts, weights, smoothing)
             losses = (1 - self.label_smoothing) * losses + self.label_smoothing * uniform
-        divisor = None
+        divisor = self.divisor(everyone, losses)
         z_scale: Tensor | float = self.z_loss
-        if everyone is not None and weights is not None:
-            each = everyone.where_kept(self._weights(everyone.target, losses), 0)
-            divisor = everyone.average_over_targets(each).sum()
+        if everyone is not None and divisor is not None:
             z_scale = z_scale * divisor.where(divisor > 0, 1) / everyone.num_counted().clamp(min=1)
         if self.z_loss:
             losses = losses + z_scale * _log_normalizer(batch, parts, smoothing.hides_hits).square()
         return losses, divisor
+
+    def divisor(self, everyone: Batch | None, like: Tensor) -> Tensor | None:
+        """The sum of the targets' class weights, if there are any."""
+        if everyone is None or self.class_weight is None:
+            return None
+        each = everyone.where_kept(self._weights(everyone.target, like), 0)
+        return everyone.average_over_targets(each).sum()
 
     def _weights(self, ids: Tensor, like: Tensor) -> Tensor:
         assert self.class_weight is not None
@@ -87,7 +92,7 @@ def _loss_of_uniform_labels(
     if not smoothing.has_all_targets:
         chance = batch.average_over_targets(log_count.clamp(max=0).exp())
         normalizer = chance * with_targets + (1 - chance) * total
-    own = batch.where_kept(with_targets - true, 0)
+    own = batch.where_distinct(with_targets - true, 0)
     own = own if weights is None else own * weights
     return (mass * normalizer - spread + own.sum(1, keepdim=True)) / smoothing.num_classes
 

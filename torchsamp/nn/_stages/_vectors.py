@@ -1,12 +1,12 @@
 """Stage 3: fetch the vectors and biases of some classes, in the dtype to compute in."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsamp._core.eager import eager
+from torchsamp._core.eager import eager, is_traced
 from torchsamp._core.precision import is_half
 from torchsamp.nn._stages._logits import Classes, LogitForm
 
@@ -22,6 +22,16 @@ class Table(NamedTuple):
     def gather(self, ids: Tensor, dtype: torch.dtype) -> Classes:
         """The classes in the vector ``ids``."""
         return (_gather_eagerly if self.sparse else _gather)(self, ids, dtype)
+
+    def whole_and(self, ids: Tensor, dtype: torch.dtype) -> tuple[Classes, Classes]:
+        """All classes, and those in ``ids``, for a loss that gives every class a gradient."""
+        weights = _whole_and_rows(self.weight, ids, dtype, self.sparse)
+        biases = (
+            (None, None)
+            if self.bias is None
+            else _whole_and_rows(self.bias, ids, dtype, self.sparse)
+        )
+        return Classes(weights[0], biases[0]), Classes(weights[1], biases[1])
 
     def restricted(self, ids: Tensor, dtype: torch.dtype) -> "Table":
         """A table of just those classes."""
@@ -52,3 +62,33 @@ _gather_eagerly = eager(_gather)  # the compiler cannot return sparse gradients
 
 def _learns_in_half(parameter: Tensor | None) -> bool:
     return parameter is not None and parameter.requires_grad and is_half(parameter)
+
+
+def _whole_and_rows(values: Tensor, ids: Tensor, dtype: torch.dtype, sparse: bool) -> Any:
+    if is_traced():
+        return (whole := values.to(dtype)), whole[ids]
+    return _WholeAndRows.apply(values, ids, dtype, sparse)
+
+
+class _WholeAndRows(torch.autograd.Function):
+    """Adds the rows' gradient into the whole's, which autograd would do with a second table."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, values: Tensor, ids: Tensor, dtype: torch.dtype, sparse: bool
+    ) -> tuple[Tensor, Tensor]:
+        ctx.save_for_backward(ids.clone())
+        ctx.dtype, ctx.sparse = values.dtype, sparse
+        whole = values.detach().to(dtype)
+        return whole, whole.index_select(0, ids)
+
+    @staticmethod
+    def backward(ctx: Any, whole: Tensor, rows: Tensor) -> tuple[Tensor | None, ...]:
+        add = Tensor.index_add if torch.is_grad_enabled() else Tensor.index_add_
+        grad = add(whole, 0, ctx.saved_tensors[0], rows).to(ctx.dtype)
+        if ctx.sparse:  # as sparse optimisers and DistributedDataParallel expect on every step
+            every = torch.arange(len(grad), device=grad.device).unsqueeze(0)
+            grad = torch.sparse_coo_tensor(
+                every, grad, grad.shape, is_coalesced=True, check_invariants=False
+            )
+        return grad, None, None, None

@@ -1,0 +1,1 @@
+"""A next-item recommender in which only the head changes."""

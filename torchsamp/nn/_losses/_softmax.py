@@ -1,0 +1,172 @@
+"""Sampled softmax, with its choice of k and its switch to exact training."""
+
+from typing import Any, Literal, Unpack
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.checks import check_flag, check_int
+from torchsamp.nn._losses._auto import AUTO, MAX_SAMPLES, AutoSamples
+from torchsamp.nn._losses._head import SampledHead
+from torchsamp.nn._losses._layer import SoftmaxLayerOptions
+from torchsamp.nn._losses._options import SoftmaxOptions
+from torchsamp.nn._stages import _exact, _sampled
+from torchsamp.nn._stages._batch import Batch, flatten_hidden
+from torchsamp.nn._stages._candidates import Candidates
+from torchsamp.nn._stages._sampling_error import likeliest
+from torchsamp.nn._stages._vectors import Table
+
+
+class SampledSoftmaxLoss(SampledHead):
+    """Replaces ``nn.Linear`` and ``cross_entropy`` with a softmax over k sampled classes.
+
+    With scores s = weight @ hidden + bias, expected counts c and z = s - log c, the loss for
+    target t and negatives j is ``-z_t + log(exp z_t + sum_j exp z_j)`` (Bengio and Senecal 2008;
+    Jean et al. 2015). Its value lies below the true cross-entropy on average, so report
+    perplexity from ``eval()``, where the call is exact.
+
+    Args:
+        in_features: d, the size of ``hidden``'s last axis.
+        num_classes: V.
+        num_samples: k, the number of distinct negatives, shared by the batch. With ``"auto"`` the
+            loss measures its `sampling_error` now and then, and draws as many as it needs.
+        max_samples: The most that ``"auto"`` may draw.
+        exact: Whether to train on all classes instead, in bounded memory. Like ``num_samples``,
+            it is an attribute that can be changed between steps.
+        sampler: Draws the negatives. By default an `AdaptiveUnigramSampler`.
+        bias: Whether each class has a bias.
+        sparse: Whether ``weight`` and ``bias`` get sparse gradients, which makes the cost of a
+            step independent of V. Train them with `torchsamp.optim.LazyAdamW`.
+        ignore_index: The target value that adds nothing to the loss or its gradients.
+        reduction: ``"mean"`` over the rows that have a target, ``"sum"`` or ``"none"``.
+        device: Where the parameters live.
+        dtype: The parameters' dtype.
+        remove_accidental_hits: Whether to hide a sampled class from the rows whose target it is.
+        normalize: Whether ``hidden`` and the class vectors are scaled to length 1 first.
+        temperature: Divides the product and the bias. An ``nn.Parameter`` is learned.
+        softcap: If given, a logit s then becomes ``softcap * tanh(s / softcap)``.
+        label_smoothing: As in ``cross_entropy``. This and the rest apply only in training.
+        class_weight: A weight for each class, as ``cross_entropy``'s ``weight``.
+        z_loss: Adds this times the square of each row's log-sum-exp.
+        angular_margin: Radians added to the target's angle (ArcFace). Needs ``normalize``.
+        cosine_margin: Subtracted from the target's cosine (CosFace). Needs ``normalize``.
+
+    Attributes:
+        weight: Class vectors of shape ``(V, d)``. Assign an embedding's weight to tie the two.
+        bias: Class biases of shape ``(V,)``, or ``None``.
+
+    Example:
+        >>> head = ts.nn.SampledSoftmaxLoss(16, 50_000, num_samples=64)
+        >>> hidden, target = torch.randn(8, 20, 16), torch.randint(50_000, (8, 20))
+        >>> head(hidden, target).backward()
+        >>> head.topk(hidden, 5).indices.shape
+        torch.Size([8, 20, 5])
+    """
+
+    _OPTIONS = SoftmaxOptions
+
+    exact = False
+    max_samples = MAX_SAMPLES
+
+    def __init__(
+        self,
+        in_features: int,
+        num_classes: int,
+        num_samples: int | Literal["auto"],
+        *,
+        max_samples: int = MAX_SAMPLES,
+        exact: bool = False,
+        remove_accidental_hits: bool = True,
+        **options: Unpack[SoftmaxLayerOptions],
+    ) -> None:
+        super().__init__(in_features, num_classes, num_samples, **options)
+        self.max_samples, self.exact = max_samples, exact
+        self.remove_accidental_hits = remove_accidental_hits
+        self.reset_parameters()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "exact":
+            value = check_flag(name, value)
+        elif name == "max_samples":
+            value = check_int(name, value, 1)
+        super().__setattr__(name, value)
+
+    def sampling_error(self, hidden: Tensor, num_samples: int | None = None) -> Tensor:
+        """How much of the exact gradient sampling loses, from 0 to 1 for each row of ``hidden``.
+
+        A target of probability p and expected count c loses about p (1 - c) / (p + c (1 - p)) of
+        its logit's gradient. This is the mean of that over a row's ten likeliest classes, which
+        are found exactly, at O(V d) a row. ``"auto"`` holds its average at 0.05.
+
+        Args:
+            hidden: Features of shape ``(..., d)``, as they are in training. 64 rows are enough.
+            num_samples: The k to ask about, in place of the present one.
+        """
+        k = self.num_samples if num_samples is None else num_samples
+        k = check_int("num_samples", k, 1, self.num_classes)
+        with torch.no_grad():
+            table = self._table_to_measure()
+            rows, dtype = flatten_hidden(hidden, table.weight)
+            self._follow_weight()
+            top = likeliest(rows, table)
+            error = top.error(self.sampler._log_counts(top.ids, k))
+        return error.view(hidden.shape[:-1]).to(dtype)
+
+    def extra_repr(self) -> str:
+        cap = "" if self._auto is None else f", max_samples={self.max_samples}"
+        return super().extra_repr() + cap + ", exact=True" * self.exact
+
+    @property
+    def _auto(self) -> AutoSamples | None:
+        return self._modules.get(AUTO)  # type: ignore[return-value]
+
+    def _get_num_samples(self) -> int:
+        if self._auto is None:
+            return self._num_samples
+        return self._auto.current(min(self.max_samples, self.num_classes))
+
+    def _set_num_samples(self, value: Any) -> None:
+        if not isinstance(value, str):
+            super()._set_num_samples(value)
+            self._modules.pop(AUTO, None)
+        elif value != AUTO:
+            raise TypeError(f'num_samples must be an integer or "auto", got {value!r}')
+        elif self._auto is None:
+            self.add_module(AUTO, AutoSamples().train(self.training))
+
+    def _num_samples_for(self, batch: Batch, table: Table) -> int:
+        if self._auto is None:
+            return self._num_samples
+        groups = self._groups()
+        return self._auto.advance(
+            batch, lambda: self._table_to_measure(table), self.sampler, self.max_samples, groups
+        )
+
+    def _table_to_measure(self, in_use: Table | None = None) -> Table:
+        return self._table() if in_use is None else in_use
+
+    def _train_on(
+        self,
+        table: Table,
+        hidden: Tensor,
+        target: Tensor,
+        reduction: str,
+        candidates: Candidates | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        if not self.exact:
+            return super()._train_on(table, hidden, target, reduction, candidates, generator)
+        batch = self._batch(hidden, target, table)
+        return _exact.softmax(batch, table, reduction, self._softmax_form(batch.hidden))
+
+    def _sampled_loss(
+        self, batch: Batch, table: Table, candidates: Candidates, reduction: str
+    ) -> Tensor:
+        options = self.remove_accidental_hits, self._softmax_form(batch.hidden), self.num_classes
+        return _sampled.softmax(batch, table, candidates, reduction, *options)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if self._auto is None:  # k is then an argument, and what "auto" stored does not apply
+            for name in AutoSamples._COUNTS:
+                state_dict.pop(f"{prefix}{AUTO}.{name}", None)
+        super()._load_from_state_dict(state_dict, prefix, *args)

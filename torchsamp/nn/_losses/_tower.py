@@ -1,0 +1,157 @@
+"""Sampled softmax over class vectors that a module computes."""
+
+import math
+from itertools import chain
+from typing import Any, Literal, NoReturn
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from torchsamp._core.checks import check_int
+from torchsamp._core.eager import eager, is_traced
+from torchsamp.nn._losses._softmax import SampledSoftmaxLoss
+from torchsamp.nn._samplers._base import evaluating
+from torchsamp.nn._stages import _sampled
+from torchsamp.nn._stages._batch import Batch
+from torchsamp.nn._stages._candidates import Candidates
+from torchsamp.nn._stages._vectors import Table
+
+
+class TowerSoftmaxLoss(SampledSoftmaxLoss):
+    """`SampledSoftmaxLoss` whose class vectors come from an item tower instead of a table.
+
+    A training step runs the tower once, on the distinct ids among its targets and negatives.
+    Whatever is exact (``eval()``, `topk`, `rank`, ``exact=True``) runs it on all V ids at every
+    call, so evaluate many batches on what `tabulate` returns.
+
+    The other arguments are `SampledSoftmaxLoss`'s, less ``bias``, ``sparse``, ``device`` and
+    ``dtype``, which are the tower's business.
+
+    Args:
+        tower: Maps an int64 vector of M class ids to vectors of shape ``(M, d)``. It becomes a
+            submodule, so its parameters are among this module's.
+        chunk_size: How many ids the tower is given at once when it runs on all of them.
+
+    Example:
+        >>> features = nn.Embedding.from_pretrained(torch.randn(5000, 20))
+        >>> tower = nn.Sequential(features, nn.Linear(20, 8))
+        >>> head = ts.nn.TowerSoftmaxLoss(tower, 8, 5000, num_samples=64)
+        >>> head(torch.randn(32, 8), torch.randint(5000, (32,))).backward()
+        >>> head.tabulate().topk(torch.randn(3, 8), 10).indices.shape
+        torch.Size([3, 10])
+    """
+
+    _NOT_TAKEN = ("bias", "sparse", "device", "dtype")
+    bias = None
+
+    def __init__(
+        self,
+        tower: nn.Module,
+        in_features: int,
+        num_classes: int,
+        num_samples: int | Literal["auto"],
+        *,
+        chunk_size: int = 4096,
+        **options: Any,
+    ) -> None:
+        if not isinstance(tower, nn.Module):
+            raise TypeError(f"tower must be an nn.Module, got {type(tower).__name__}")
+        for name in options.keys() & set(self._NOT_TAKEN):
+            raise TypeError(f"TowerSoftmaxLoss holds no table, and so takes no {name!r}")
+        super().__init__(in_features, num_classes, num_samples, **options)
+        self.tower, self.chunk_size = tower, check_int("chunk_size", chunk_size, 1)
+        self._follow_weight()
+
+    @classmethod
+    def from_linear(cls, *args: Any, **options: Any) -> NoReturn:
+        """Not for a tower: use `SampledSoftmaxLoss.from_linear`."""
+        raise TypeError("a linear layer is a table; use SampledSoftmaxLoss.from_linear")
+
+    @torch.no_grad()
+    def tabulate(self) -> SampledSoftmaxLoss:
+        """A frozen head in ``eval()`` that holds every class's vector as the tower now gives it."""
+        table = self._table_to_measure()
+        head = SampledSoftmaxLoss(
+            self.in_features,
+            self.num_classes,
+            self.num_samples,
+            bias=False,
+            device="meta",
+            ignore_index=self.ignore_index,
+            reduction=self.reduction,
+            normalize=self.normalize,
+            temperature=float(table.form.temperature),
+            softcap=self.softcap,
+        )
+        head.weight = nn.Parameter(table.weight, requires_grad=False)
+        head._follow_weight()
+        return head.eval()
+
+    def reset_parameters(self) -> None:
+        """Restore any learned temperature. The tower is left to initialise itself."""
+        if self._temperature is None:
+            self.learned.reset_parameters()
+
+    @property
+    def weight(self) -> Tensor:  # type: ignore[override]
+        """A table of no classes, with the device and dtype of the tower."""
+        tower = getattr(self, "tower", self)  # which the constructor assigns last
+        floats = filter(Tensor.is_floating_point, chain(tower.parameters(), tower.buffers()))
+        like = next(floats, self.sampler._placement)
+        return torch.empty(0, self.in_features, dtype=like.dtype, device=like.device)
+
+    def _make_parameters(self, bias: bool, **placement: Any) -> None:
+        """The tower has them all."""
+
+    def _class_parameters(self) -> list[Any]:
+        return []
+
+    def _table(self, sampled: bool = False) -> Table:
+        form = self._logit_form(sampled)
+        if sampled and not self.exact:
+            return Table(self.weight, None, form=form)
+        count = math.ceil(self.num_classes / self.chunk_size)  # even, or batch norm may get one row
+        chunks = torch.arange(self.num_classes, device=self.weight.device).tensor_split(count)
+        if not torch.is_grad_enabled() or is_traced():
+            return Table(torch.cat([self._vectors(ids) for ids in chunks]), None, form=form)
+        # Or the tower's activations would be kept for every class.
+        parts = [checkpoint(self._vectors, ids, use_reentrant=False) for ids in chunks]
+        return Table(torch.cat(parts), None, form=form)
+
+    def _table_to_measure(self, in_use: Table | None = None) -> Table:
+        with torch.no_grad(), evaluating(self.tower):  # no dropout, and batch norm learns nothing
+            return self._table()
+
+    def _vectors(self, ids: Tensor) -> Tensor:
+        vectors, shape = self.tower(ids), (ids.shape[0], self.in_features)
+        if not (isinstance(vectors, Tensor) and vectors.is_floating_point()):
+            found = getattr(vectors, "dtype", type(vectors).__name__)
+            raise TypeError(f"tower must return a floating-point tensor, got {found}")
+        if vectors.shape != shape:
+            raise ValueError(
+                f"tower must return shape {shape} for {shape[0]} ids, got {tuple(vectors.shape)}"
+            )
+        return vectors
+
+    def _sampled_loss(
+        self, batch: Batch, table: Table, candidates: Candidates, reduction: str
+    ) -> Tensor:
+        # From here on a class is known by its place among the distinct ones.
+        ids, target, negatives = _distinct(batch, candidates.ids)
+        batch, candidates = batch._replace(target=target), candidates._replace(ids=negatives)
+        form = self._softmax_form(batch.hidden)
+        if form.class_weight is not None:
+            form = form._replace(class_weight=form.class_weight[ids])
+        table = Table(self._vectors(ids), None, form=table.form)
+        options = self.remove_accidental_hits, form, self.num_classes
+        return _sampled.softmax(batch, table, candidates, reduction, *options)
+
+
+@eager
+def _distinct(batch: Batch, negatives: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The distinct ids, and the places among them of the targets and of the negatives."""
+    target = batch.where_kept(batch.target, negatives[..., :1])  # padding is no class to compute
+    ids, places = torch.cat([target.flatten(), negatives.flatten()]).unique(return_inverse=True)
+    count = target.numel()
+    return ids, places[:count].view(target.shape), places[count:].view(negatives.shape)

@@ -1,0 +1,215 @@
+"""Trains on all classes, with every option, in three matrix products and bounded memory.
+
+A mean's gradient is known in the forward pass, up to one factor. So a run of rows is scored
+against every class, and its share of the gradients is taken before the next run overwrites it.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
+
+from torchsamp._core.chunks import chunk_limit
+from torchsamp._core.eager import eager, is_traced
+from torchsamp._core.gradients import recomputed_gradients
+from torchsamp._core.precision import no_autocast
+from torchsamp.nn._stages._all_classes import runs
+from torchsamp.nn._stages._batch import Batch
+from torchsamp.nn._stages._correction import hits_in_block
+from torchsamp.nn._stages._fused import (
+    Request,
+    Slopes,
+    add_up,
+    new_scores,
+    product_gradient,
+    sums_by_formula,
+)
+from torchsamp.nn._stages._logits import SharedFactors
+from torchsamp.nn._stages._objectives import Parts, Total, log_sum_exp
+from torchsamp.nn._stages._reduce import reduce
+from torchsamp.nn._stages._softmax_options import Smoothing, SoftmaxForm
+from torchsamp.nn._stages._vectors import Table
+
+_HELD_SCORES = 1 << 25  # or as many as the table has numbers, if that is more
+_CPU_RUN_ROWS, _RUN_ROWS = 256, 2048  # beyond these the products get no faster
+_CPU_BLOCK_SCORES = 1 << 20  # so that the passes over a block find it in the cache
+
+
+@eager  # the compiler would unroll the blocks
+def softmax(batch: Batch, table: Table, reduction: str, form: SoftmaxForm) -> Tensor:
+    """The softmax loss over all classes."""
+    with no_autocast(batch.hidden.device):
+        hidden, num_true = batch.hidden, batch.target.shape[1]
+        everything, own = table.whole_and(batch.target.flatten(), hidden.dtype)
+        true = table.form.logits(hidden, own, num_true).own(num_true)
+        everyone = batch if reduction == "mean" else None
+        inputs = true, *table.form.logits(hidden, everything)[:3]
+        task = _Task(_mark_repeats(batch), everyone, form, table.form.softcap)
+        if is_traced():
+            losses = task.by_formula(*inputs)
+        else:
+            losses = _Losses.apply(*inputs, task, reduction != "none" and torch.is_grad_enabled())
+        return reduce(batch, losses, reduction, form.divisor(everyone, losses))
+
+
+def _mark_repeats(batch: Batch) -> Batch:
+    if batch.target.shape[1] == 1:
+        return batch
+    ids, order = batch.where_kept(batch.target, -1).sort(dim=1)
+    again = ids.diff(dim=1, prepend=ids[:, :1] - 1) == 0
+    return batch._replace(repeated=again.scatter(1, order, again))
+
+
+class _Task(NamedTuple):
+    """What turns logits into losses. Every class is a negative, with an expected count of 1."""
+
+    batch: Batch
+    everyone: Batch | None  # as in `SoftmaxForm.losses`
+    form: SoftmaxForm
+    softcap: float | None
+
+    def request(self, rows: slice, classes: slice) -> Request:
+        batch, shares = self.batch.rows(rows), None
+        if self.form.label_smoothing:
+            ids = torch.arange(classes.start, classes.stop, device=batch.target.device)
+            shares = self.form.shares(ids, torch.zeros_like(ids), batch.hidden)
+        hits = hits_in_block(batch.where_distinct(batch.target, -1), classes)
+        return Request(Total.LOG_SUM_EXP, hits, shares)
+
+    def losses(
+        self, rows: slice, true: Tensor, blocks: Sequence[Parts], num_classes: int
+    ) -> Tensor:
+        """From the parts of each block of classes."""
+        _, totals, _, spreads, masses = zip(*blocks, strict=True)
+        total, spread, mass = log_sum_exp(torch.cat(totals, 1)), None, None
+        if self.form.label_smoothing:
+            spread, mass = (torch.cat(each, 1).sum(1, keepdim=True) for each in (spreads, masses))
+        parts = Parts(true, total, torch.zeros_like(true), spread, mass)
+        smoothing = Smoothing(num_classes, has_all_targets=True)
+        return self.form.losses(self.batch.rows(rows), parts, smoothing, self.everyone)[0]
+
+    def by_formula(self, true: Tensor, queries: Tensor, vectors: Tensor, offset: Tensor) -> Tensor:
+        """For ``torch.func`` and second derivatives. It holds all (N, V) logits."""
+        rows, request = slice(None), self.request(slice(None), slice(0, len(vectors)))
+        logits = SharedFactors(queries, vectors, offset, self.softcap, None).finished()
+        parts = request.parts(true, sums_by_formula(logits, request))
+        return self.losses(rows, true, [parts], len(vectors))
+
+
+class _Losses(torch.autograd.Function):
+    """The (N, 1) losses.
+
+    If ``is_summed``, backward will give all rows with a target one weight, so forward can take the
+    gradients. Otherwise backward scores everything again, which makes four products.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, *arguments: Any) -> Tensor:
+        *inputs, ctx.task, is_summed = arguments
+        batch, needs = ctx.task.batch, ctx.needs_input_grad[:4]
+        weights = None
+        if is_summed and any(needs):
+            weights = batch.where_kept(torch.ones_like(inputs[0]), 0).amax(1, keepdim=True)
+        losses, ctx.grads = _scan(inputs, ctx.task, weights, needs)
+        ctx.save_for_backward(*inputs)
+        return losses
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        inputs, task, needs = ctx.saved_tensors, ctx.task, ctx.needs_input_grad[:4]
+        grads, ctx.grads = ctx.grads, None  # they are overwritten, so a second pass starts anew
+        with no_autocast(grad.device):
+            if torch.is_grad_enabled():  # a second derivative is wanted
+                grads = recomputed_gradients(task.by_formula, inputs, needs, grad)
+            elif grads is None:
+                grads = _scan(inputs, task, grad, needs)[1]
+            else:
+                weight = grad.sum() / task.batch.num_counted().clamp(min=1)
+                grads = [each if each is None else each.mul_(weight) for each in grads]
+        return *grads, None, None
+
+
+def _scan(
+    inputs: Sequence[Tensor], task: _Task, weights: Tensor | None, needs: Sequence[bool]
+) -> tuple[Tensor, Any]:
+    """The losses and, given (N, 1) ``weights``, the needed gradients of their weighted sum."""
+    true, queries, vectors, offset = inputs
+    row_runs, class_runs = _runs(queries, vectors)
+    copies = 1 if task.softcap is None else 2
+    longest = queries[row_runs[0]]
+    held = [new_scores(longest, run.stop - run.start, copies) for run in class_runs]
+    grads = [
+        torch.zeros_like(each) if needed and weights is not None else None
+        for each, needed in zip(inputs, needs, strict=True)
+    ]
+    losses = []
+    for rows in row_runs:
+        blocks = []
+        for classes, scores in zip(class_runs, held, strict=True):
+            shared = SharedFactors(
+                queries[rows], vectors[classes], offset[classes], task.softcap, None
+            )
+            request = task.request(rows, classes)
+            out = scores[: copies * len(shared.queries)]
+            blocks.append(_Block(classes, shared, request, *add_up(shared, request, out)))
+        # Activation checkpointing's hooks must not see this small graph, which ends here.
+        with torch.set_grad_enabled(weights is not None), saved_tensors_hooks(_same, _same):
+            own = true[rows].detach()
+            leaves = [own, *(each for block in blocks for each in block.sums)]
+            for leaf in leaves:
+                leaf.requires_grad_(weights is not None)
+            parts = [block.request.parts(own, block.sums) for block in blocks]
+            run_losses = task.losses(rows, own, parts, len(vectors))
+        losses.append(run_losses.detach())
+        if weights is not None:
+            found = list(torch.autograd.grad(run_losses, leaves, weights[rows]))
+            if grads[0] is not None:
+                grads[0][rows] = found[0]
+            for block in reversed(blocks):  # the latest are still in the cache
+                grad_sums = [found.pop() for _ in block.sums][::-1]
+                block.add_gradients_(grad_sums, rows, *grads[1:])
+    return torch.cat(losses), None if weights is None else grads
+
+
+class _Block(NamedTuple):
+    classes: slice
+    factors: SharedFactors
+    request: Request
+    sums: list[Tensor]
+    slopes: Slopes
+
+    def add_gradients_(self, grad_sums: list[Tensor], rows: slice, *grads: Tensor | None) -> None:
+        """Add this block's part to the ``grads`` of all queries, vectors and offsets."""
+        factors, (queries, vectors, offset) = self.factors, grads
+        slope, scale = product_gradient(
+            self.slopes, grad_sums, self.request, factors.softcap, overwrite=True
+        )
+        scale = slope.new_ones(len(slope), 1) if scale is None else scale
+        if queries is not None:
+            queries[rows].addcmul_(slope.mm(factors.vectors), scale)
+        if vectors is not None:
+            vectors[self.classes].addmm_(slope.t(), factors.queries * scale)
+        if offset is not None:
+            offset[None, self.classes].addmm_(scale.t(), slope)
+
+
+def _runs(queries: Tensor, vectors: Tensor) -> tuple[list[slice], list[slice]]:
+    """Runs of rows and of classes, each of nearly equal lengths."""
+    count, (num_classes, width) = len(queries), vectors.shape
+    most = min(
+        _CPU_RUN_ROWS if queries.is_cpu else _RUN_ROWS, max(width, _HELD_SCORES // num_classes)
+    )
+    row_runs = runs(count, _even_step(count, most))
+    columns = chunk_limit(queries.device, _CPU_BLOCK_SCORES) // max(1, row_runs[0].stop)
+    return row_runs, runs(num_classes, _even_step(num_classes, max(1, columns)))
+
+
+def _even_step(count: int, most: int) -> int:
+    return math.ceil(count / math.ceil(count / most)) if count else 1
+
+
+def _same(value: Tensor) -> Tensor:
+    return value

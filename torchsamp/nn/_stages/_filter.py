@@ -1,0 +1,107 @@
+"""The classes that a caller strikes from a ranking: each row's exclusions, and an allow-list."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsamp._core.checks import check_tensor
+from torchsamp.nn._stages._batch import check_ids
+from torchsamp.nn._stages._correction import hits_in_block
+
+NO_CLASS = -1
+
+
+class Filter(NamedTuple):
+    excluded: Tensor | None = None  # (N, E) ids, padded with NO_CLASS
+    banned: Tensor | None = None  # (V,), true for a class that no row may have
+
+    def is_empty(self) -> bool:
+        return self.excluded is None and self.banned is None
+
+    def strike_(self, values: Tensor, rows: slice, classes: slice) -> Tensor:
+        """Put -inf in a block's places that are filtered out, whatever they hold."""
+        if self.banned is not None:
+            values.masked_fill_(self.banned[classes], -math.inf)
+        if self.excluded is not None:
+            found, columns = hits_in_block(self.excluded[rows], classes)
+            assert columns is not None
+            values.nan_to_num_(math.inf, math.inf, -math.inf)  # a minimum would keep NaN
+            ceilings = torch.where(found, -math.inf, math.inf).to(values.dtype)
+            values.scatter_reduce_(1, columns, ceilings, "amin")
+        return values
+
+
+def make_filter(
+    exclude: Any, allow: Any, hidden: Tensor, num_classes: int, ignore_index: int
+) -> Filter:
+    """Check the arguments of that name of ``topk`` and ``rank``."""
+    excluded = banned = None
+    if allow is not None:
+        banned = ~_mask("allow", _as_tensor("allow", allow, hidden), num_classes)
+    if exclude is not None:
+        ids = _as_tensor("exclude", _padded(exclude), hidden)
+        if ids.dim() == 0 or (ids.dim() > 1 and ids.shape[:-1] != hidden.shape[:-1]):
+            raise ValueError(
+                f"exclude must have shape (E,), or hidden's leading shape "
+                f"{tuple(hidden.shape[:-1])} and then E; got {tuple(ids.shape)}"
+            )
+        check_tensor("exclude", ids, floating=False)
+        ids = ids.long()
+        # An ignore_index that is a class is no padding: the caller may mean to exclude that class.
+        if not 0 <= ignore_index < num_classes:
+            ids = ids.masked_fill(ids == ignore_index, NO_CLASS)
+        check_ids("exclude", ids.masked_fill(ids == NO_CLASS, 0), num_classes)
+        count = math.prod(hidden.shape[:-1])
+        excluded = ids.expand(count, -1) if ids.dim() == 1 else ids.reshape(count, ids.shape[-1])
+    return Filter(excluded, banned)
+
+
+def _mask(name: str, classes: Tensor, num_classes: int) -> Tensor:
+    is_mask = classes.dtype == torch.bool
+    if classes.dim() != 1 or (is_mask and classes.shape[0] != num_classes):
+        raise ValueError(
+            f"{name} must be a vector of ids or a boolean mask of shape ({num_classes},), got "
+            f"{classes.dtype} of shape {tuple(classes.shape)}"
+        )
+    if is_mask:
+        return classes
+    ids, _ = check_ids(name, classes, num_classes)
+    return ids.new_zeros(num_classes, dtype=torch.bool).index_fill_(0, ids, True)
+
+
+def _padded(ids: Any) -> Any:
+    """Lists of unequal lengths as one matrix; anything else as it is."""
+    if isinstance(ids, Tensor):
+        return ids
+    is_list = isinstance(ids, list | tuple) or getattr(ids, "dtype", None) == np.dtype(object)
+    if not (is_list and any(_is_collection(each) for each in ids)):
+        return ids
+    rows = [_as_tensor("each row of exclude", each) for each in ids]
+    for row in rows:
+        if row.dim() != 1 or row.is_floating_point() or row.dtype == torch.bool:
+            raise ValueError(
+                f"each row of exclude must be a list of ids, got {row.dtype} of shape "
+                f"{tuple(row.shape)}"
+            )
+    device = next((row.device for row in rows if len(row)), None)
+    rows = [row.to(device, torch.int64) for row in rows]
+    return torch.nn.utils.rnn.pad_sequence(rows, batch_first=True, padding_value=NO_CLASS)
+
+
+def _is_collection(value: Any) -> bool:
+    is_array = getattr(value, "ndim", 0) > 0
+    return is_array or isinstance(value, list | tuple | set | frozenset | range)
+
+
+def _as_tensor(name: str, ids: Any, like: Tensor | None = None) -> Tensor:
+    if not isinstance(ids, Tensor):
+        values = list(ids) if isinstance(ids, set | frozenset) else ids
+        try:
+            ids = torch.tensor(values.tolist() if hasattr(values, "tolist") else values)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise TypeError(f"{name} must hold class ids, got {type(ids).__name__}") from error
+        ids = ids if ids.numel() else ids.long()
+    return ids if like is None else ids.to(like.device)
