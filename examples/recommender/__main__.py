@@ -30,6 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             columns=options.columns,
             time_format=options.time_format,
             encoding=options.encoding,
+            by_line=options.line_per_user,
         )
     settings = Settings(
         options.head, options.steps, options.batch_size, options.learning_rate, options.seed
@@ -70,6 +71,7 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     add = parser.add_argument
     add("--data", type=Path, help="a table of user, item and time, or a line for each user")
     add("--columns", nargs=3, metavar=("USER", "ITEM", "TIME"), help="names, or numbers from 1")
+    add("--line-per-user", action="store_true", help="needed if all lines are equally long")
     add("--time-format", help="as for strptime, such as '%%d/%%m/%%Y %%H:%%M'")
     add("--encoding", help="of a file that is not UTF-8 and has no byte-order mark")
     for flag, kind, default, meaning in [

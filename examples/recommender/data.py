@@ -18,6 +18,7 @@ def load_users(
     columns: Sequence[str] | None = None,
     time_format: str | None = None,
     encoding: str | None = None,
+    by_line: bool = False,
 ) -> list[list[int]]:
     """Read a table of user, item and time, or a file with a line for each user.
 
@@ -28,7 +29,7 @@ def load_users(
         raise ValueError(f"{path} is a folder; name a file, such as {path / 'ratings.csv'}")
     text = read_text(path, encoding)
     try:
-        return _numbered(read_histories(text, columns, time_format))
+        return _numbered(read_histories(text, columns, time_format, by_line))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 

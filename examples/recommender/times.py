@@ -7,8 +7,11 @@ from decimal import Decimal
 from functools import partial
 from typing import Any
 
-DATES = ("%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%d.%m.%Y", "%d-%m-%Y")
-NAMED_DATES = ("%m-%d-%Y", "%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y")
+DATES = (
+    *("%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%y/%m/%d"),
+    *("%d.%m.%Y", "%d-%m-%Y", "%m-%d-%Y"),
+)
+NAMED_DATES = ("%d-%b-%Y", "%d-%b-%y", "%d %b %Y", "%d %B %Y", "%b %d, %Y", "%B %d, %Y")
 CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 
 Reader = Callable[[str], Any]
@@ -27,8 +30,8 @@ def parse_times(cells: Sequence[tuple[int, str]], time_format: str | None = None
             results[name] = values
         except ValueError:
             furthest = max(furthest, len(values))
-        if name in results and name in ("whole numbers", "ISO 8601"):  # these mean one thing
-            return values
+        if name == "ISO 8601" and results:  # whole numbers need no comparing with what follows
+            break
     if not results:
         line, text = cells[furthest]
         expected = "is not written like those above it" if furthest else "is no number or date"
@@ -50,6 +53,8 @@ def parse_times(cells: Sequence[tuple[int, str]], time_format: str | None = None
 def _usual_readers() -> dict[str, Reader]:
     readers: dict[str, Reader] = {
         "whole numbers": int,
+        "%d%m%Y": partial(_compact_date, "%d%m%Y"),
+        "%m%d%Y": partial(_compact_date, "%m%d%Y"),
         "ISO 8601": _iso,
         "numbers like 1,234.5": partial(_number, ",", "."),
         "numbers like 1.234,5": partial(_number, ".", ","),
@@ -64,6 +69,12 @@ def _number(separator: str, point: str, text: str) -> Decimal:
     if not re.fullmatch(rf"-?(\d+|\d{{1,3}}({grouping}\d{{3}})+)([{point}]\d*)?(e[+-]?\d+)?", text):
         raise ValueError(text)
     return Decimal(re.sub(grouping, "", text).replace(point, "."))
+
+
+def _compact_date(layout: str, text: str) -> datetime:
+    if not re.fullmatch(r"\d{3,4}(19|20)\d\d", text):
+        raise ValueError(text)
+    return datetime.strptime(text.zfill(8), layout)
 
 
 def _iso(text: str) -> datetime:

@@ -56,7 +56,14 @@ def load(tmp_path, text, saved_as="utf-8", **options):
         table().replace("\n", "\r\n,,\r\n"),
         table().replace("\n", "\r"),
         table() + table(),
-        "1 x y z\n2 w y z\n",
+        "1 x y z\n2 w y z y\n",
+        "1: [7, 8, 9]\n2: [5, 8, 9, 9]\n",
+        "user\titems\n1\t7,8,9\n2\t5,8,9,9\n",
+        "user,item\n1,7\n2,5\n1,8\n1,9\n2,8\n2,9\n",
+        table("user|item|time|genres", "{user}|{item}|{time}|p,q,r,s"),
+        table("user,item,time,genres", "{user},{item},{time},p;q;r"),
+        table("user\titem\ttime\ttitle", '{user}\t{item}\t{time}\t"Heroes" (live)'),
+        table(clock="%Y%m%d"),
         "1,x,y,z,,\n2,w,y,z,y,\n3,q,,,,\n",
     ],
 )
@@ -69,6 +76,12 @@ def test_columns_and_time_format_settle_what_is_unclear(tmp_path):
     text = table("when,who,what", "{time},{user},{item}", "%Hh %j of %Y")
     for columns in ["who", "what", "when"], ["2", "3", "1"]:
         assert load(tmp_path, text, columns=columns, time_format="%Hh %j of %Y") == EXPECTED
+
+
+def test_an_exact_name_and_a_stated_layout_are_obeyed(tmp_path):
+    text = table("user_id,product,product_id,time", "{user},?,{item},{time}")
+    assert load(tmp_path, text, columns=["user_id", "product_id", "time"]) == EXPECTED
+    assert load(tmp_path, "1 x y z\n2 w y z\n", by_line=True) == EXPECTED
 
 
 def test_what_is_left_out_or_assumed_is_said(tmp_path, caplog):
@@ -92,9 +105,17 @@ def test_what_is_left_out_or_assumed_is_said(tmp_path, caplog):
         (table() + "a,9.78E+12,5\n", "a spreadsheet has rounded"),
         (table() + 'a,"q,5\nb,q,6\n', "line 8 opens a quote"),
         ("user,item,time\na,x,01/02/2024\na,y,02/01/2024\n", "can be read as %d/%m/%Y or as"),
+        (table("order_id,buyer,sku,day", "{time},{user},{item},{time}"), "no columns for user"),
+        (table("", "{time},{user},{item},5,{time}"), "pass --line-per-user"),
+        (table("", "{user},{item},4.5"), "holds ratings, not times"),
+        (table("user,item,order_date,time"), "date and time are two columns"),
+        (table(clock="%d%m%Y"), "can be read as whole numbers or as %d%m%Y"),
+        (table(clock="%y/%m/%d"), "can be read as %d/%m/%y or as %y/%m/%d"),
+        (table("user,item,time,note", "{user},{item},{time},") + "a,q,7,5,\n", "line 8 has 5"),
+        ('{"user": 1, "item": 2}\n', "looks like JSON"),
         ("user,item,time\n", "no rows under the header"),
         ("1 x y z\n2 x y\n3 q r s t u\n1 x w\n", "lines 1 and 4 are both of user '1'"),
-        ("1 x y\n2 x z\n", "no user has three different items"),
+        ("1 x y\n2 x\n", "no user has three different items"),
         (" \n", "is empty"),
     ],
 )
@@ -132,7 +153,8 @@ def test_the_command_and_its_benchmark(tmp_path, capsys):
     data, results, words = tmp_path / "shop.txt", tmp_path / "out.json", tmp_path / "words.txt"
     data.write_text(
         "".join(
-            f"{n} {' '.join(map(str, items))}\n" for n, items in enumerate(generate_users(50, 3))
+            f"{n} {' '.join(map(str, items[n % 3 :]))}\n"
+            for n, items in enumerate(generate_users(50, 3))
         )
     )
     words.write_text(" ".join(random.Random(0).choices("abcdef", k=400)))

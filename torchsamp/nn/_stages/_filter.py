@@ -1,6 +1,7 @@
 """The classes that a caller strikes from a ranking: each row's exclusions, and an allow-list."""
 
 import math
+from collections.abc import Set
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +50,7 @@ def make_filter(
                 f"{tuple(hidden.shape[:-1])} and then E; got {tuple(ids.shape)}"
             )
         check_tensor("exclude", ids, floating=False)
+        _refuse_mask("exclude", ids, num_classes, "give the ids of each row")
         ids = ids.long()
         # An ignore_index that is a class is no padding: the caller may mean to exclude that class.
         if not 0 <= ignore_index < num_classes:
@@ -69,7 +71,16 @@ def _mask(name: str, classes: Tensor, num_classes: int) -> Tensor:
     if is_mask:
         return classes
     ids, _ = check_ids(name, classes, num_classes)
+    _refuse_mask(name, ids, num_classes, "make it boolean")
     return ids.new_zeros(num_classes, dtype=torch.bool).index_fill_(0, ids, True)
+
+
+def _refuse_mask(name: str, ids: Tensor, num_classes: int, remedy: str) -> None:
+    """V zeros and ones would pass for the ids 0 and 1."""
+    if torch.compiler.is_compiling() or not (ids.shape[-1] == num_classes > 2 and ids.numel()):
+        return
+    if ids.min() >= 0 and ids.max() == 1:
+        raise ValueError(f"{name} must be class ids, but looks like a mask of 0 and 1; {remedy}")
 
 
 def _padded(ids: Any) -> Any:
@@ -93,15 +104,17 @@ def _padded(ids: Any) -> Any:
 
 def _is_collection(value: Any) -> bool:
     is_array = getattr(value, "ndim", 0) > 0
-    return is_array or isinstance(value, list | tuple | set | frozenset | range)
+    return is_array or isinstance(value, list | tuple | Set | range)
 
 
 def _as_tensor(name: str, ids: Any, like: Tensor | None = None) -> Tensor:
     if not isinstance(ids, Tensor):
-        values = list(ids) if isinstance(ids, set | frozenset) else ids
+        values = list(ids) if isinstance(ids, Set) else ids
         try:
             ids = torch.tensor(values.tolist() if hasattr(values, "tolist") else values)
         except (TypeError, ValueError, RuntimeError) as error:
-            raise TypeError(f"{name} must hold class ids, got {type(ids).__name__}") from error
-        ids = ids if ids.numel() else ids.long()
+            raise TypeError(f"{name} must be one list of class ids, got {ids!r:.60}") from error
+    elif ids.layout != torch.strided:
+        raise TypeError(f"{name} must be a dense tensor of class ids, got {ids.layout}")
+    ids = ids if ids.numel() else ids.long()
     return ids if like is None else ids.to(like.device)
