@@ -3,6 +3,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 ARGS ?=
+DEVICE ?= cuda
 
 RUN := $(VENV)/bin/python -m
 WORKERS ?= $(shell [ "$$(getconf _NPROCESSORS_ONLN)" -ge 2 ] && echo auto || echo 0)
@@ -10,15 +11,17 @@ WORKERS ?= $(shell [ "$$(getconf _NPROCESSORS_ONLN)" -ge 2 ] && echo auto || ech
 ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PICTURE_EXAMPLES := copula_tails dirichlet_mixture gaussian_process random_matrices small_world
 
-.PHONY: demo test lint benchmarks docs pictures
+.PHONY: demo test lint benchmarks docs pictures gpu-report
 # Targets share one environment, and benchmarks need the machine to themselves.
 .NOTPARALLEL:
 
 demo: $(VENV)/.installed-examples
 	$(RUN) examples.language_model $(ARGS)
 
+# The simulated accelerator changes torch for a whole process, so its tests run apart.
 test: $(VENV)/.installed-test
 	$(ONE_THREAD) $(RUN) pytest --numprocesses $(WORKERS) --maxprocesses 8 $(ARGS)
+	$(ONE_THREAD) $(RUN) pytest --numprocesses $(WORKERS) --maxprocesses 8 --device simulated $(ARGS)
 
 # mypy reads the types of what the examples and benchmarks import.
 lint: $(VENV)/.installed-test $(VENV)/.installed-lint
@@ -28,6 +31,13 @@ lint: $(VENV)/.installed-test $(VENV)/.installed-lint
 
 benchmarks: $(VENV)/.installed-benchmarks
 	$(RUN) benchmarks $(ARGS)
+
+# Looks for a GPU before installing anything. With DEVICE=cpu the same code runs without one.
+gpu-report:
+	@[ "$(DEVICE)" = cpu ] || nvidia-smi --list-gpus >/dev/null 2>&1 || \
+		{ echo "No NVIDIA GPU was found. To try the report without one, add DEVICE=cpu."; exit 1; }
+	$(MAKE) $(VENV)/.installed-test
+	$(RUN) benchmarks.gpu_report --device $(DEVICE) $(ARGS)
 
 # Built afresh, because an incremental build does not repeat the warnings of unchanged pages.
 docs: $(VENV)/.installed-docs

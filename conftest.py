@@ -7,11 +7,38 @@ import pytest
 import torch
 
 import torchsamp as ts
+from tests.helpers import accelerator
 
 # Process groups would otherwise listen on the host name's address.
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 # Every model in the tests is built from a config.
 os.environ["HF_HUB_OFFLINE"] = "1"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", help="run the tests that take a device, on cuda, cpu or simulated")
+
+
+def pytest_configure(config):
+    if config.getoption("device") == accelerator.DEVICE_TYPE:
+        if not accelerator.is_possible():
+            pytest.exit(f"torch {torch.__version__} cannot simulate a device", returncode=0)
+        accelerator.install()
+
+
+def pytest_collection_modifyitems(config, items):
+    chosen = config.getoption("device")
+
+    def is_wanted(item):
+        names = getattr(item, "fixturenames", ())
+        if "simulated" in names:
+            return chosen == accelerator.DEVICE_TYPE
+        if chosen == accelerator.DEVICE_TYPE and item.get_closest_marker("real_device"):
+            return False
+        return chosen is None or "device" in names
+
+    config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
+    items[:] = filter(is_wanted, items)
 
 
 @pytest.fixture(autouse=True)

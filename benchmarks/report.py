@@ -32,7 +32,7 @@ def environment(device: torch.device, packages: Iterable[str] = ()) -> str:
 
 def header(columns: tuple[str, ...]) -> str:
     """The first two lines of a table."""
-    return _line(columns) + "\n" + _line("---" for _ in columns)
+    return line(columns) + "\n" + line("---" for _ in columns)
 
 
 def speed_line(row: Speed, times: Mapping[torch.dtype, Times]) -> str:
@@ -47,9 +47,9 @@ def speed_line(row: Speed, times: Mapping[torch.dtype, Times]) -> str:
         target = f"at most {row.at_most:g}x the time"
         met = _verdict(single[OURS] <= row.at_most * single[peer])
     if double := times.get(torch.float64):
-        double_cell = f"{_duration(double[OURS])}, {_ratio(row, double)}"
-    cells = [_duration(single[OURS]), peer, _duration(single[peer]), _ratio(row, single)]
-    return _line([row.name, *cells, target, met, double_cell])
+        double_cell = f"{duration(double[OURS])}, {_ratio(row, double)}"
+    cells = [duration(single[OURS]), peer, duration(single[peer]), _ratio(row, single)]
+    return line([row.name, *cells, target, met, double_cell])
 
 
 def memory_line(row: Memory, usages: Mapping[str, Usage]) -> str:
@@ -68,7 +68,7 @@ def memory_line(row: Memory, usages: Mapping[str, Usage]) -> str:
         target = "at most " + " + ".join(limits)
         met = _verdict(peak <= row.at_most_outputs * output + row.at_most_bytes)
     peers = "; ".join(f"{name}: {_size(usages[name].peak)}" for name in row.peers)
-    return _line([row.name, ours, peers or BLANK, target, met])
+    return line([row.name, ours, peers or BLANK, target, met])
 
 
 def _ratio(row: Speed, times: Times) -> str:
@@ -87,7 +87,7 @@ def _digits(value: float) -> str:
     return f"{value:,.{2 if value < 10 else 1 if value < 100 else 0}f}"
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     for unit, scale in (("s", 1), ("ms", 1e-3)):
         if seconds >= scale:
             return f"{_digits(seconds / scale)} {unit}"
@@ -99,7 +99,7 @@ def _size(num_bytes: float) -> str:
     return f"{_digits(num_bytes / scale)} {unit}"
 
 
-def _line(cells: Iterable[str]) -> str:
+def line(cells: Iterable[str]) -> str:
     return f"| {' | '.join(cells)} |"
 
 

@@ -36,7 +36,7 @@ def first_call(function: Function) -> Function:
     """``function`` paying for its table every time, as it does when a shape is being learned."""
 
     def call(*arguments: torch.Tensor) -> torch.Tensor:
-        _tables._fit.cache_clear()
+        _tables.fit.cache_clear()
         return function(*arguments)
 
     return call

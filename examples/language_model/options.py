@@ -68,7 +68,7 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     add(
         "--backend",
         default="gloo",
-        help="under torchrun; it must reduce sparse gradients (default: gloo)",
+        help="under torchrun (default: gloo)",
     )
     add("--prompt", help="text to continue (default: some held-out text)")
     add("--plot", type=plot_path, help="save the training loss as .png, .svg or .pdf")

@@ -97,7 +97,11 @@ class Trainer:
                 f"a batch has {batch_size} sequences, too few for {ranks.count()} processes; "
                 "raise --batch-size or use more text"
             )
-        self._replica = DistributedDataParallel(self.model) if ranks.count() > 1 else self.model
+        self._replica: torch.nn.Module = self.model
+        if ranks.count() > 1:
+            self._replica = DistributedDataParallel(self.model)
+            # A sampled head would do this itself, but under full softmax the embedding needs it.
+            ts.distributed.exchange_sparse_gradients(self._replica)
 
         self.optimizer = ts.optim.LazyAdamW(
             self.model.parameters(),

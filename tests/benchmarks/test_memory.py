@@ -8,6 +8,7 @@ from tests.benchmarks import toy_topic
 
 
 @pytest.mark.skipif(not memory.can_measure(), reason="needs Linux")
+@pytest.mark.real_device
 def test_the_peak_counts_temporaries_and_not_the_setup(device):
     usage = memory.measure_row(toy_topic.__name__, toy_topic.ROWS[1], device)[OURS]
     assert usage.output == toy_topic.BLOCK_BYTES

@@ -46,6 +46,24 @@ def test_density_in_half_precision_under_autocast_and_off_the_default_device(cas
     assert half.log_prob(half.sample((3,))).dtype == torch.float16
 
 
+def test_an_accelerator_gives_the_cpus_density_and_gradients(case, simulated):
+    draws, results = case.make(case.tensors()).sample((5,)), []
+    for device in simulated, "cpu":
+        leaves = {name: each.requires_grad_() for name, each in case.tensors(device=device).items()}
+        law = case.make(leaves)
+        log_prob = law.log_prob(draws.to(device) if leaves else draws)
+        results.append([log_prob])
+        if log_prob.requires_grad:
+            results[-1] += torch.autograd.grad(
+                log_prob.sum(), [*leaves.values()], materialize_grads=True
+            )
+        if law.has_rsample and leaves:
+            total = case.make(leaves).rsample((5,)).sum()
+            grads = torch.autograd.grad(total, [*leaves.values()], materialize_grads=True)
+            assert all(each.isfinite().all() for each in grads)
+    assert_close(*results, check_device=False, rtol=1e-4, atol=1e-4)
+
+
 def test_moments_have_the_shape_of_a_draw(case):
     law = case.make(case.tensors()).expand((3, *case.batch_shape))
     for name in ("mean", "variance", "mode"):

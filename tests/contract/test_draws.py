@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 import torchsamp as ts
 from tests.contract.cases import all_cases
+from tests.helpers.laws import assert_same_law
 
 CASES = all_cases()
 every_case = pytest.mark.parametrize("case", CASES, ids=str)
@@ -49,8 +50,8 @@ def test_every_public_sampler_has_a_row():
 
 @every_case
 @pytest.mark.parametrize("shape", [(), (1,), (0,), (3, 1), (2, 0)], ids=str)
-def test_shapes(case, shape):
-    draws = case.draw(case.tensors(), shape)
+def test_shapes(case, shape, device):
+    draws = case.draw(case.tensors(device=device), shape, device=device)
     assert draws.shape == shape + case.batch_shape + case.event_shape
     assert draws.isfinite().all()
 
@@ -77,6 +78,25 @@ def test_dtype_and_device_follow_the_inputs(case, dtype, device):
     draws = case.draw(case.tensors(dtype, device), (5,), dtype=dtype, device=device)
     assert (draws.dtype, draws.device.type) == (case.dtype or dtype, device.type)
     assert not draws.isnan().any()
+
+
+def is_batched(case):
+    """The rest take a step or a call for each draw, which is too slow on the simulated device."""
+    one_by_one = ("mcmc", "processes._mixture", "montecarlo._int", "montecarlo._imp")
+    return not case.sampler.__module__.removeprefix("torchsamp.").startswith(one_by_one)
+
+
+@pytest.mark.parametrize("case", [*filter(is_batched, CASES)], ids=str)
+def test_an_accelerator_draws_the_cpus_law(case, simulated):
+    ours, expected = (
+        case.draw(case.tensors(device=device), (3000,), device=device).cpu().reshape(3000, -1)
+        for device in (simulated, "cpu")
+    )
+    for summary in lambda x: x[:, 0], lambda x: x[:, -1], lambda x: x[:, 0] * x[:, -1]:
+        # Rounded, so that atoms coincide.
+        assert_same_law(
+            *(summary(each).real.double().round(decimals=4) for each in (ours, expected))
+        )
 
 
 @with_parameters

@@ -50,6 +50,7 @@ def test_logistic_heads_start_with_the_right_offset(corpus, loss):
 
 
 @pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.real_device
 def test_every_head_learns_the_cycle(corpus, device, loss):
     trainer = Trainer(corpus, replace(SMALL, loss=loss), device)
     assert trainer.perplexity() == pytest.approx(40, rel=0.2)

@@ -133,8 +133,9 @@ def test_state_goes_between_fixed_and_automatic_heads():
     assert set(fixed.state_dict()) == {"weight", "bias"}
     fixed.load_state_dict(automatic.state_dict())
     assert fixed.num_samples == 77
+    before = automatic.num_samples
     automatic.load_state_dict(fixed.state_dict())
-    assert automatic.num_samples == 256
+    assert automatic.num_samples == before > 256
     fixed.num_samples, automatic.num_samples = "auto", 5
     for head in fixed, automatic:
         head(*batch(3))

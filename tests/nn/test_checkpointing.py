@@ -57,8 +57,8 @@ def logged_without_grad(wrap, head, hidden, target):
 
 def default_generator(device):
     device = torch.empty(0, device=device).device
-    is_cpu = device.type == "cpu"
-    return torch.default_generator if is_cpu else torch.cuda.default_generators[device.index]
+    is_cuda = device.type == "cuda"
+    return torch.cuda.default_generators[device.index] if is_cuda else torch.default_generator
 
 
 GENERATORS = {

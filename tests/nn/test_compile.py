@@ -4,7 +4,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchsamp.nn import LogUniformSampler, functional
+from tests.helpers.laws import assert_rates
+from torchsamp.nn import LogUniformSampler, SampledSoftmaxLoss, UniformSampler, functional
 
 D, V, K = 4, 30, 6
 LOSSES = [getattr(functional, name) for name in functional.__all__]
@@ -60,3 +61,34 @@ def test_modules_match_eager_and_do_not_recompile_as_the_sampler_learns(loss_cla
     assert twin.weight.grad.is_sparse == sparse
     assert_close(twin.weight.grad.to_dense(), plain.weight.grad.to_dense())
     assert_close(compiled.eval()(hidden, target), plain.eval()(hidden, target))
+
+
+@pytest.mark.parametrize("sampler", [LogUniformSampler, UniformSampler])
+def test_modules_with_a_fixed_sampler_compile_to_one_graph(loss_class, sampler):
+    head = loss_class(D, V, K, sampler=sampler(V, exclude=[3]))
+    compiled = torch.compile(head, fullgraph=True, backend="aot_eager")
+    (hidden, *_), target, _ = arguments()
+    drawn = set()
+    for step in range(30):
+        with torch.compiler.set_stance("fail_on_recompile" if step else "default"):
+            (grad,) = torch.autograd.grad(compiled(hidden, target.clamp(max=0)), head.bias)
+        drawn |= set(grad.nonzero().flatten().tolist())
+    assert 3 not in drawn
+    assert len(drawn) > 20
+    head.eval()
+    with torch.no_grad():
+        assert_close(compiled(hidden, target), head(hidden, target))
+
+
+def test_a_compiled_draw_has_the_expected_counts():
+    head = SampledSoftmaxLoss(1, 12, 4, sampler=LogUniformSampler(12), remove_accidental_hits=False)
+    compiled, hidden, target = (
+        torch.compile(head, fullgraph=True),
+        torch.zeros(1, 1),
+        torch.tensor([0]),
+    )
+    grads = [torch.autograd.grad(compiled(hidden, target), head.bias)[0] for _ in range(2000)]
+    chance = head.sampler.sample(4, torch.arange(1, 12)).target_log_count.exp()
+    assert_rates(torch.stack(grads)[:, 1:] != 0, chance)
+    head.num_samples = 12
+    assert_close(compiled(hidden, target), head(hidden, target))

@@ -55,7 +55,7 @@ def test_every_way_to_write_a_filter_agrees():
         padded,
         padded.clamp(min=-1).to(torch.int8),
         padded.numpy(),
-        [{0, 5}, np.array([7])],
+        [{0: 1, 5: 1}.keys(), np.array([7])],
         (torch.tensor([5, 0, 5]), range(7, 8)),
         np.array([np.array([0, 5]), np.array([7])], dtype=object),
     ):
@@ -81,6 +81,16 @@ def test_ties_nan_and_padding_never_flatter():
     hidden[1] = torch.nan
     assert head.rank(hidden, target).tolist() == [V, V, V + 1]
     assert head.rank(hidden, target, exclude=[1, 2, 5]).tolist() == [V - 3, V - 2, V + 1]
+
+
+@pytest.mark.parametrize("options", [{}, {"normalize": True, "temperature": 0.05, "softcap": 9.0}])
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.float64])
+def test_classes_with_equal_vectors_tie_however_they_round(options, dtype, device):
+    head = SampledSoftmaxLoss(64, 6, 3, dtype=dtype, device=device, **options)
+    for parameter in head.parameters():
+        parameter.data[:] = parameter.data[0].clone()
+    hidden = torch.randn(20, 64, dtype=dtype, device=device)
+    assert (head.rank(hidden, torch.randint(6, (20,), device=device)) == 6).all()
 
 
 def test_memory_is_bounded():
@@ -114,7 +124,10 @@ def test_a_filtered_topk_exports():
         ({"exclude": [[1.5], [2]]}, ValueError, "must be a list of ids"),
         ({"exclude": [1, [2]]}, ValueError, "must be a list of ids"),
         ({"exclude": torch.zeros(2, V).bool()}, TypeError, "exclude must be an integer tensor"),
-        ({"exclude": ["a"]}, TypeError, "exclude must hold class ids"),
+        ({"exclude": ["a"]}, TypeError, "exclude must be one list of class ids"),
+        ({"allow": torch.arange(V) % 2}, ValueError, "looks like a mask of 0 and 1"),
+        ({"exclude": torch.eye(V)[:2].long()}, ValueError, "looks like a mask of 0 and 1"),
+        ({"exclude": torch.eye(2).long().to_sparse()}, TypeError, "must be a dense tensor"),
         ({"allow": [-1]}, ValueError, "allow must be class ids from 0 to 18"),
         ({"allow": [True]}, ValueError, r"boolean mask of shape \(19,\)"),
         ({"allow": [[1], [2]]}, ValueError, "allow must be a vector"),

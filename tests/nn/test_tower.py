@@ -59,6 +59,13 @@ def test_a_step_runs_the_tower_once_on_distinct_candidates_under_autocast():
     assert {7, 9} < set(ids.tolist())
 
 
+def test_a_measuring_step_under_autocast_reaches_every_parameter():
+    head = TowerSoftmaxLoss(deep_tower(), D, V, "auto")
+    with torch.autocast("cpu", torch.bfloat16):
+        head(torch.randn(4, D), torch.arange(4)).backward()
+    assert all(each.grad is not None for each in head.parameters())
+
+
 def test_measuring_and_tabulating_leave_the_tower_and_the_stream_alone():
     head = TowerSoftmaxLoss(deep_tower(), D, V, "auto")
     fixed, (hidden, target) = TowerSoftmaxLoss(copy.deepcopy(head.tower), D, V, V), batch()

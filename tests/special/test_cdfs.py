@@ -34,6 +34,7 @@ def shapes_of(family, a, b):
 
 
 @pytest.mark.parametrize(("family", "shapes"), LAWS, ids=str)
+@pytest.mark.real_device
 def test_cdf_and_inverse_match_mpmath(family, shapes, dtype, device):
     cdf, icdf, oracle = FAMILIES[family]
     info, rtol = torch.finfo(dtype), RTOL[dtype]

@@ -36,3 +36,14 @@ def eager_unless_exporting(function: Callable[P, R]) -> Callable[P, R]:
 def is_traced() -> bool:
     """Whether the compiler or ``torch.func`` is watching. Both need formulas, not fast paths."""
     return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
+def is_compiling_for_speed() -> bool:
+    """Whether ``torch.compile`` is watching, rather than ``torch.export``."""
+    return torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting()
+
+
+def run_while_tracing(function: Callable[P, R]) -> Callable[P, R]:
+    """``torch.compiler.assume_constant_result``, without importing the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function

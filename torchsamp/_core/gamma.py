@@ -94,9 +94,9 @@ def _smallest(values: Tensor) -> float:
 def _log_boost(concentration: Tensor, like: Tensor, generator: Generator) -> Tensor:
     """log(U) / a where the concentration a is below 1, and 0 elsewhere."""
     is_small, lowest = concentration < 1, torch.finfo(like.dtype).min
-    if like.numel() < _VECTORISE_FROM:
+    if like.numel() < _VECTORISE_FROM or not like.is_cpu:
         logs = torch.empty_like(like).exponential_(generator=generator).neg_()
-    elif like.is_cpu and 2 * is_small.count_nonzero() < is_small.numel():
+    elif 2 * is_small.count_nonzero() < is_small.numel():
         # Uniforms are the main cost, so only the entries that need one get one.
         batch = like.shape[like.dim() - concentration.dim() :]
         columns = is_small.expand(batch).flatten().nonzero()[:, 0]

@@ -74,12 +74,12 @@ def normal(shape: Sequence[int], like: Tensor | Placement, generator: Generator)
 def correlated_normal(factor: Tensor, shape: Sequence[int], generator: Generator) -> Tensor:
     """``factor @ z`` for standard normal z; ``shape`` ends with the square factor's batch."""
     size, rows = factor.shape[-1], math.prod(shape)
-    if factor.dim() > 2 or rows < _MANY_ROWS:
+    if factor.dim() > 2 or rows < _MANY_ROWS or not factor.is_cpu:
         return apply_matrix(factor, normal((*shape, size), factor, generator))
     # BLAS is slow on short rows, so several draws go through one block-diagonal factor.
     count = math.gcd(rows, 2 ** max(0, int(math.log2(_PACKED_WIDTH / size))))
     blocks, width = torch.block_diag(*[factor.mT] * count), count * size
-    if blocks.requires_grad or not blocks.is_cpu:
+    if blocks.requires_grad:
         return (normal((rows // count, width), factor, generator) @ blocks).view(*shape, size)
     # Piece by piece, because the page faults of a second large buffer cost more than the product.
     draws = factor.new_empty(*shape, size)

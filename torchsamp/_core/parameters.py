@@ -42,6 +42,9 @@ def as_tensor(name: str, value: TensorLike, dtype: torch.dtype | None, device: D
         if not value.is_complex():
             return value.to(device=device, dtype=dtype)
     elif isinstance(value, int | float):
+        if isinstance(device, torch.device) and device.type != "cpu":  # a copy would wait
+            number = torch.tensor(value, dtype=dtype, device="cpu")  # rounds, even to infinity
+            return torch.full((), number.item(), dtype=number.dtype, device=device)
         return torch.tensor(value, dtype=dtype, device=device)
     else:
         try:

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -11,21 +13,39 @@ from torchsamp._core.precision import working_dtype
 _RADIX_FROM = 1 << 15
 
 
+class Touched(NamedTuple):
+    """The rows that a gradient touches."""
+
+    ids: Tensor  # sorted
+    # Counting the distinct ids would make an accelerator wait, so there they may repeat. An id's
+    # last entry then has the sum and the others 0, and this says where that entry is.
+    source: Tensor | None = None
+
+
 class RowSums:
-    """Adds up the repeated rows of COO tensors.
+    """Adds up the repeated rows of COO tensors, in an order that is the same on every rank.
 
     ``coalesce`` would add half-precision entries in half precision, and is slower on the CPU.
     """
 
     _rows: Tensor | None = None
 
-    def __call__(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """The sorted ids of the rows touched, and their sums in new memory."""
-        indices, values = gradient._indices(), gradient._values().to(working_dtype(gradient.dtype))
-        row_shape = gradient.shape[1:]
-        if len(indices) > 1 or values.numel() == 0:
+    def __call__(self, gradient: Tensor) -> tuple[Touched, Tensor]:
+        """The rows touched, and their sums in new memory."""
+        if gradient.is_cpu or gradient.sparse_dim() > 1 or gradient._values().numel() == 0:
+            ids, sums = self.distinct(gradient)
+            return Touched(ids), sums
+        ids, order = gradient._indices()[0].sort(stable=True)
+        source = torch.searchsorted(ids, ids, right=True).sub_(1)
+        return Touched(ids, source), _sum_runs(gradient, order, torch.searchsorted(ids, ids))
+
+    def distinct(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """The sorted ids of the rows touched, each once, and their sums in new memory."""
+        indices = gradient._indices()
+        if len(indices) > 1 or gradient._values().numel() == 0:
+            values = gradient._values().to(working_dtype(gradient.dtype))
             ids, position = indices[0].unique(return_inverse=True)
-            sums = values.new_zeros(len(ids), *row_shape)
+            sums = values.new_zeros(len(ids), *gradient.shape[1:])
             return ids, sums.index_put_((position, *indices[1:]), values, accumulate=True)
         # A bias follows its weight and has the same rows, so it needs no second sort.
         last = self._rows
@@ -34,9 +54,14 @@ class RowSums:
             ids, counts = sorted_ids.unique_consecutive(return_counts=True)
             self._ids = ids.long()
             self._rows, self._starts = indices, counts.cumsum(0).sub_(counts)
-        values = values.reshape(-1, math.prod(row_shape))
-        sums = F.embedding_bag(self._order, values, self._starts, mode="sum")
-        return self._ids, sums.view(-1, *row_shape)
+        return self._ids, _sum_runs(gradient, self._order, self._starts)
+
+
+def _sum_runs(gradient: Tensor, order: Tensor, starts: Tensor) -> Tensor:
+    """Of the entries taken in ``order``, the sum from each start up to the next."""
+    row_shape = gradient.shape[1:]
+    values = gradient._values().to(working_dtype(gradient.dtype)).reshape(-1, math.prod(row_shape))
+    return F.embedding_bag(order, values, starts, mode="sum").view(-1, *row_shape)
 
 
 def _sort(ids: Tensor, bound: int) -> tuple[Tensor, Tensor]:

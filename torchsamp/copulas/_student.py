@@ -15,13 +15,15 @@ from torch.distributions import constraints
 from torchsamp._core.gamma import gamma_factors
 from torchsamp._core.law import should_validate
 from torchsamp._core.noise import Generator, correlated_normal
-from torchsamp._core.parameters import TensorLike, place
+from torchsamp._core.parameters import TensorLike, compact, place
+from torchsamp._core.watch import Watch
 from torchsamp.copulas._correlation import made_definite
 from torchsamp.copulas._elliptical import EllipticalCopula, correlation_from_tau
 from torchsamp.copulas._fitting import as_observations, maximise
 from torchsamp.copulas._level import Level
 from torchsamp.distributions._student import check_df, finite_df, standard_log_prob
 from torchsamp.special import student_t_cdf, student_t_icdf
+from torchsamp.special._t_tail import TailTable
 from torchsamp.stats import kendall
 
 _POWER_TAIL_FROM = 1e9
@@ -51,6 +53,7 @@ class StudentTCopula(EllipticalCopula):
         "correlation": constraints.positive_semidefinite,
     }
     _batched: ClassVar = {"df": 0, "correlation": 2}
+    _tabulated: tuple[Watch, TailTable | None] | None = None
 
     def __init__(
         self, df: TensorLike, correlation: TensorLike, validate_args: bool | None = None
@@ -112,7 +115,18 @@ class StudentTCopula(EllipticalCopula):
         # Only on the CPU is it free to look.
         if excess.is_cpu and not excess.any():
             return student_t_cdf(df, scores)
-        return t_level(df, scores, excess).lower
+        table = self._tail_table()
+        return t_level(df, scores, excess, table).lower
+
+    def _tail_table(self) -> TailTable | None:
+        """Kept between draws off the CPU, where the general t CDF would wait several times."""
+        df = self.df
+        if df.is_cpu or df.requires_grad:
+            return None
+        if self._tabulated is None or not self._tabulated[0].is_unchanged(df):
+            (watch := Watch()).note(df)
+            self._tabulated = watch, TailTable.of(finite_df(compact(df))[..., None])
+        return self._tabulated[1]
 
     def _log_density(self, u: Level) -> Tensor:
         df = self._finite_df(u.lower)
@@ -151,10 +165,13 @@ class StudentTCopula(EllipticalCopula):
         return tail, tail
 
 
-def t_level(df: Tensor, bounded: Tensor, excess: Tensor | None = None) -> Level:
+def t_level(
+    df: Tensor, bounded: Tensor, excess: Tensor | None = None, table: TailTable | None = None
+) -> Level:
     """The t CDF at ``bounded * exp(excess)``."""
     is_high = bounded > 0
-    tail = student_t_cdf(df, (-bounded).where(is_high, bounded))
+    low = (-bounded).where(is_high, bounded)
+    tail = student_t_cdf(df, low) if table is None else table.tail(low)
     if excess is not None:
         tail = tail * (-df * excess).exp()
     return Level(tail, 1 - tail).flip(is_high)

@@ -15,6 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsamp.nn._stages._logits import LogitForm
+from torchsamp.nn._stages._products import operand_dtype
 from torchsamp.nn._stages._vectors import Table
 
 
@@ -42,7 +43,8 @@ class DeferredLogits:
             refuse("it multiplies its logits by a number that is not positive")
         temperature = 1 / (self.inner * (self.outer or 1))
         temperature = 1.0 if abs(temperature - 1) < 1e-12 else temperature  # a cap's c / c
-        return Table(self.weight, self.bias, form=LogitForm(False, temperature, self.outer))
+        form = LogitForm(False, temperature, self.outer, operands=operand_dtype(self.weight))
+        return Table(self.weight, self.bias, form=form)
 
     @property
     def shape(self) -> torch.Size:

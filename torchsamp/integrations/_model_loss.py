@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torchsamp._core.eager import eager
@@ -16,6 +15,7 @@ from torchsamp.nn._stages._sampling_error import likeliest
 from torchsamp.nn._stages._vectors import Table
 from torchsamp.nn._workarounds._checkpoint_replay import ReplayLog
 from torchsamp.nn._workarounds._data_parallel import data_parallel_groups
+from torchsamp.nn._workarounds._sparse_exchange import exchange_if_needed
 
 _STEPS_BEFORE_WARNING = 50
 
@@ -53,6 +53,8 @@ class ModelLoss:
             self._head = self._make_head(logits.weight)
         head, device = self._head, logits.weight.device
         table = logits.table()._replace(sparse=head.sparse)
+        if table.sparse:
+            exchange_if_needed(device)
         hidden = logits.hidden.to(device, working_dtype(logits.dtype))  # as the model's loss is
         target, head.ignore_index = target.to(device), ignore_index
         # Some models take a mean even when the trainer has counted the labels.
@@ -71,7 +73,9 @@ class ModelLoss:
             loss = head._sampled_loss(batch, table, candidates, reduction)
         else:
             loss = head._train_on(table, hidden, target, reduction)
-        return loss / torch.as_tensor(num_items, device=device) if divides else loss
+        if not divides:
+            return loss
+        return loss / (num_items.to(device) if isinstance(num_items, Tensor) else num_items)
 
     def _needed_samples(self, batch: Batch, table: Table, sampler: Any, model: nn.Module) -> int:
         """Measured at every step, so that there is nothing for a checkpoint to keep."""

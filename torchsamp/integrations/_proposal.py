@@ -24,6 +24,7 @@ class PredictionSampler(CandidateSampler):
 
     def __init__(self, batch: Batch, table: Table) -> None:
         super().__init__(len(table.weight))
+        self._placement = batch.hidden.new_empty(0)
         blocks = logits_of_few_rows(batch.spread_rows(num_probe_rows(batch)), table)
         total = torch.stack([block.logsumexp(1, keepdim=True) for block in blocks]).logsumexp(0)
         mean = torch.cat([block.sub_(total).exp_().mean(0) for block in blocks])

@@ -122,7 +122,7 @@ def _assemble(vectors: Tensor, scales: Tensor, phases: Tensor) -> Tensor:
 
 def _contract(weights: Tensor, rows: Tensor) -> Tensor:
     """``(weights * rows).sum(0)``, without the temporary if each row is worth a launch."""
-    if rows[0].numel() < 1 << 13:
+    if not rows.is_cpu or rows[0].numel() < 1 << 13:
         return (weights * rows).sum(0)
     total = weights[0] * rows[0]
     for weight, row in zip(weights[1:], rows[1:], strict=True):

@@ -138,12 +138,13 @@ def _draw(
 
     def chunk(shape: torch.Size) -> Tensor:
         count = shape.numel()
-        route = by_qr if method == "qr" else _fastest_route(count, n, k, like)
+        choose = _fastest_route if device.type == "cpu" else _batched_route
+        route = by_qr if method == "qr" else choose(count, n, k, like)
         if route is by_qr or len(shape) == 1:
             frames = route(shape, n, k, special, like, generator)
         else:
             frames = route(torch.Size([count]), n, k, special, like, generator).view(*shape, n, k)
-        return frames if like.dtype == placement.dtype else frames.to(placement.dtype)
+        return frames if frames.dtype == placement.dtype else frames.to(placement.dtype)
 
     total = shape.numel()
     with no_autocast(device):
@@ -166,7 +167,27 @@ def _fastest_route(count: int, n: int, k: int, like: Placement) -> Callable[...,
     return by_reflections
 
 
+def _batched_route(count: int, n: int, k: int, like: Placement) -> Callable[..., Tensor]:
+    """For accelerators, where ``householder_product`` is one call of the solver for each matrix."""
+    if count <= 1:
+        return by_qr
+    if k <= 4 and n <= 16:
+        return across_batch
+    return by_panels if _has_exact_products(like.device) else _by_panels_in_float64
+
+
+def _by_panels_in_float64(
+    shape: torch.Size, n: int, k: int, special: bool, like: Placement, generator: Generator
+) -> Tensor:
+    """Which TF32 leaves alone."""
+    wide = Placement(torch.promote_types(like.dtype, torch.float64), like.device)
+    return by_panels(shape, n, k, special, wide, generator)
+
+
 def _has_exact_products(device: torch.device) -> bool:
     """False where ``set_float32_matmul_precision`` may let matrix products round their inputs."""
-    backend = getattr(torch.backends.mkldnn, "matmul", None)
-    return device.type == "cpu" and getattr(backend, "fp32_precision", None) in ("none", "ieee")
+    backends = {"cpu": [torch.backends.mkldnn], "cuda": [torch.backends.cuda], "mps": []}
+    return all(
+        getattr(getattr(each, "matmul", None), "fp32_precision", None) in ("none", "ieee")
+        for each in backends.get(device.type, [torch.backends.mkldnn, torch.backends.cuda])
+    )

@@ -25,7 +25,7 @@ def draw_paths(
     table = _cumulative(matrix).view(-1, size, size)
     member = torch.arange(len(table), device=device).view(matrix.shape[:-2])
     member = member.expand(start.shape).flatten()
-    compose = count * size <= _COMPOSE_UP_TO
+    compose = count * size <= chunk_limit(device, _COMPOSE_UP_TO)
     advance = _compose_steps if compose else _take_steps
     block = max(1, chunk_limit(device, _BLOCK_ELEMENTS) // (count * size if compose else count))
     with tqdm(total=num_steps, unit="step", unit_scale=True, disable=not progress) as bar:

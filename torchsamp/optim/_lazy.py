@@ -12,8 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsamp._core.capture import refuse_capture
 from torchsamp._core.chunks import chunk_limit
 from torchsamp._core.precision import is_half, working_dtype
+from torchsamp._core.sparse_rows import Touched
 from torchsamp.optim._growth import fit_rows
 from torchsamp.optim._rounding import round_at_random, round_keeping_remainder
 
@@ -33,6 +35,7 @@ def row_shape(parameter: Tensor) -> tuple[int, ...]:
 def check(parameter: Tensor, group: dict[str, Any]) -> None:
     """Refuse what the lazy rule cannot do."""
     assert parameter.grad is not None
+    refuse_capture(parameter.device, "LazyAdamW's rule for sparse gradients", "step outside it")
     if parameter.grad.layout not in (torch.strided, torch.sparse_coo):
         raise TypeError(f"gradients must be dense or sparse COO, got {parameter.grad.layout}")
     if parameter.dim() == 0 or parameter.is_complex() or parameter.layout != torch.strided:
@@ -49,15 +52,18 @@ def check(parameter: Tensor, group: dict[str, Any]) -> None:
 class Rows:
     """A parameter and its lazy state. ``index`` tells it from the optimiser's others."""
 
+    _source: Tensor | None = None
+
     def __init__(self, parameter: Tensor, state: dict[str, Any], index: int) -> None:
         self._parameter, self._state, self._index = parameter, state, index
         self._dtype = working_dtype(parameter.dtype)
         if is_lazy(state):
             self._fit_state()
 
-    def step(self, ids: Tensor | None, gradient: Tensor, group: dict[str, Any]) -> None:
-        """Apply the gradient of the distinct rows ``ids``, or of all rows."""
+    def step(self, touched: Touched | None, gradient: Tensor, group: dict[str, Any]) -> None:
+        """Apply the gradient of some rows, or of all."""
         state = self._state
+        ids, self._source = touched or (None, None)
         if not is_lazy(state):
             self._start(group["rowwise"])
         lr, beta = float(group["lr"]), float(group["betas"][1])
@@ -75,7 +81,7 @@ class Rows:
             else:
                 norms = torch.linalg.vector_norm(values.flatten(1), dim=1).view_as(moment)
                 moment.addcmul_(norms, norms, value=(1 - beta) / math.prod(values.shape[1:]))
-            state["exp_avg_sq"].index_copy_(0, rows, moment)
+            self._store(state["exp_avg_sq"], rows, moment)
             divisor = moment.sqrt_().add_(group["eps"] * root_bias)
             self._write(rows, weights.addcdiv_(values, divisor, value=-lr * root_bias), generator)
 
@@ -138,8 +144,13 @@ class Rows:
             weights = round_at_random(weights, dtype, generator)
         elif "remainder" in self._state:
             weights, remainder = round_keeping_remainder(weights, dtype), weights
-            self._state["remainder"].index_copy_(0, rows, remainder)
-        self._parameter.index_copy_(0, rows, weights.to(dtype))
+            self._store(self._state["remainder"], rows, remainder)
+        self._store(self._parameter, rows, weights.to(dtype))
+
+    def _store(self, table: Tensor, rows: Tensor, values: Tensor) -> None:
+        """The entries of a repeated row must agree, since any of them may be the one that stays."""
+        agreed = values if self._source is None else values.index_select(0, self._source)
+        table.index_copy_(0, rows, agreed)
 
     def _rounding_stream(self, catching_up: bool) -> torch.Generator | None:
         """For half precision with no remainder. Replicas and resumed runs get the same stream."""

@@ -12,7 +12,7 @@ from torchsamp._core.checks import check_flag, check_real
 from torchsamp._core.clipping import clipping_factor, joint_norm, scale_
 from torchsamp._core.eager import eager
 from torchsamp._core.precision import working_dtype
-from torchsamp._core.sparse_rows import RowSums
+from torchsamp._core.sparse_rows import RowSums, Touched
 from torchsamp.optim import _dense, _lazy
 from torchsamp.optim._growth import fit_rows
 
@@ -26,7 +26,7 @@ class _Work(NamedTuple):
 
     dense: list[_dense.Member]
     # With the rows touched, or None for all, and the index among all parameters.
-    lazy: list[tuple[Tensor, Tensor, Tensor | None, int]]
+    lazy: list[tuple[Tensor, Tensor, Touched | None, int]]
 
 
 class LazyAdamW(torch.optim.Optimizer):

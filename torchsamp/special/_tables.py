@@ -16,30 +16,30 @@ from torchsamp.special import _quantiles
 
 Kernel = Callable[[Tensor, Tensor, Tensor, bool], Tensor]
 
-_PIECES = 2048
-_REACH = 36.0  # in log odds, or in widths of the density's peak
+PIECES = 2048
+REACH = 36.0  # in log odds, or in widths of the density's peak
 _MIN_POINTS_PER_TABLE = 1 << 14
-_MAX_TABLES = 32
-_CACHED_TABLES = 9 * _MAX_TABLES  # a gradient needs four more for each of the two shapes
+MAX_TABLES = 32
+_CACHED_TABLES = 9 * MAX_TABLES  # a gradient needs four more for each of the two shapes
 
 
 def are_worthwhile(points: int, shapes: int) -> bool:
     """Whether to fit tables for this many points, which have this many sets of shapes in all."""
-    return 0 < shapes <= _MAX_TABLES and points >= _MIN_POINTS_PER_TABLE * shapes
+    return 0 < shapes <= MAX_TABLES and points >= _MIN_POINTS_PER_TABLE * shapes
 
 
 def interpolate(kernel: Kernel, a: Tensor, b: Tensor, points: Tensor, precise: bool) -> Tensor:
     """``kernel(a, b, points, precise)``, from one cached table for each pair of shapes."""
     a, b = torch.broadcast_tensors(a, b)
     pairs = zip(a.flatten().tolist(), b.flatten().tolist(), strict=True)
-    steps, tables = zip(*(_fit(kernel, *pair, precise) for pair in pairs), strict=True)
+    steps, tables = zip(*(fit(kernel, *pair, precise) for pair in pairs), strict=True)
     table = (tables[0] if len(tables) == 1 else torch.cat(tables, 1)).to(points.device)
 
     position = (points / a.new_tensor(steps).view(a.shape)).contiguous()
-    position.add_(_PIECES / 2 + 1).clamp_(0, _PIECES + 1)
+    position.add_(PIECES / 2 + 1).clamp_(0, PIECES + 1)
     index = position.int()
     if len(tables) > 1:
-        index += (_PIECES + 2) * torch.arange(len(tables), device=a.device).view(a.shape)
+        index += (PIECES + 2) * torch.arange(len(tables), device=a.device).view(a.shape)
     index, offset = index.view(-1), position.frac_().view(-1)
     values = table[-1].index_select(0, index)
     for power in reversed(range(len(table) - 1)):
@@ -53,19 +53,19 @@ def interpolate(kernel: Kernel, a: Tensor, b: Tensor, points: Tensor, precise: b
 
 
 @functools.lru_cache(maxsize=_CACHED_TABLES)
-def _fit(kernel: Kernel, a: float, b: float, precise: bool) -> tuple[float, Tensor]:
+def fit(kernel: Kernel, a: float, b: float, precise: bool) -> tuple[float, Tensor]:
     """The width of a piece, and coefficients of shape (degree + 1, pieces + 2)."""
     width = min(1.0, math.sqrt(1 / a + 1 / b))
     input_unit, output_unit = (1.0, width) if kernel is _quantiles.quantile else (width, 1.0)
     terms, tolerance = (6, 2e-12) if precise else (4, 3e-8)
-    step = 2 * _REACH * input_unit / _PIECES
+    step = 2 * REACH * input_unit / PIECES
 
-    counts = torch.arange(_PIECES + 1, dtype=torch.float64, device="cpu")
-    edges, powers = counts - _PIECES / 2, counts[:terms]
+    counts = torch.arange(PIECES + 1, dtype=torch.float64, device="cpu")
+    edges, powers = counts - PIECES / 2, counts[:terms]
     nodes = (1 - torch.cos((powers + 0.5) * (math.pi / terms))) / 2
     grid = torch.cat([edges, (edges[:-1] + nodes[:, None]).flatten()]) * step
     exact = kernel(grid.new_tensor(a), grid.new_tensor(b), grid, True)
-    at_edges, at_nodes = exact[: _PIECES + 1], exact[_PIECES + 1 :].view(terms, _PIECES)
+    at_edges, at_nodes = exact[: PIECES + 1], exact[PIECES + 1 :].view(terms, PIECES)
 
     start = at_edges[:-1]  # fitting the change from here keeps rounding errors small
     table = torch.linalg.solve(nodes[:, None] ** powers, at_nodes - start)

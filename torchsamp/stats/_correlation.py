@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.checks import check_finite, check_values
+from torchsamp._core.chunks import chunk_limit
 from torchsamp._core.parameters import Placement, TensorLike, as_tensor, place
 from torchsamp._core.precision import no_autocast
 from torchsamp._core.roots import symmetrize
@@ -59,7 +60,7 @@ def kendall(x: TensorLike) -> Tensor:
     members = torch.arange(0, len(ranks), width, device=ranks.device)[:, None]
     above = torch.triu_indices(width, width, 1, device=ranks.device)
     first, second = ((members + each).flatten() for each in above)
-    step = max(1, _BLOCK_ELEMENTS // size)
+    step = max(1, chunk_limit(ranks.device, _BLOCK_ELEMENTS) // size)
     blocks = zip(first.split(step), second.split(step), strict=True)
     untied_jointly, discordant = torch.cat([_count(ranks[i], ranks[j]) for i, j in blocks], 1)
     # Pairs tied in neither column, by inclusion and exclusion, are concordant or discordant.

@@ -24,7 +24,7 @@ def _seed():
 
 def assert_poisson(counts, mass):
     values = np.arange(int(mass * 3) + 8)
-    assert_rates(counts.numpy()[:, None] <= values, stats.poisson.cdf(values, mass))
+    assert_rates(counts.cpu().numpy()[:, None] <= values, stats.poisson.cdf(values, mass))
 
 
 def assert_sorted(paths):
@@ -36,7 +36,8 @@ def assert_process(paths, mass, cdf):
     assert_sorted(paths)
     assert_poisson(paths.counts, mass)
     assert_cdf(paths.points, cdf)
-    early = paths.filter(torch.from_numpy(cdf(paths.points.double().numpy()) < 0.5)).counts
+    is_early = torch.from_numpy(cdf(paths.points.double().cpu().numpy()) < 0.5)
+    early = paths.filter(is_early.to(paths.points.device)).counts
     assert_mean(early * (paths.counts - early), mass**2 / 4)
 
 
@@ -57,15 +58,14 @@ def test_float32_times_do_not_drift():
     assert_cdf(double.diff()[-100_000:], stats.expon(scale=1 / 3).cdf)
 
 
-def test_the_route_for_accelerators(monkeypatch):
+def test_the_route_for_accelerators(monkeypatch, simulated):
     """It avoids ``torch.poisson``, which on CUDA is a rounded normal for large masses."""
-    masses = torch.tensor([0.0, 6.0], dtype=torch.float64).expand(PATHS, 2)
-    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    masses = torch.tensor([0.0, 6.0], dtype=torch.float64, device=simulated).expand(PATHS, 2)
     monkeypatch.delattr(torch, "poisson")
-    counts = draw_counts(masses, None)
+    counts = draw_counts(masses, None).cpu()
     assert not counts[:, 0].any()
     assert_poisson(counts[:, 1], 6)
-    assert_process(p.poisson_process(2, 3, PATHS), 6, stats.uniform(0, 3).cdf)
+    assert_process(p.poisson_process(2, 3, PATHS, device=simulated), 6, stats.uniform(0, 3).cdf)
 
 
 def test_large_counts_are_odd_half_the_time():

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsamp._core.chunks import chunk_limit
 from torchsamp._core.noise import Generator, uniform
 from torchsamp._core.redraw import redraw
 from torchsamp._core.roots import apply_matrix
@@ -56,7 +57,9 @@ def draw_from_spectrum(spectrum: Spectrum, shape: torch.Size, generator: Generat
 
     def propose(pending: Tensor) -> tuple[Tensor, Tensor]:
         count = len(pending)
-        tries = min(_MAX_TRIES, 1 + _ROUND_ELEMENTS // max(1, count * dim))
+        tries = min(
+            _MAX_TRIES, 1 + chunk_limit(pending.device, _ROUND_ELEMENTS) // max(1, count * dim)
+        )
         noise = nonzero_normals((tries, count, dim), scales, generator)
         noise_square = noise.square().sum(-1)
         proposals = noise.mul_(scales.index_select(0, members[pending]))

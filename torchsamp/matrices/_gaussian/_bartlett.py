@@ -16,12 +16,13 @@ class Bartlett:
     Args:
         half_df: Half the degrees of freedom of each diagonal entry, of shape (..., d).
         floor: Stands in for diagonal entries that would underflow.
-        tiny_size: The largest d at which a large batch is stored with the batch innermost.
+        tiny_size: The largest d at which a large batch is stored with the batch innermost,
+            on the CPU. That takes operations for each column, which cost an accelerator a launch.
     """
 
     def __init__(self, half_df: Tensor, floor: float, tiny_size: int) -> None:
         self.half_df, self.floor, self.size = half_df, floor, half_df.shape[-1]
-        self.is_tiny = self.size <= tiny_size
+        self.is_tiny = self.size <= tiny_size and half_df.is_cpu
         # Only on the CPU is it free to look.
         self.may_underflow = not half_df.is_cpu or bool((half_df < 1).any())
 
@@ -48,7 +49,7 @@ class Bartlett:
     def _normals(self, shape: torch.Size, generator: Generator) -> Tensor:
         """Stored by column, as the products and solves that follow want them."""
         size, count = self.size, shape.numel()
-        if count < 2 or count * size * size < _FEW_ENTRIES:
+        if count < 2 or count * size * size < _FEW_ENTRIES or not self.half_df.is_cpu:
             return normal((*shape, size, size), self.half_df, generator).triu_().mT
         # Normals are the main cost, so a square of them supplies two triangles: it is also read
         # backwards, which swaps its halves faster than transposing does.

@@ -81,13 +81,14 @@ class Wishart(_family.WishartFamily, torch.distributions.Wishart):  # type: igno
             else:
                 tril = roots.given_tril(name, matrix, validate=validate)
         setattr(self, name, matrix)
-        self._is_singular = bool((df <= size - 1).any())
+        # Finding out would make an accelerator wait, and draws are right either way.
+        self._may_be_singular = not (df.is_cpu or validate) or bool((df <= size - 1).any())
         self._assemble(df, tril, placement, validate)
 
     @constraints.dependent_property(is_discrete=False, event_dim=2)
     def support(self) -> constraints.Constraint:
         """The positive definite matrices, or the semidefinite ones if any df is singular."""
-        if self._is_singular:
+        if self._may_be_singular and (self.df <= self.event_shape[0] - 1).any():
             return constraints.positive_semidefinite
         return constraints.positive_definite
 
@@ -108,7 +109,7 @@ class Wishart(_family.WishartFamily, torch.distributions.Wishart):  # type: igno
 
     def _bartlett(self, df: Tensor) -> Bartlett:
         size = self._tril.shape[-1]
-        if self._is_singular:
+        if self._may_be_singular:
             half_df = _family.countdown(df.where(df > size - 1, df.detach()), size)
             half_df = half_df.where(half_df > 0, 1)  # the columns beyond the rank are zeroed later
         else:
@@ -127,12 +128,12 @@ class Wishart(_family.WishartFamily, torch.distributions.Wishart):  # type: igno
 
     def _within_rank(self, tril: Tensor) -> Tensor:
         """Zero the columns that a singular df leaves out."""
-        if not self._is_singular:
+        if not self._may_be_singular:
             return tril
         return tril * (_family.countdown(self.df, tril.shape[-1]) > 0)[..., None, :]
 
     def _require_density(self) -> None:
-        if self._is_singular:
+        if self._may_be_singular:
             bound = self.event_shape[0] - 1
             check_values("df", self.df, self.df > bound, f"above {bound} for a density to exist")
 

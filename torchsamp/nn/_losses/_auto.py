@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 
+from torchsamp._core.capture import refuse_capture
 from torchsamp.nn._samplers._base import CandidateSampler
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._sampling_error import Likeliest, likeliest
@@ -109,6 +110,7 @@ class AutoSamples(HasCounts):
     ) -> int:
         """Count a step, measure if it is time to, and return the k for that step."""
         device = batch.hidden.device
+        refuse_capture(device, 'num_samples="auto"', "assign the k that it has found")
         for name in self._COUNTS:
             if self._buffers[name].device != device:
                 self._place(name, self._buffers[name], device)
@@ -143,9 +145,10 @@ class AutoSamples(HasCounts):
         self._mirrors = {name: Mirror() for name in self._COUNTS}
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        for name in self._COUNTS:  # a run with a fixed k stored none, and starts measuring anew
-            device = self._buffers[name].device
-            state_dict.setdefault(prefix + name, torch.tensor(0, device=device))
+        for name in self._COUNTS:  # a run with a fixed k stored none
+            own = self._buffers[name]
+            absent = torch.zeros_like(own, device="cpu") if own.is_meta else own
+            state_dict.setdefault(prefix + name, absent)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 

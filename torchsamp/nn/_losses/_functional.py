@@ -8,6 +8,8 @@ from torchsamp._core.checks import check_tensor
 from torchsamp.nn._stages import _sampled
 from torchsamp.nn._stages._batch import NO_TARGET, Batch, make_batch
 from torchsamp.nn._stages._candidates import Candidates, check_candidates
+from torchsamp.nn._stages._logits import LogitForm
+from torchsamp.nn._stages._products import operand_dtype
 from torchsamp.nn._stages._softmax_options import SoftmaxForm
 from torchsamp.nn._stages._vectors import Table
 
@@ -44,7 +46,7 @@ def sampled_softmax_loss(
         >>> ts.nn.functional.sampled_softmax_loss(hidden, weight, None, target, candidates).exp()
         tensor(7.0000)
     """
-    table = Table(weight, bias, sparse)
+    table = _table(weight, bias, sparse)
     batch, candidates = _check(hidden, table, target, candidates, ignore_index)
     options = remove_accidental_hits, SoftmaxForm(), weight.shape[0]
     return _sampled.softmax(batch, table, candidates, reduction, *options)
@@ -74,7 +76,7 @@ def nce_loss(
         >>> ts.nn.functional.nce_loss(hidden, weight, None, target, candidates)
         tensor(4.2386)
     """
-    table = Table(weight, bias, sparse)
+    table = _table(weight, bias, sparse)
     batch, candidates = _check(hidden, table, target, candidates, ignore_index)
     if log_normalizer is None:
         log_normalizer = math.log(weight.shape[0])
@@ -107,9 +109,20 @@ def negative_sampling_loss(
         >>> ts.nn.functional.negative_sampling_loss(hidden, weight, None, target, candidates)
         tensor(3.4657)
     """
-    table = Table(weight, bias, sparse)
+    table = _table(weight, bias, sparse)
     batch, candidates = _check(hidden, table, target, candidates, ignore_index, counts=False)
     return _sampled.logistic(batch, table, candidates, reduction, None)
+
+
+def _table(weight: Tensor, bias: Tensor | None, sparse: bool) -> Table:
+    check_tensor("weight", weight, floating=True)
+    if weight.dim() != 2 or weight.numel() == 0:
+        raise ValueError(f"weight must be a non-empty (V, d) matrix, got {tuple(weight.shape)}")
+    if bias is not None:
+        check_tensor("bias", bias, floating=True)
+        if bias.shape != weight.shape[:1]:
+            raise ValueError(f"bias must have shape ({len(weight)},), got {tuple(bias.shape)}")
+    return Table(weight, bias, sparse, LogitForm(operands=operand_dtype(weight)))
 
 
 def _check(
@@ -120,14 +133,6 @@ def _check(
     ignore_index: int,
     counts: bool = True,
 ) -> tuple[Batch, Candidates]:
-    weight, bias = table.weight, table.bias
-    check_tensor("weight", weight, floating=True)
-    if weight.dim() != 2 or weight.numel() == 0:
-        raise ValueError(f"weight must be a non-empty (V, d) matrix, got {tuple(weight.shape)}")
-    if bias is not None:
-        check_tensor("bias", bias, floating=True)
-        if bias.shape != weight.shape[:1]:
-            raise ValueError(f"bias must have shape ({len(weight)},), got {tuple(bias.shape)}")
-    num_classes = weight.shape[0]
+    weight, num_classes = table.weight, table.weight.shape[0]
     batch = make_batch(hidden, target, weight, num_classes, ignore_index)
     return batch, check_candidates(candidates, batch, target.shape, num_classes, counts=counts)

@@ -6,11 +6,17 @@ import torch
 from torch import Tensor, nn
 
 from torchsamp._core.checks import check_int
-from torchsamp._core.eager import eager, eager_unless_exporting
+from torchsamp._core.eager import (
+    eager,
+    eager_unless_exporting,
+    is_compiling_for_speed,
+    run_while_tracing,
+)
 from torchsamp.nn._losses._growth import extended, grown_sampler, mean_row
 from torchsamp.nn._losses._layer import OutputLayer
 from torchsamp.nn._samplers._adaptive import AdaptiveUnigramSampler
 from torchsamp.nn._samplers._base import CandidateSampler
+from torchsamp.nn._samplers._fixed import FIXED_SAMPLERS
 from torchsamp.nn._stages import _all_classes, _ranking
 from torchsamp.nn._stages._batch import Batch, flatten_hidden, make_batch
 from torchsamp.nn._stages._candidates import Candidates, check_candidates
@@ -20,6 +26,7 @@ from torchsamp.nn._stages._vectors import Table
 from torchsamp.nn._workarounds._checkpoint_replay import is_rewound
 from torchsamp.nn._workarounds._data_parallel import data_parallel_groups
 from torchsamp.nn._workarounds._hugging_face import SharingLinear
+from torchsamp.nn._workarounds._sparse_exchange import exchange_if_needed
 
 
 class SampledHead(SharingLinear, OutputLayer):
@@ -105,6 +112,8 @@ class SampledHead(SharingLinear, OutputLayer):
             generator: The source of randomness, in place of the global one.
         """
         table = self._table(sampled=self.training)
+        if table.sparse:
+            exchange_if_needed(table.weight.device)
         if self.training:
             return self._train_on(table, hidden, target, self.reduction, candidates, generator)
         batch = self._batch(hidden, target, table)
@@ -229,7 +238,13 @@ class SampledHead(SharingLinear, OutputLayer):
         candidates: Candidates | None = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
-        if candidates is None:
+        if candidates is None and generator is None and self._can_trace_the_draw():
+            batch = self._batch(hidden, target, table)
+            self._build_tables(1 if self.replacement else self._num_samples)
+            shape = batch.target.shape[:1] if self.per_example else ()
+            request = self._num_samples, batch.target, batch.kept, self.replacement, None, shape
+            candidates = self.sampler._draw(*request)
+        elif candidates is None:
             batch, candidates = self._batch_and_draw(hidden, target, table, generator)
         else:
             batch = self._batch(hidden, target, table)
@@ -246,6 +261,15 @@ class SampledHead(SharingLinear, OutputLayer):
     def _num_samples_for(self, batch: Batch, table: Table) -> int:
         """The k of a training step. It is asked once a step."""
         return self._num_samples
+
+    def _can_trace_the_draw(self) -> bool:
+        return is_compiling_for_speed() and type(self.sampler) in FIXED_SAMPLERS
+
+    @run_while_tracing
+    def _build_tables(self, num_strata: int) -> None:
+        """A compiled graph can read the sampler's tables, but not build them."""
+        self._follow_weight()
+        self.sampler._build_tables(num_strata)
 
     def _groups(self) -> list[Any]:
         """The process groups whose ranks train this loss together."""
@@ -268,7 +292,12 @@ class SampledHead(SharingLinear, OutputLayer):
 
     def _log_prior(self) -> Tensor | None:
         """What a loss without a correction leaves out of its scores: log q of every class."""
-        return None if self._corrects else self._log_noise()
+        if self._corrects:
+            return None
+        if not self._can_trace_the_draw():
+            return self._log_noise()
+        self._build_tables(1)
+        return self.sampler._log_probs(self.weight.device)
 
     @eager_unless_exporting
     def _log_noise(self) -> Tensor:

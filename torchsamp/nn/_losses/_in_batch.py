@@ -25,7 +25,7 @@ from torchsamp.nn._stages._batch import NO_TARGET, Batch, check_ids, result_dtyp
 from torchsamp.nn._stages._candidates import Candidates, check_candidates
 from torchsamp.nn._stages._correction import IRRELEVANT, find_hits
 from torchsamp.nn._stages._fused import score
-from torchsamp.nn._stages._logits import Classes
+from torchsamp.nn._stages._logits import Classes, LogitForm
 from torchsamp.nn._stages._objectives import Parts, Total
 from torchsamp.nn._stages._reduce import REDUCTIONS, reduce
 from torchsamp.nn._stages._softmax_options import Smoothing, SoftmaxForm
@@ -141,6 +141,7 @@ class InBatchSoftmaxLoss(HasOptions):
         else:
             batch, items, sampled = self._check_inputs(*given)
             pool, start, num_ranks = items, 0, 1
+        logit_form = self._logit_form(self.training, item)
         with no_autocast(query.device):
             ids, log_count, everyone = self._columns(batch, pool, sampled)
             rows = torch.cat([items.vectors, pool.vectors, sampled.vectors])
@@ -148,7 +149,7 @@ class InBatchSoftmaxLoss(HasOptions):
             # The targets are valid only now, checked along with the other ranks'.
             own = slice(start, start + len(batch.hidden))
             batch = Batch(batch.hidden, everyone.target[own], *batch[2:])
-            parts = self._score(batch, rows, ids, log_count[own], log_count, form)
+            parts = self._score(batch, rows, ids, log_count[own], log_count, logit_form, form)
             smoothing = Smoothing((ids >= 0).sum().clamp(min=1), has_all_targets=True)
             is_mean = self.reduction == "mean"
             losses, divisor = form.losses(batch, parts, smoothing, everyone if is_mean else None)
@@ -254,6 +255,7 @@ class InBatchSoftmaxLoss(HasOptions):
         ids: Tensor,
         true_log_count: Tensor,
         log_count: Tensor,
+        logit_form: LogitForm,
         form: SoftmaxForm,
     ) -> Parts:
         """``rows`` holds the vectors of the true items, then those of ``ids``."""
@@ -261,7 +263,7 @@ class InBatchSoftmaxLoss(HasOptions):
             ids, log_count = ids.new_full((1,), -2), log_count.new_zeros(1)
             rows = F.pad(rows, (0, 0, 0, 1))
         unseen = torch.zeros_like(log_count).masked_fill(ids < 0, IRRELEVANT)
-        logits = self._logit_form(self.training).logits(batch.hidden, Classes(rows, None), 1)
+        logits = logit_form.logits(batch.hidden, Classes(rows, None), 1)
         logits = logits.minus(torch.cat([true_log_count, log_count + unseen]))
         shares = form.shares(ids.clamp(min=0), unseen, rows)
         parts = score(logits, 1, Total.LOG_SUM_EXP, find_hits(batch, ids), shares)

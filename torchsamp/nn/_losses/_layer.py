@@ -162,7 +162,8 @@ class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
         """The parameters, read once, since a parametrization computes them at each reading."""
         if not sampled:
             recompute(self)
-        table = Table(self.weight, self.bias, sampled and self.sparse, self._logit_form(sampled))
+        weight = self.weight
+        table = Table(weight, self.bias, sampled and self.sparse, self._logit_form(sampled, weight))
         # At use and not on assignment, because sharding wrappers swap in pieces between calls.
         shape = (self._num_held(), self.in_features)
         if table.weight.shape != shape:

@@ -11,6 +11,7 @@ from torchsamp._core.precision import working_dtype
 from torchsamp.nn._losses._temperature import LearnedTemperature
 from torchsamp.nn._samplers._base import as_class_weights
 from torchsamp.nn._stages._logits import LogitForm
+from torchsamp.nn._stages._products import operand_dtype
 from torchsamp.nn._stages._softmax_options import SoftmaxForm
 
 
@@ -116,16 +117,18 @@ class HasOptions(nn.Module):
             self._temperature = _positive("temperature", value)
             self._modules.pop("learned", None)
 
-    def _logit_form(self, training: bool) -> LogitForm:
+    def _logit_form(self, training: bool, weight: Tensor | None = None) -> LogitForm:
+        """``weight`` has the device and dtype of the class vectors."""
         temperature = self.temperature
+        operands = None if weight is None else operand_dtype(weight)
         if isinstance(temperature, Tensor):
             temperature = temperature.reshape(()).to(working_dtype(temperature.dtype))
         if not (training and (self.angular_margin or self.cosine_margin)):
-            return LogitForm(self.normalize, temperature, self.softcap)
+            return LogitForm(self.normalize, temperature, self.softcap, operands=operands)
         if not self.normalize:
             raise ValueError("a margin applies to cosines, so it needs normalize=True")
         margins = self.angular_margin, self.cosine_margin
-        return LogitForm(self.normalize, temperature, self.softcap, *margins)
+        return LogitForm(self.normalize, temperature, self.softcap, *margins, operands)
 
     def _softmax_form(self, like: Tensor) -> SoftmaxForm:
         weights = self.class_weight

@@ -92,7 +92,7 @@ class SampledSoftmaxLoss(SampledHead):
         super().__setattr__(name, value)
 
     def sampling_error(self, hidden: Tensor, num_samples: int | None = None) -> Tensor:
-        """How much of the exact gradient sampling loses, from 0 to 1 for each row of ``hidden``.
+        """How much sampling weakens the top of each row's ranking, from 0 to 1.
 
         A target of probability p and expected count c loses about p (1 - c) / (p + c (1 - p)) of
         its logit's gradient. This is the mean of that over a row's ten likeliest classes, which
@@ -123,7 +123,9 @@ class SampledSoftmaxLoss(SampledHead):
     def _get_num_samples(self) -> int:
         if self._auto is None:
             return self._num_samples
-        return self._auto.current(min(self.max_samples, self.num_classes))
+        return self._auto.current(
+            min(self.max_samples, self.num_classes - len(self.sampler._exclude))
+        )
 
     def _set_num_samples(self, value: Any) -> None:
         if not isinstance(value, str):
@@ -141,6 +143,9 @@ class SampledSoftmaxLoss(SampledHead):
         return self._auto.advance(
             batch, lambda: self._table_to_measure(table), self.sampler, self.max_samples, groups
         )
+
+    def _can_trace_the_draw(self) -> bool:
+        return super()._can_trace_the_draw() and AUTO not in self._modules
 
     def _table_to_measure(self, in_use: Table | None = None) -> Table:
         return self._table() if in_use is None else in_use

@@ -108,7 +108,7 @@ class TowerSoftmaxLoss(SampledSoftmaxLoss):
         return []
 
     def _table(self, sampled: bool = False) -> Table:
-        form = self._logit_form(sampled)
+        form = self._logit_form(sampled, self.weight)
         if sampled and not self.exact:
             return Table(self.weight, None, form=form)
         count = math.ceil(self.num_classes / self.chunk_size)  # even, or batch norm may get one row
@@ -120,8 +120,14 @@ class TowerSoftmaxLoss(SampledSoftmaxLoss):
         return Table(torch.cat(parts), None, form=form)
 
     def _table_to_measure(self, in_use: Table | None = None) -> Table:
-        with torch.no_grad(), evaluating(self.tower):  # no dropout, and batch norm learns nothing
-            return self._table()
+        # Older versions of autocast would cache these weights without their gradients.
+        was_caching = torch.is_autocast_cache_enabled()
+        torch.set_autocast_cache_enabled(False)
+        try:
+            with torch.no_grad(), evaluating(self.tower):  # so that batch norm learns nothing
+                return self._table()
+        finally:
+            torch.set_autocast_cache_enabled(was_caching)
 
     def _vectors(self, ids: Tensor) -> Tensor:
         vectors, shape = self.tower(ids), (ids.shape[0], self.in_features)

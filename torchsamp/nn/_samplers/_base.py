@@ -8,6 +8,7 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor, nn
 
+from torchsamp._core.capture import is_capturing, refuse_capture
 from torchsamp._core.checks import Shape, check_int, check_shape, check_values
 from torchsamp._core.precision import working_dtype
 from torchsamp.nn._samplers._proposals import Proposal, TableProposal
@@ -73,6 +74,8 @@ class CandidateSampler(nn.Module):
         tensor([2, 4, 6])
     """
 
+    _captured: tuple[Any, ...] = ()
+
     def __init__(self, num_classes: int, *, exclude: Iterable[int] | int = ()) -> None:
         super().__init__()
         self.num_classes = check_int("num_classes", num_classes, 1, 2**62 - 1)
@@ -134,7 +137,10 @@ class CandidateSampler(nn.Module):
         shape, kept = check_shape(sample_shape), None
         if target is not None:
             target, kept = check_ids("target", target, self.num_classes, ignore_index)
-        return self._draw(num_samples, target, kept, replacement, generator, shape)
+        drawn = self._draw(num_samples, target, kept, replacement, generator, shape)
+        if kept is None or drawn.target_log_count is None:
+            return drawn
+        return Candidates(drawn.ids, drawn.log_count, drawn.target_log_count.where(kept, 0))
 
     def log_prob(self, ids: Tensor) -> Tensor:
         """log q of the classes ``ids``; for one that is never drawn, of the rarest that is."""
@@ -203,6 +209,8 @@ class CandidateSampler(nn.Module):
             )
         num_strata = 1 if replacement else num_samples
         dtype = working_dtype(self._placement.dtype)
+        if is_capturing(proposal.device):
+            self._join_capture(proposal, num_strata, is_taught=self.training and target is not None)
 
         def log_count(ids: Tensor) -> Tensor:
             log_chance = proposal.log_chance(ids, num_strata, dtype)
@@ -211,13 +219,23 @@ class CandidateSampler(nn.Module):
         ids = proposal.draw((*shape, num_samples), num_strata, generator)
         if target is None:
             return Candidates(ids, log_count(ids), None)
-        target_log_count = log_count(target)
-        if kept is not None:
-            target_log_count = target_log_count.where(kept, 0)
-        drawn = Candidates(ids, log_count(ids), target_log_count)
+        drawn = Candidates(ids, log_count(ids), log_count(target))
         if self.training:
             self._observe(target.flatten(), None if kept is None else kept.flatten())
         return drawn
+
+    def _build_tables(self, num_strata: int) -> None:
+        """All that a draw with that many strata reads."""
+        proposal, none = self._proposal(), torch.empty(0, dtype=torch.int64, device=self._device)
+        if num_strata <= proposal.num_drawable:  # or the draw will say so
+            proposal.log_chance(none, num_strata, working_dtype(self._placement.dtype))
+
+    def _join_capture(self, proposal: Proposal, num_strata: int, is_taught: bool) -> None:
+        if is_taught and is_overridden(self.observe, CandidateSampler.observe):
+            remedy = "use a fixed sampler, or draw outside the graph and pass candidates="
+            refuse_capture(proposal.device, f"{type(self).__name__}, which learns,", remedy)
+        # The graph reads these tables at every replay, whatever becomes of the caches.
+        self._captured = (*self._captured, (proposal, proposal._layout(num_strata)))
 
     def _observe(self, target: Tensor, kept: Tensor | None) -> None:
         self.observe(target, torch.ones_like(target, dtype=torch.bool) if kept is None else kept)
@@ -255,7 +273,7 @@ class CandidateSampler(nn.Module):
 
     def _excluded_ids(self, device: torch.device) -> Tensor:
         ids = torch.tensor(self._exclude, dtype=torch.int64, device="cpu")
-        return ids.to(device, non_blocking=device.type == "cuda")  # rebuilds happen inside steps
+        return ids.to(device, non_blocking=device.type != "mps")  # rebuilds happen inside steps
 
     def _move_to(self, device: torch.device, dtype: torch.dtype | None = None) -> None:
         # Wrappers such as FSDP move parameters and buffers themselves, without calling `.to()`.

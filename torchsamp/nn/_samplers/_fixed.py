@@ -84,3 +84,7 @@ class UnigramSampler(CandidateSampler):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, power={self._power}"
+
+
+# Exactly these: a subclass may learn.
+FIXED_SAMPLERS = (UniformSampler, LogUniformSampler, UnigramSampler)

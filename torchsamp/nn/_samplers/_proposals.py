@@ -154,7 +154,8 @@ class TableProposal(Proposal):
     def _offsets(
         self, strata: Strata, shape: Sequence[int], generator: torch.Generator | None
     ) -> Tensor:
-        if not strata.width.is_cpu:  # which may lack float64
+        # MPS lacks float64, and the compiler's float64 uniforms have only 24 bits.
+        if strata.width.is_mps or torch.compiler.is_compiling():
             return super()._offsets(strata, shape, generator)
         # A third of the operations. 53 bits give each class its chance to within 2e-16.
         uniform = torch.rand(shape, generator=generator, dtype=torch.float64, device=self.device)
@@ -162,7 +163,8 @@ class TableProposal(Proposal):
 
     def _rank_within(self, strata: Strata, offset: Tensor) -> Tensor:
         # Finding the guesses that missed would make an accelerator wait.
-        if not offset.is_cpu or strata.first.shape[0] < _GUESS_FROM:
+        is_searched = not offset.is_cpu or torch.compiler.is_compiling()
+        if is_searched or strata.first.shape[0] < _GUESS_FROM:
             return super()._rank_within(strata, offset)
         # The classes of a stratum have nearly equal masses, so a division finds most ranks. That
         # reads the table once, where a search misses the cache at most of its steps.

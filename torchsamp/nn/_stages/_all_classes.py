@@ -7,24 +7,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core.eager import eager_unless_exporting, is_traced
+from torchsamp._core.eager import eager_unless_exporting, is_compiling_for_speed, is_traced
 from torchsamp._core.gradients import recomputed_gradients
 from torchsamp._core.precision import no_autocast
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._fused import score
 from torchsamp.nn._stages._logits import Classes, LogitForm, Logits
 from torchsamp.nn._stages._objectives import Parts, Total, softmax_loss
+from torchsamp.nn._stages._products import rounded
 from torchsamp.nn._stages._vectors import Table
 
 _BLOCK_ROWS = 1024
 _BLOCK_ELEMENTS = 1 << 22
+_ACCELERATOR_BLOCK = 8192, 1 << 26  # few launches, for 256 MB
 _MOST_EXPORTED_BLOCKS = 64
 
 
 def softmax(batch: Batch, table: Table, prior: Tensor | None = None) -> Tensor:
     """Each row's exact cross-entropy. Here and below, a (V,) ``prior`` is added to the logits."""
     with no_autocast(batch.hidden.device):
-        parts = softmax_parts(batch, table, prior)
+        is_opaque = is_compiling_for_speed() and not torch.is_grad_enabled()
+        parts = (_parts_as_one_operation if is_opaque else softmax_parts)(batch, table, prior)
         return softmax_loss(batch, parts.true, parts.total, exact=True)
 
 
@@ -41,19 +44,27 @@ def softmax_parts(batch: Batch, table: Table, prior: Tensor | None = None) -> Pa
     return Parts(true.own(num_true), total)
 
 
+def _parts_as_one_operation(batch: Batch, table: Table, prior: Tensor | None) -> Parts:
+    """`softmax_parts` without gradients, for a compiled graph that must not break."""
+    queries, (weight, bias, _, form) = _prepare(batch.hidden, table)
+    options = form.normalize, form.softcap, form.operands
+    total = torch.ops.torchsamp.total_of_all_classes(queries, weight, bias, prior, *options)
+    return Parts(of_targets(batch, table, prior).own(batch.target.shape[1]), total)
+
+
 def all_logits(hidden: Tensor, table: Table, prior: Tensor | None = None) -> Tensor:
     """The whole (N, V) matrix."""
     with no_autocast(hidden.device):
         queries, table = _prepare(hidden, table)
-        classes = table.block(slice(None), hidden.dtype)
+        classes = table.block_to_multiply(slice(None), queries)
         return _logits(queries, classes, table.form, prior, slice(None)).shared()
 
 
 @torch.no_grad()
 def logits_of_few_rows(hidden: Tensor, table: Table) -> list[Tensor]:
     """`all_logits` in blocks of classes, without gradients or a float32 copy of the table."""
-    blocks = (table.block(block, hidden.dtype) for block in _blocks(hidden, table)[1])
-    return [all_logits(hidden, Table(*each, form=table.form)) for each in blocks]
+    with no_autocast(hidden.device):
+        return [next(by_rows)[1] for _, by_rows in logit_blocks(hidden, table, None)]
 
 
 def logit_blocks(
@@ -64,7 +75,7 @@ def logit_blocks(
     queries, table = _prepare(hidden, table)
 
     def by_rows(block: slice) -> Iterator[tuple[slice, Tensor]]:
-        classes = table.block(block, hidden.dtype)
+        classes = table.block_to_multiply(block, queries)
         for rows in row_blocks:
             yield rows, _logits(queries[rows], classes, table.form, prior, block).shared()
 
@@ -72,12 +83,12 @@ def logit_blocks(
         yield block, by_rows(block)
 
 
-def target_logits(batch: Batch, table: Table, prior: Tensor | None) -> Tensor:
-    """The (N, T) logits of the targets."""
+def of_targets(batch: Batch, table: Table, prior: Tensor | None) -> Logits:
+    """The logits of each row's targets."""
     target, num_true = batch.target.flatten(), batch.target.shape[1]
     queries, table = _prepare(batch.hidden, table)
     classes = table.gather(target, queries.dtype)
-    return _logits(queries, classes, table.form, prior, target, num_true).own(num_true)
+    return _logits(queries, classes, table.form, prior, target, num_true)
 
 
 def runs(count: int, step: int) -> list[slice]:
@@ -88,7 +99,7 @@ def runs(count: int, step: int) -> list[slice]:
 def _prepare(hidden: Tensor, table: Table) -> tuple[Tensor, Table]:
     """The queries, and a table for `LogitForm.join`, whose form has no parameter left in it."""
     queries, bias = table.form.prepare(hidden, table.bias)
-    form = LogitForm(table.form.normalize, softcap=table.form.softcap)
+    form = LogitForm(table.form.normalize, softcap=table.form.softcap, operands=table.form.operands)
     return queries, Table(table.weight, bias, form=form)
 
 
@@ -99,8 +110,9 @@ def _blocks(hidden: Tensor, table: Table) -> tuple[list[slice], list[slice]]:
         rows = [slice(None)]
         step = max(_BLOCK_ELEMENTS // _BLOCK_ROWS, -(-num_classes // _MOST_EXPORTED_BLOCKS))
     else:
-        rows = runs(len(hidden), _BLOCK_ROWS)
-        step = max(1, _BLOCK_ELEMENTS // max(min(len(hidden), _BLOCK_ROWS), width))
+        most, elements = (_BLOCK_ROWS, _BLOCK_ELEMENTS) if hidden.is_cpu else _ACCELERATOR_BLOCK
+        rows = runs(len(hidden), most)
+        step = max(1, elements // max(min(len(hidden), most), width))
     return rows, runs(num_classes, step)
 
 
@@ -113,6 +125,10 @@ def _logits(
     num_own: int = 0,
 ) -> Logits:
     logits = form.join(queries, classes, num_own)
+    if num_own:  # a target's logit must be the one that is among all the others
+        operands = form.operands_for(queries)
+        factors = rounded(queries, operands), rounded(logits.vectors, operands)
+        logits = Logits(*factors, logits.offset, num_own, form)
     return logits if prior is None else logits.minus(-prior[ids].to(queries.dtype))
 
 
@@ -129,13 +145,13 @@ def _scan(
     form: LogitForm,
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """The log-sum-exp over all classes, and the vectors and biases of the flat ``target``."""
-    table = Table(weight, bias)
+    table = Table(weight, bias, form=form)
     total = queries.new_full((queries.shape[0], 1), -math.inf)
     row_blocks, class_blocks = _blocks(queries, table)
     for block in class_blocks:
-        classes = table.block(block, queries.dtype)
+        classes = table.block_to_multiply(block, queries)
         parts = [_block_total(queries[rows], classes, form, prior, block) for rows in row_blocks]
-        total = total.logaddexp(torch.cat(parts))
+        total = total.logaddexp(torch.cat(parts) if len(parts) > 1 else parts[0])
     return total, *table.gather(target, queries.dtype)
 
 
@@ -182,3 +198,21 @@ def _block_share(
 ) -> Tensor:
     """A block's probability. With ``total`` held fixed, its gradient is its part of the total's."""
     return (_block_total(queries, Classes(vectors, bias), *rest) - total).exp()
+
+
+def _total_of_all_classes(
+    queries: Tensor, weight: Tensor, bias: Tensor | None, prior: Tensor | None, *options: Any
+) -> Tensor:
+    form = LogitForm(options[0], softcap=options[1], operands=options[2])
+    with no_autocast(queries.device):
+        return _scan(queries, weight, bias, queries.new_empty(0, dtype=torch.int64), prior, form)[0]
+
+
+_OPERATION = "torchsamp::total_of_all_classes"
+torch.library.define(
+    _OPERATION,
+    "(Tensor queries, Tensor weight, Tensor? bias, Tensor? prior, bool normalize, float? softcap, "
+    "ScalarType? operands) -> Tensor",
+)
+torch.library.impl(_OPERATION, "default", _total_of_all_classes)
+torch.library.register_fake(_OPERATION, lambda queries, *_: queries.new_empty(queries.shape[0], 1))

@@ -23,6 +23,7 @@ class Batch(NamedTuple):
     shape: torch.Size  # the caller's leading dimensions
     dtype: torch.dtype  # of the result
     repeated: Tensor | None = None  # (N, T), true where a row names a class again; if looked for
+    given: Tensor | None = None  # `hidden` in the caller's dtype, if that is at hand
 
     def where_kept(self, values: Tensor, fill: Tensor | float) -> Tensor:
         """(N, T) values, with ``fill`` at the ignored targets."""
@@ -78,7 +79,8 @@ def make_batch(
     wait: bool = False,
 ) -> Batch:
     """``wait`` is that of `check_ids`."""
-    rows, dtype = flatten_hidden(hidden, weight)
+    given, dtype = _rows_as_given(hidden, weight)
+    rows = given.to(working_dtype(dtype))
     ids, kept = check_ids("target", target, num_classes, ignore_index, wait=wait)
     if target.device != weight.device:
         raise ValueError(f"target must be on {weight.device} like weight, got {target.device}")
@@ -93,20 +95,25 @@ def make_batch(
             f"of true classes, got {tuple(target.shape)}"
         )
     ids = ids.reshape(rows.shape[0], num_true)
-    return Batch(rows, ids, None if kept is None else kept.reshape(ids.shape), shape, dtype)
+    kept = None if kept is None else kept.reshape(ids.shape)
+    return Batch(rows, ids, kept, shape, dtype, None, given)
 
 
 def flatten_hidden(hidden: Tensor, weight: Tensor) -> tuple[Tensor, torch.dtype]:
     """``hidden`` as rows in the dtype to compute in, and the dtype of results."""
+    rows, dtype = _rows_as_given(hidden, weight)
+    return rows.to(working_dtype(dtype)), dtype
+
+
+def _rows_as_given(hidden: Tensor, weight: Tensor) -> tuple[Tensor, torch.dtype]:
     check_tensor("hidden", hidden, floating=True)
     width = weight.shape[1]
     if hidden.dim() == 0 or hidden.shape[-1] != width:
         raise ValueError(f"hidden must have shape (..., {width}), got {tuple(hidden.shape)}")
     if hidden.device != weight.device:
         raise ValueError(f"hidden must be on {weight.device} like weight, got {hidden.device}")
-    dtype = result_dtype(hidden, weight)
     rows = hidden if hidden.dim() == 2 else hidden.reshape(-1, width)
-    return rows.to(working_dtype(dtype)), dtype
+    return rows, result_dtype(hidden, weight)
 
 
 def result_dtype(hidden: Tensor, weight: Tensor) -> torch.dtype:
@@ -134,7 +141,7 @@ def check_ids(
     # Clamping also keeps a gather in bounds until a device-side assert fires.
     clamped = ids.clamp(0, num_classes - 1)
     kept = None if ignore_index is None else ids != ignore_index
-    valid = clamped == ids if kept is None else (clamped == ids) | ~kept
+    valid = clamped == ids if kept is None else (clamped == ids) >= kept  # in range if kept
     allowed = "class ids in [0, num_classes)"
     if not is_compiling:  # a symbolic size cannot be put in a message
         allowed = f"class ids from 0 to {num_classes - 1}"

@@ -37,6 +37,8 @@ class Hits(NamedTuple):
     def zero_(self, scores: Tensor) -> Tensor:
         if self.columns is None:
             return scores.masked_fill_(self.found, 0)
+        if not scores.is_cpu:  # which would wait for `nonzero`
+            return scores.scatter_reduce_(1, self.columns, (~self.found).to(scores.dtype), "prod")
         scores[self.found.nonzero()[:, 0], self.columns[self.found]] = 0
         return scores
 

@@ -29,6 +29,7 @@ from torchsamp.nn._stages._fused import (
 )
 from torchsamp.nn._stages._logits import SharedFactors
 from torchsamp.nn._stages._objectives import Parts, Total, log_sum_exp
+from torchsamp.nn._stages._products import add_product_, narrowed, product
 from torchsamp.nn._stages._reduce import reduce
 from torchsamp.nn._stages._softmax_options import Smoothing, SoftmaxForm
 from torchsamp.nn._stages._vectors import Table
@@ -47,7 +48,8 @@ def softmax(batch: Batch, table: Table, reduction: str, form: SoftmaxForm) -> Te
         true = table.form.logits(hidden, own, num_true).own(num_true)
         everyone = batch if reduction == "mean" else None
         inputs = true, *table.form.logits(hidden, everything)[:3]
-        task = _Task(_mark_repeats(batch), everyone, form, table.form.softcap)
+        operands = table.form.operands_for(hidden)
+        task = _Task(_mark_repeats(batch), everyone, form, table.form.softcap, operands)
         if is_traced():
             losses = task.by_formula(*inputs)
         else:
@@ -70,6 +72,10 @@ class _Task(NamedTuple):
     everyone: Batch | None  # as in `SoftmaxForm.losses`
     form: SoftmaxForm
     softcap: float | None
+    operands: torch.dtype | None
+
+    def factors(self, queries: Tensor, vectors: Tensor, offset: Tensor) -> SharedFactors:
+        return SharedFactors(queries, vectors, offset, self.softcap, None, self.operands)
 
     def request(self, rows: slice, classes: slice) -> Request:
         batch, shares = self.batch.rows(rows), None
@@ -94,7 +100,7 @@ class _Task(NamedTuple):
     def by_formula(self, true: Tensor, queries: Tensor, vectors: Tensor, offset: Tensor) -> Tensor:
         """For ``torch.func`` and second derivatives. It holds all (N, V) logits."""
         rows, request = slice(None), self.request(slice(None), slice(0, len(vectors)))
-        logits = SharedFactors(queries, vectors, offset, self.softcap, None).finished()
+        logits = self.factors(queries, vectors, offset).finished()
         parts = request.parts(true, sums_by_formula(logits, request))
         return self.losses(rows, true, [parts], len(vectors))
 
@@ -145,13 +151,11 @@ def _scan(
         torch.zeros_like(each) if needed and weights is not None else None
         for each, needed in zip(inputs, needs, strict=True)
     ]
-    losses = []
+    losses, vectors = [], narrowed(vectors, task.operands)
     for rows in row_runs:
         blocks = []
         for classes, scores in zip(class_runs, held, strict=True):
-            shared = SharedFactors(
-                queries[rows], vectors[classes], offset[classes], task.softcap, None
-            )
+            shared = task.factors(queries[rows], vectors[classes], offset[classes])
             request = task.request(rows, classes)
             out = scores[: copies * len(shared.queries)]
             blocks.append(_Block(classes, shared, request, *add_up(shared, request, out)))
@@ -188,10 +192,12 @@ class _Block(NamedTuple):
             self.slopes, grad_sums, self.request, factors.softcap, overwrite=True
         )
         scale = slope.new_ones(len(slope), 1) if scale is None else scale
+        operands = factors.operands
+        operand = narrowed(slope, operands)
         if queries is not None:
-            queries[rows].addcmul_(slope.mm(factors.vectors), scale)
+            queries[rows].addcmul_(product(operand, factors.vectors, operands), scale)
         if vectors is not None:
-            vectors[self.classes].addmm_(slope.t(), factors.queries * scale)
+            add_product_(vectors[self.classes], operand.t(), factors.queries * scale, operands)
         if offset is not None:
             offset[None, self.classes].addmm_(scale.t(), slope)
 

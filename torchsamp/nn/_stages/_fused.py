@@ -14,6 +14,7 @@ from torchsamp._core.precision import no_autocast
 from torchsamp.nn._stages._correction import Hits
 from torchsamp.nn._stages._logits import LogitForm, Logits, SharedFactors, split_listed
 from torchsamp.nn._stages._objectives import Parts, Total, lowest, softplus, total_of
+from torchsamp.nn._stages._products import narrowed, product
 
 _LOG_2 = math.log(2)
 _LARGEST_SIGMOID_CAP = 100
@@ -94,9 +95,11 @@ class _Fused(torch.autograd.Function):
     def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, ...]:
         *factors, logits, request = arguments
         own, shared = logits.split()
-        linear = own.linear()  # first, while the gathered vectors are in the cache
+        # First, while the gathered vectors are in the cache.
+        linear = own.linear() if logits.num_own else own.offset.new_empty(own.offset.shape)
         sums, slopes = add_up(shared, request)
         ctx.num_true, ctx.softcap, ctx.total = logits.num_own, shared.softcap, request.total
+        ctx.operands = shared.operands
         constants = logits.shift, request.shares, *(request.hits or (None, None))
         ctx.save_for_backward(*factors, own.vectors, shared.vectors, *slopes, *constants)
         return linear, *sums
@@ -109,7 +112,7 @@ class _Fused(torch.autograd.Function):
         needs = ctx.needs_input_grad[:3]
         with no_autocast(queries.device):
             if torch.is_grad_enabled():  # a second derivative is wanted
-                form = LogitForm(softcap=ctx.softcap)
+                form = LogitForm(softcap=ctx.softcap, operands=ctx.operands)
                 logits = Logits(queries, vectors, offset, ctx.num_true, form, shift)
                 inputs = *logits[:3], logits, request
                 return *recomputed_gradients(_by_formula, inputs, needs, grads), None, None
@@ -119,16 +122,17 @@ class _Fused(torch.autograd.Function):
                 Slopes(*slopes), grad_sums, request, ctx.softcap, overwrite=not is_graph_retained()
             )
             grad_queries = grad_vectors = grad_offset = None
-            true_scale = grad_true.unsqueeze(2)
+            true_scale, operand = grad_true.unsqueeze(2), narrowed(slope, ctx.operands)
             if needs[0]:
-                grad_queries = slope.mm(shared_vectors)
+                grad_queries = product(operand, shared_vectors, ctx.operands)
                 grad_queries = grad_queries if scale is None else grad_queries.mul_(scale)
                 for column in range(ctx.num_true):
                     grad_queries.addcmul_(true_vectors[:, column], true_scale[:, column])
             if needs[1]:
                 grad_vectors = vectors.new_empty(vectors.shape)
                 true_part, shared_part = split_listed(grad_vectors, grad_true.shape)
-                torch.mm(slope.t(), queries if scale is None else queries * scale, out=shared_part)
+                scaled = queries if scale is None else queries * scale
+                product(operand.t(), scaled, ctx.operands, shared_part)
                 torch.mul(queries.unsqueeze(1), true_scale, out=true_part)
             if needs[2]:
                 by_column = slope.sum(0) if scale is None else scale.t().mm(slope).flatten()

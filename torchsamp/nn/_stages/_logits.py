@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsamp.nn._stages._products import product, tracked_product
 from torchsamp.nn._stages._row_products import row_products, with_length
 
 
@@ -29,6 +30,7 @@ class LogitForm(NamedTuple):
     softcap: float | None = None
     angular_margin: float = 0.0
     cosine_margin: float = 0.0
+    operands: torch.dtype | None = None  # of the large products; see `_products`
 
     def logits(self, hidden: Tensor, classes: Classes, num_own: int = 0) -> "Logits":
         """For classes listed as `Logits` describes."""
@@ -46,10 +48,17 @@ class LogitForm(NamedTuple):
     def join(self, queries: Tensor, classes: Classes, num_own: int = 0) -> "Logits":
         """The second half, on what `prepare` returned."""
         vectors, bias = classes
-        offset = vectors.new_zeros(vectors.shape[0]) if bias is None else bias
+        offset = queries.new_zeros(vectors.shape[0]) if bias is None else bias
         return Logits(
             queries, with_length(vectors) if self.normalize else vectors, offset, num_own, self
         )
+
+    def is_plain(self) -> bool:
+        """Whether a logit is just a product and a bias."""
+        return not (self.normalize or self.has_temperature() or self.softcap or self.has_margin())
+
+    def operands_for(self, queries: Tensor) -> torch.dtype | None:
+        return None if queries.dtype == torch.float64 else self.operands
 
     def has_temperature(self) -> bool:
         return isinstance(self.temperature, Tensor) or self.temperature != 1
@@ -117,9 +126,10 @@ class Logits(NamedTuple):
         own_vectors, shared_vectors = split_listed(self.vectors, shape)
         own_offset, shared_offset = split_listed(self.offset, shape)
         shift = None if self.shift is None else self.shift[shape[0] * shape[1] :]
+        rest = self.form.softcap, shift, self.form.operands_for(self.queries)
         return (
             OwnFactors(self.queries, own_vectors, own_offset),
-            SharedFactors(self.queries, shared_vectors, shared_offset, self.form.softcap, shift),
+            SharedFactors(self.queries, shared_vectors, shared_offset, *rest),
         )
 
 
@@ -138,10 +148,19 @@ class SharedFactors(NamedTuple):
     offset: Tensor  # (k,)
     softcap: float | None
     shift: Tensor | None  # (k,)
+    operands: torch.dtype | None
 
     def linear(self, scale: float = 1, out: Tensor | None = None) -> Tensor:
-        factors = self.offset, self.queries, self.vectors.t()
-        return torch.addmm(*factors, beta=scale, alpha=scale, out=out)
+        """``scale`` times the products plus offsets. With ``out`` it has no gradients."""
+        factors = self.queries, self.vectors.t()
+        if self.operands is None:
+            return torch.addmm(self.offset, *factors, beta=scale, alpha=scale, out=out)
+        if out is None:
+            products = tracked_product(*factors, self.operands)
+        else:
+            products = product(*factors, self.operands, out)
+        offset = self.offset if scale == 1 else self.offset * scale
+        return torch.add(offset, products, alpha=scale, out=out)
 
     def finished(self) -> Tensor:
         return _cap_and_shift(self.linear(), self.softcap, self.shift)

@@ -18,12 +18,11 @@ from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._candidates import Candidates
 from torchsamp.nn._stages._correction import Hits
 from torchsamp.nn._stages._fused import log_sum_exp2_, new_scores
-from torchsamp.nn._stages._logits import LogitForm, list_classes
+from torchsamp.nn._stages._logits import list_classes
 from torchsamp.nn._stages._objectives import softplus
 from torchsamp.nn._stages._vectors import Table
 
 _TO_BASE_2 = 1 / math.log(2)
-_PLAIN = LogitForm()
 
 
 def applies(batch: Batch, table: Table, candidates: Candidates) -> bool:
@@ -33,7 +32,7 @@ def applies(batch: Batch, table: Table, candidates: Candidates) -> bool:
         return False
     assert true_log_count is not None
     return (
-        not (isinstance(form.temperature, Tensor) or form != _PLAIN)
+        form.is_plain()
         and batch.dtype == batch.hidden.dtype == weight.dtype
         and (bias is None or bias.dtype == weight.dtype)
         and not (log_count.requires_grad or true_log_count.requires_grad or is_traced())

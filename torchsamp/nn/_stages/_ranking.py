@@ -7,11 +7,12 @@ from torch import Tensor
 
 from torchsamp._core.eager import eager_unless_exporting
 from torchsamp._core.precision import no_autocast
-from torchsamp.nn._stages._all_classes import logit_blocks, target_logits
+from torchsamp.nn._stages._all_classes import logit_blocks, of_targets
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._correction import hits_in_block
 from torchsamp.nn._stages._filter import NO_CLASS, Filter
 from torchsamp.nn._stages._fused import log_sum_exp2_
+from torchsamp.nn._stages._logits import Logits
 from torchsamp.nn._stages._vectors import Table
 
 _TO_BASE_2 = 1 / math.log(2)
@@ -48,17 +49,25 @@ def ranks(batch: Batch, table: Table, prior: Tensor | None, among: Filter) -> Te
     """The (N, T) places of the targets: one more than the rivals that score no less."""
     places = torch.ones_like(batch.target)
     with torch.no_grad(), no_autocast(batch.hidden.device):
-        true = target_logits(batch, table, prior)
+        true = _less_rounding(of_targets(batch, table, prior))
         # So that NaN and -inf come last, yet ahead of what is struck.
         lowest = torch.finfo(true.dtype).min
         true = true.nan_to_num(lowest, math.inf, lowest)
         for classes, blocks in logit_blocks(batch.hidden, table, prior):
             for rows, logits in blocks:
                 among.strike_(logits.nan_to_num_(math.inf, math.inf, lowest), rows, classes)
-                # A target's own column may round to either side of it, so it is taken off.
+                # A target's own column is no rival.
                 found, columns = hits_in_block(batch.target[rows], classes)
                 assert columns is not None
                 places[rows] -= (found & (logits.gather(1, columns) >= true[rows])).long()
                 for index, each in enumerate(true[rows].unbind(1)):
                     places[rows, index] += (logits >= each[:, None]).sum(1, dtype=torch.int32)
     return batch.where_kept(places, table.weight.shape[0] + 1)
+
+
+def _less_rounding(logits: Logits) -> Tensor:
+    """The least that a matrix product could make of the targets' logits, so that ties stay ties."""
+    true, (queries, vectors, offset) = logits.own(logits.num_own), logits.split()[0]
+    size = queries.norm(dim=1, keepdim=True) * vectors.norm(dim=2) + offset.abs()
+    slack = (math.sqrt(queries.shape[1]) * size + 2 * true.abs()) * torch.finfo(true.dtype).eps
+    return true - slack.nan_to_num(0, 0)

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchsamp._core.precision import no_autocast
-from torchsamp.nn._stages import _plain_step
+from torchsamp.nn._stages import _device_step, _plain_step
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._candidates import Candidates
 from torchsamp.nn._stages._correction import find_hits, subtract_log_counts
@@ -38,20 +38,22 @@ def softmax(
     """The sampled softmax loss, over ``num_classes`` that the table need not all hold."""
     options = candidates, reduction, hide_hits, form, num_classes
     with no_autocast(batch.hidden.device):
-        if (
-            reduction == "mean"
-            and form.is_plain()
-            and _plain_step.applies(batch, table, candidates)
-        ):
+        # Without hidden or the table, which activation checkpointing and FSDP must be able to free.
+        rest, (sparse, logit_form), dtype = batch[1:5], table[2:], batch.hidden.dtype
+
+        def by_stages(hidden: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+            table = Table(weight, bias, sparse, logit_form)
+            return _softmax(Batch(hidden.to(dtype), *rest), table, *options)
+
+        parameters, is_mean = (table.weight, table.bias), reduction == "mean"
+        if is_mean and form.is_plain() and _plain_step.applies(batch, table, candidates):
             hits = find_hits(batch, candidates.ids) if hide_hits else None
-            inputs = batch.hidden, table.weight, table.bias, batch.target, candidates, hits
-            # Without hidden, which activation checkpointing must be able to free.
-            rest = batch[1:]
-
-            def by_stages(hidden: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-                return _softmax(Batch(hidden, *rest), Table(weight, bias, sparse=True), *options)
-
+            inputs = batch.hidden, *parameters, batch.target, candidates, hits
             return _plain_step.MeanLoss.apply(*inputs, by_stages)
+        is_reduced = is_mean or reduction == "sum"
+        if is_reduced and form.is_plain() and _device_step.applies(batch, table, candidates):
+            step = _device_step.Step(batch, table, candidates, hide_hits, is_mean)
+            return _device_step.Loss.apply(batch.given, *parameters, step, by_stages)
         return _softmax(batch, table, *options)
 
 

@@ -42,6 +42,13 @@ class Table(NamedTuple):
         bias = None if self.bias is None else self.bias[classes].to(dtype)
         return Classes(self.weight[classes].to(dtype), bias)
 
+    def block_to_multiply(self, classes: slice, queries: Tensor) -> Classes:
+        """`block`, without widening vectors that a product would only narrow again."""
+        if self.form.normalize or self.form.operands_for(queries) != self.weight.dtype:
+            return self.block(classes, queries.dtype)
+        bias = None if self.bias is None else self.bias[classes].to(queries.dtype)
+        return Classes(self.weight[classes], bias)
+
 
 def _gather(table: Table, ids: Tensor, dtype: torch.dtype) -> Classes:
     vectors = F.embedding(ids, table.weight, sparse=table.sparse).to(dtype)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
+from torchsamp._core.watch import Watch
 from torchsamp.nn._workarounds._data_parallel import never_broadcast
 from torchsamp.nn._workarounds._hugging_face import InitialisedIfMissing
 
@@ -67,18 +68,6 @@ class HasCounts(InitialisedIfMissing, nn.Module):
                     self._place(name, own, stored.device)
         super()._load_from_state_dict(state_dict, prefix, *args)
         self._keep_writable()
-
-
-class Watch:
-    """Notices that a tensor was overwritten, moved or replaced, without reading it."""
-
-    _tensor: Tensor | None = None
-
-    def note(self, tensor: Tensor) -> None:
-        self._tensor, self._marks = tensor, (tensor._version, tensor.device)
-
-    def is_unchanged(self, tensor: Tensor) -> bool:
-        return tensor is self._tensor and self._marks == (tensor._version, tensor.device)
 
 
 class Mirror(Watch):

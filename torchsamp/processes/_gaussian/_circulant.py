@@ -5,6 +5,7 @@ circulant embedding of the covariance matrix.
 """
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from torchsamp._core import noise
 from torchsamp._core.chunks import chunk_limit, draw_in_chunks
 from torchsamp._core.parameters import Placement
 from torchsamp.processes._gaussian._kernels import Kernel
+from torchsamp.processes._gaussian._plans import Plan
 from torchsamp.processes._gaussian._points import Grid, deviation
 
 _ROUNDING = 16  # eigenvalues above -16 eps of the largest are the FFT's own error
@@ -44,16 +46,14 @@ def embed(kernel: Kernel, grid: Grid, like: Tensor, max_cells: float) -> Tensor 
     return None
 
 
-def draw_circulant(
-    eigenvalues: Tensor, grid: Grid, count: int, placement: Placement, generator: noise.Generator
-) -> Tensor:
-    """(count, n) draws at the grid's points."""
+def plan_circulant(eigenvalues: Tensor, grid: Grid, placement: Placement) -> Plan:
+    """For (count, n) draws at the grid's points."""
     cells = math.prod(max(1, 2 * size - 2) for size in eigenvalues.shape)
     root = deviation(eigenvalues / cells).to(placement.working)
     for axis in range(root.dim()):
         root = _mirrored(root, axis)
 
-    def draw(shape: torch.Size) -> Tensor:
+    def draw(generator: noise.Generator, shape: torch.Size) -> Tensor:
         field = noise.normal((*shape, *root.shape), placement, generator).mul_(root)
         field = torch.fft.rfft(field)[..., : grid.sizes[-1]]
         for axis, size in enumerate(grid.sizes[:-1], 1):
@@ -61,7 +61,9 @@ def draw_circulant(
         # The Hartley transform, which needs one real normal per cell.
         return (field.real + field.imag).flatten(1).gather(1, grid.nodes.expand(*shape, -1))
 
-    return draw_in_chunks(draw, (count,), cells, placement.device)
+    return lambda count, generator: draw_in_chunks(
+        partial(draw, generator), (count,), cells, placement.device
+    )
 
 
 def _fast_size(size: int) -> int:

@@ -10,6 +10,7 @@ from torchsamp._core.checks import check_cost
 from torchsamp._core.parameters import Placement
 from torchsamp._core.roots import check_symmetric, eigen_root
 from torchsamp.processes._gaussian._kernels import Kernel
+from torchsamp.processes._gaussian._plans import Plan
 from torchsamp.processes._gaussian._points import distinct
 
 _NAME = "the kernel's covariance"
@@ -36,30 +37,25 @@ def pivot_floor(variance: Tensor) -> Tensor:
     return 8 * math.sqrt(len(variance)) * torch.finfo(variance.dtype).eps * variance.detach()
 
 
-def draw_centred(
-    matrix: Tensor, variance: Tensor, error: float, count: int, generator: noise.Generator
-) -> Tensor:
-    """Draws of a posterior covariance that is known to ``error`` times the prior ``variance``."""
+def centred_root(matrix: Tensor, variance: Tensor, error: float) -> Tensor:
+    """A root of a posterior covariance that is known to ``error`` times the prior ``variance``."""
     eigenvalues, vectors = torch.linalg.eigh(matrix.detach())
     is_rounding = (eigenvalues < 0) & (eigenvalues >= -error * variance.detach().max())
     clipped = matrix - (vectors * eigenvalues.where(is_rounding, 0)) @ vectors.mT
     free = matrix.diagonal() > pivot_floor(variance)  # the rest stay on the data
     scale = variance.detach().max().to(matrix.dtype).expand(len(matrix))
-    root = eigen_root(_NAME, clipped, scale) * free[:, None]
-    return noise.normal((count, len(root)), root, generator) @ root.mT
+    return eigen_root(_NAME, clipped, scale) * free[:, None]
 
 
-def draw_dense(
+def plan_dense(
     kernel: Kernel,
     points: Tensor,
     nugget: Tensor,
     method: str,
-    count: int,
     placement: Placement,
-    generator: noise.Generator,
     max_elements: float,
-) -> Tensor:
-    """(count, n) draws by ``method``: "cholesky", "eigen", or "auto" for the first that works."""
+) -> Plan:
+    """For (count, n) draws by "cholesky", "eigen", or "auto" for the first that works."""
     index: Tensor | slice = slice(None)
     if nugget == 0 and (points.shape[1] == 1 or len(points) ** 2 <= max_elements):
         points, index = distinct(points)  # so that repeated points get the very same value
@@ -72,5 +68,10 @@ def draw_dense(
         )
     if root is None:
         root = eigen_root(_NAME, matrix)
-    white = noise.normal((count, len(points)), placement, generator)
-    return (white @ root.mT.to(white.dtype))[:, index]
+    return plan_by_root(root.to(placement.working), index)
+
+
+def plan_by_root(root: Tensor, index: Tensor | slice) -> Plan:
+    return lambda count, generator: (noise.normal((count, len(root)), root, generator) @ root.mT)[
+        :, index
+    ]

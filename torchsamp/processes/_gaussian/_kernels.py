@@ -58,6 +58,10 @@ class Kernel(abc.ABC):
         """The values that have a say in the dtype and device of results."""
         return []
 
+    def _layout(self) -> Any:
+        """All but `_parameters` that decides a built-in kernel, in a form to compare."""
+        raise NotImplementedError
+
     def _factors(self) -> "list[Matern] | None":
         """The built-in kernels that this one is made of, if there is nothing else in it."""
         return None
@@ -141,6 +145,9 @@ class Matern(Kernel):
     def _parameters(self) -> list[TensorLike]:
         return [self.lengthscale, self.variance]
 
+    def _layout(self) -> Any:
+        return self.nu
+
     def _factors(self) -> "list[Matern]":
         return [self]
 
@@ -205,6 +212,9 @@ class _Pair(Kernel):
 
     def _parameters(self) -> list[TensorLike]:
         return self.left._parameters() + self.right._parameters()
+
+    def _layout(self) -> Any:
+        return type(self), self.left._layout(), self.right._layout()
 
     def _factors(self) -> list[Matern] | None:
         left, right = self.left._factors(), self.right._factors()

@@ -23,9 +23,10 @@ from torchsamp._core.parameters import Device, Placement, TensorLike, place
 from torchsamp._core.precision import no_autocast
 from torchsamp._core.roots import half_log_det, solve_tril
 from torchsamp.processes._gaussian._conditioning import Evidence, factorise, kernel_sum
-from torchsamp.processes._gaussian._dense import draw_centred, gram, try_cholesky
+from torchsamp.processes._gaussian._dense import centred_root, gram, plan_by_root, try_cholesky
 from torchsamp.processes._gaussian._fourier import SampledFunctions, draw_waves
 from torchsamp.processes._gaussian._kernels import KernelLike, as_kernel
+from torchsamp.processes._gaussian._plans import KeptPlan, Plan, is_comparable
 from torchsamp.processes._gaussian._points import (
     as_points,
     as_wide,
@@ -33,7 +34,7 @@ from torchsamp.processes._gaussian._points import (
     distinct,
     rounding_of,
 )
-from torchsamp.processes._gaussian._prior import add_noise, draw_prior
+from torchsamp.processes._gaussian._prior import noise_adder, plan_prior
 
 _METHODS = ("auto", "cholesky", "eigen", "circulant", "state_space", "fourier")
 _TOLERATED = 0.03  # of the prior's standard deviation, so a thousandth of its variance
@@ -54,6 +55,9 @@ class GaussianProcess:
         nugget: The variance of independent noise on every value, drawn or observed.
         max_elements: The most entries allowed in a dense covariance, a circulant embedding or a
             table of random frequencies.
+        validate_args: Off the CPU, repeated draws at the same points share their set-up, and wait
+            for the device once to check that no tensor has changed. ``False`` asks torch's count of
+            writes instead, which misses those through ``.data``. Values are checked either way.
 
     Example:
         >>> from torchsamp.processes import Matern
@@ -64,6 +68,9 @@ class GaussianProcess:
         tensor([3., 2.])
     """
 
+    _trusts_versions = False
+    _kept: KeptPlan | None = None
+
     def __init__(
         self,
         kernel: KernelLike,
@@ -71,7 +78,9 @@ class GaussianProcess:
         *,
         nugget: TensorLike = 0.0,
         max_elements: float = 2**27,
+        validate_args: bool | None = None,
     ) -> None:
+        self._trusts_versions = validate_args is False
         check_cost("elements", 0, "max_elements", max_elements)
         self.kernel, self.max_elements = as_kernel(kernel), max_elements
         self._mean, self._nugget = mean, nugget
@@ -118,6 +127,18 @@ class GaussianProcess:
     ) -> Tensor:
         """`sample` with gradients to the kernel's parameters, the mean, the data and ``x``."""
         shape, method = check_shape(sample_shape), check_choice("method", method, _METHODS)
+        sources = None if method == "fourier" else self._plan_sources(x, method)
+        kept = self._kept
+        if (
+            sources is not None
+            and kept is not None
+            and shape.numel()
+            and kept.fits(*sources, self._trusts_versions)
+        ):
+            placement = self._place(x)
+            with no_autocast(placement.device):
+                paths = kept.plan(shape.numel(), generator)
+            return paths.reshape(*shape, -1).to(placement.dtype)
         points, placement = self._points(x)
         size, dim = points.shape
         if not shape.numel() * size:
@@ -125,11 +146,13 @@ class GaussianProcess:
         with no_autocast(placement.device):
             if method == "fourier":
                 paths = self._functions(shape, num_features, dim, placement, generator)._at(points)
-                paths = add_noise(paths, self._nugget_on(placement), generator)
+                paths = noise_adder(self._nugget_on(placement))(paths, generator)
             else:
                 points = points if torch.is_grad_enabled() else points.detach()
                 rounding = rounding_of(x, placement)
-                paths = self._paths(points, rounding, method, shape.numel(), placement, generator)
+                plan = self._plan(points, rounding, method, placement, is_kept=sources is not None)
+                self._kept = None if sources is None else KeptPlan(plan, *sources)
+                paths = plan(shape.numel(), generator)
         return paths.reshape(*shape, size).to(placement.dtype)
 
     def sample_functions(
@@ -226,9 +249,11 @@ class GaussianProcess:
         return (-white.square().sum(-1) / 2 - constant).to(placement.dtype)
 
     def _place(self, *values: Any, **options: Any) -> Placement:
+        return place(*values, *self._own_values(), **options)
+
+    def _own_values(self) -> list[Any]:
         data = [each for observation in self._observations for each in observation]
-        own = [self._mean, self._nugget, *self.kernel._parameters()]
-        return place(*values, *own, *data, **options)
+        return [self._mean, self._nugget, *self.kernel._parameters(), *data]
 
     def _points(self, x: TensorLike, *others: TensorLike) -> tuple[Tensor, Placement]:
         placement = self._place(x, *others)
@@ -263,21 +288,28 @@ class GaussianProcess:
         matrix = prior - explained.mT @ explained
         return matrix.diagonal_scatter(matrix.diagonal().clamp(min=0)), prior.diagonal()
 
-    def _paths(
-        self,
-        points: Tensor,
-        rounding: float,
-        method: str,
-        count: int,
-        placement: Placement,
-        generator: Generator,
-    ) -> Tensor:
+    def _plan_sources(self, x: TensorLike, method: str) -> tuple[Any, list[Any]] | None:
+        """All that a plan for ``x`` is made from, or ``None`` if it must not be kept."""
+        placement = self._place(x)
+        if placement.device.type == "cpu" or not self.kernel._factors():
+            return None
+        values = [x, *self._own_values()]
+        tensors = [each for each in values if isinstance(each, Tensor)]
+        is_learning = torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
+        if is_learning or not all(map(is_comparable, values)):
+            return None
+        # Lists are rounded to the result's dtype, and integers and arrays are not.
+        kinds = type(x), rounding_of(x, placement)
+        return (self.kernel._layout(), method, placement, self.max_elements, kinds), values
+
+    def _plan(
+        self, points: Tensor, rounding: float, method: str, placement: Placement, is_kept: bool
+    ) -> Plan:
         evidence, nugget = self._evidence(placement), self._nugget_on(points)
         mean, size = _prior_mean(self._mean, points), len(points)
-        draw = functools.partial(draw_prior, rounding=rounding, max_elements=self.max_elements)
+        plan = functools.partial(plan_prior, rounding=rounding, max_elements=self.max_elements)
         if evidence is None:
-            paths = draw(self.kernel, points, nugget, method, count, placement, generator)
-            return paths + mean.to(paths.dtype)
+            return _shifted(plan(self.kernel, points, nugget, method, placement), mean)
         if method in ("auto", "eigen", "circulant") and self._magnifies(evidence, points, rounding):
             if method == "auto" and points.shape[1] == 1 and self.kernel._markov_terms():
                 method = "state_space"  # which neither clips eigenvalues nor moves points
@@ -289,13 +321,26 @@ class GaussianProcess:
                     f"max_elements={self.max_elements:.4g}"
                 )
             else:
-                return self._paths_by_moments(evidence, points, count, generator)
+                return self._plan_by_moments(evidence, points)
         # Matheron's rule: draw the prior here and at the data, then correct it by its misfit.
         # The correction magnifies rounding errors, hence the wide dtype.
         wide, union = Placement(points.dtype, points.device), torch.cat([points, evidence.points])
-        joint = draw(self.kernel, union, nugget, method, count, wide, generator)
-        weights = evidence.weights(add_noise(joint[:, size:], evidence.noise, generator))
-        return joint[:, :size] + mean + kernel_sum(self.kernel, evidence.points, weights, points)
+        prior, add_errors = (
+            plan(self.kernel, union, nugget, method, wide),
+            noise_adder(evidence.noise),
+        )
+        cross = None
+        if is_kept and size * len(evidence.points) <= self.max_elements:
+            cross = self.kernel._matrix(evidence.points, points)
+
+        def draw(count: int, generator: Generator) -> Tensor:
+            joint = prior(count, generator)
+            weights = evidence.weights(add_errors(joint[:, size:], generator))
+            if cross is not None:
+                return joint[:, :size] + weights @ cross
+            return joint[:, :size] + kernel_sum(self.kernel, evidence.points, weights, points)
+
+        return _shifted(draw, mean)
 
     def _magnifies(self, evidence: Evidence, points: Tensor, rounding: float) -> bool:
         """Whether conditioning could make visible what is mere rounding in a prior path."""
@@ -308,15 +353,13 @@ class GaussianProcess:
         )
         return evidence.gain * (clipping + max(shifts, default=0)) > _TOLERATED
 
-    def _paths_by_moments(
-        self, evidence: Evidence, points: Tensor, count: int, generator: Generator
-    ) -> Tensor:
+    def _plan_by_moments(self, evidence: Evidence, points: Tensor) -> Plan:
         index: Tensor | slice = slice(None)
         if self._nugget_on(points) == 0:
             points, index = distinct(points)
         error = 32 * evidence.eps * len(points) * evidence.gain**2
-        centred = draw_centred(*self._covariance_given(evidence, points), error, count, generator)
-        return (self._mean_given(evidence, points) + centred)[:, index]
+        root = centred_root(*self._covariance_given(evidence, points), error).to(points.dtype)
+        return _shifted(plan_by_root(root, index), self._mean_given(evidence, points)[index])
 
     def _functions(
         self, shape: torch.Size, features: int, dim: int, placement: Placement, generator: Generator
@@ -331,10 +374,20 @@ class GaussianProcess:
         evidence, nugget, update = self._evidence(placement), self._nugget_on(placement), None
         waves = draw_waves(self.kernel, shape.numel(), features, dim, nugget, generator)
         if evidence is not None:
-            prior = add_noise(waves.at(evidence.points), evidence.noise + nugget, generator)
+            prior = noise_adder(evidence.noise + nugget)(waves.at(evidence.points), generator)
             update = (self.kernel, evidence.points, evidence.weights(prior))
         mean = functools.partial(_prior_mean, self._mean)
         return SampledFunctions(shape, placement, mean, waves, update)
+
+
+def _shifted(plan: Plan, mean: Tensor) -> Plan:
+    mean = mean.clone()  # it may be a view of the caller's tensor
+
+    def draw(count: int, generator: Generator) -> Tensor:
+        paths = plan(count, generator)
+        return paths + mean.to(paths.dtype)
+
+    return draw
 
 
 def _number(name: str, value: TensorLike, like: Tensor | Placement) -> Tensor:

@@ -6,6 +6,7 @@ derivatives, every transition and covariance is a sum of positive terms, so tiny
 """
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,27 +15,25 @@ from torchsamp._core import noise
 from torchsamp._core.chunks import draw_in_chunks
 from torchsamp._core.parameters import Placement
 from torchsamp.processes._gaussian._kernels import Matern
+from torchsamp.processes._gaussian._plans import Plan
 from torchsamp.processes._gaussian._points import deviation, distinct
 
 _FORGOTTEN = 60.0  # after this gap nothing of the state is left, to rounding
 
 
-def draw_state_space(
-    terms: list[Matern],
-    points: Tensor,
-    count: int,
-    placement: Placement,
-    generator: noise.Generator,
-) -> Tensor:
-    """(count, n) draws of the sum of independent ``terms``."""
+def plan_state_space(terms: list[Matern], points: Tensor, placement: Placement) -> Plan:
+    """For (count, n) draws of the sum of independent ``terms``."""
     times, index = distinct(points)
-    paths = (_draw_sorted(term, times[:, 0], count, placement, generator) for term in terms)
-    return sum(paths, next(paths)).gather(1, index.expand(count, -1))
+    plans = [_plan_sorted(term, times[:, 0], placement) for term in terms]
+
+    def draw(count: int, generator: noise.Generator) -> Tensor:
+        paths = (plan(count, generator) for plan in plans)
+        return sum(paths, next(paths)).gather(1, index.expand(count, -1))
+
+    return draw
 
 
-def _draw_sorted(
-    kernel: Matern, times: Tensor, count: int, placement: Placement, generator: noise.Generator
-) -> Tensor:
+def _plan_sorted(kernel: Matern, times: Tensor, placement: Placement) -> Plan:
     (lengthscale,), variance = kernel._values(times, 1)
     order = round(kernel.nu + 0.5)
     shortest = torch.finfo(times.dtype).tiny ** (0.5 / order)  # whose covariances do not underflow
@@ -44,11 +43,12 @@ def _draw_sorted(
     root = [[(scale * x).to(placement.working) for x in row] for row in _shock_root(gaps, order)]
     gaps = gaps.to(placement.working)
 
-    def draw(shape: torch.Size) -> Tensor:
+    def draw(generator: noise.Generator, shape: torch.Size) -> Tensor:
         white = noise.normal((order, *shape, len(times)), placement, generator)
         return _scan(gaps, [_dot(row, list(white[: len(row)])) for row in root])[-1]
 
-    return draw_in_chunks(draw, (count,), order * len(times), placement.device, 1 << 21)
+    sizes = order * len(times), placement.device, 1 << 21
+    return lambda count, generator: draw_in_chunks(partial(draw, generator), (count,), *sizes)
 
 
 def _stationary(i: int, j: int) -> float:

@@ -1,0 +1,108 @@
+"""Averages sparse gradients under DistributedDataParallel by dense collectives, as NCCL needs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
+
+from torchsamp._core.collectives import all_gather_stacked
+from torchsamp._core.eager import eager
+from torchsamp._core.sparse_rows import RowSums
+from torchsamp.nn._workarounds._data_parallel import active_wrapper
+
+
+def exchange_sparse_gradients(
+    wrapper: DistributedDataParallel,
+    dense_hook: Callable[..., "torch.futures.Future[Tensor]"] | None = None,
+    state: Any = None,
+) -> None:
+    """Make ``wrapper`` send sparse gradients as ids and rows, which any backend can.
+
+    A rank sends the rows that it touched, so traffic does not grow with the table. A loss with
+    ``sparse=True`` calls this itself on any backend but gloo. Call it before the first step if the
+    only sparse gradients are an embedding's, or to keep a communication hook of your own.
+
+    Args:
+        wrapper: It must have no communication hook yet.
+        dense_hook: A communication hook for the other gradients. By default they are averaged.
+        state: What ``dense_hook`` is given first.
+
+    Example:
+        >>> torch.distributed.init_process_group(
+        ...     "gloo", store=torch.distributed.HashStore(), rank=0, world_size=1
+        ... )
+        >>> model = torch.nn.parallel.DistributedDataParallel(torch.nn.Embedding(9, 2, sparse=True))
+        >>> ts.distributed.exchange_sparse_gradients(model)
+        >>> model(torch.tensor([4, 4])).sum().backward()
+        >>> model.module.weight.grad.to_dense()[4]
+        tensor([2., 2.])
+        >>> torch.distributed.destroy_process_group()
+    """
+    if not isinstance(wrapper, DistributedDataParallel):
+        raise TypeError(f"wrapper must be a DistributedDataParallel, got {type(wrapper).__name__}")
+    if wrapper._comm_hooks:
+        raise ValueError(
+            "wrapper has a communication hook already, and torch allows one; pass a hook of your "
+            "own as dense_hook, before the first step, in place of registering it"
+        )
+    group = wrapper.process_group
+
+    def exchange(state: Any, bucket: dist.GradBucket) -> torch.futures.Future[Tensor]:
+        gradient = bucket.buffer()
+        if gradient.is_sparse:
+            return _sparse_mean(gradient, group)
+        if dense_hook is not None:
+            return dense_hook(state, bucket)
+        return _after(_reduce_to_mean(gradient, group), lambda: gradient)
+
+    wrapper.register_comm_hook(state, exchange)
+
+
+@eager
+def exchange_if_needed(device: torch.device) -> None:
+    """For a loss that is about to make sparse gradients on ``device``."""
+    wrapper = active_wrapper()
+    if wrapper is None or wrapper._comm_hooks:
+        return
+    if f"{device.type}:gloo" not in dist.get_backend_config(wrapper.process_group):
+        exchange_sparse_gradients(wrapper)
+
+
+def _sparse_mean(gradient: Tensor, group: "dist.ProcessGroup") -> "torch.futures.Future[Tensor]":
+    """All ranks' rows in rank order, so that every rank's optimiser adds them up alike."""
+    ids, rows = RowSums().distinct(gradient)
+    counts = all_gather_stacked(ids.new_full((), len(ids)), group).tolist()
+
+    def joined(ids: Tensor, rows: Tensor) -> Tensor:
+        return torch.sparse_coo_tensor(ids[None], rows, gradient.shape, check_invariants=False)
+
+    if min(counts) == len(gradient):  # as in exact training, where gathering would take far more
+        rows = rows.to(gradient.dtype)
+        return _after(_reduce_to_mean(rows, group), lambda: joined(ids, rows))
+    spare = max(1, *counts) - len(ids)  # a gather takes equal shapes
+    all_ids = all_gather_stacked(F.pad(ids, (0, spare)), group)
+    rows = F.pad(rows.div_(len(counts)).to(gradient.dtype), (0, 0) * (rows.dim() - 1) + (0, spare))
+    all_rows = [torch.empty_like(rows) for _ in counts]
+
+    def unpadded(parts: Any) -> Tensor:
+        return torch.cat([part[:count] for part, count in zip(parts, counts, strict=True)])
+
+    work = dist.all_gather(all_rows, rows, group, async_op=True)
+    return _after(work, lambda: joined(unpadded(all_ids), unpadded(all_rows)))
+
+
+def _reduce_to_mean(values: Tensor, group: "dist.ProcessGroup") -> Any:
+    # Dividing first keeps half precision from overflowing.
+    return dist.all_reduce(values.div_(group.size()), group=group, async_op=True)
+
+
+def _after(work: Any, result: Callable[[], Tensor]) -> "torch.futures.Future[Tensor]":
+    def finish(done: torch.futures.Future[Any]) -> Tensor:
+        done.value()  # raises if the collective failed
+        return result()
+
+    return work.get_future().then(finish)

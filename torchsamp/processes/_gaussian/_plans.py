@@ -1,0 +1,61 @@
+"""Keeps what repeated draws on an accelerator share, since making it waits for the device often."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.noise import Generator
+from torchsamp._core.parameters import as_tensor
+from torchsamp._core.watch import Watch
+
+# Given a count and a generator, returns that many paths. It reads nothing back from the device.
+Plan = Callable[[int, Generator], Tensor]
+
+
+class KeptPlan:
+    """A plan, and a record of the values that it was made from."""
+
+    def __init__(self, plan: Plan, settings: Any, values: Sequence[Any]) -> None:
+        self.plan, self._settings = plan, settings
+        self._copies = [_copy(each) for each in values]
+        self._watches = [Watch() for _ in values]
+        for watch, value in zip(self._watches, values, strict=True):
+            if isinstance(value, Tensor):
+                watch.note(value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()  # a copied or pickled process plans anew
+
+    def fits(self, settings: Any, values: Sequence[Any], trusts_versions: bool) -> bool:
+        """Whether these are the same. Comparing tensors on the device waits for it, once."""
+        if settings != self._settings or len(values) != len(self._copies):
+            return False
+        pending = []
+        for value, before, watch in zip(values, self._copies, self._watches, strict=True):
+            # Fused optimisers may write to a parameter without counting it.
+            is_trusted = trusts_versions and isinstance(value, Tensor) and not value.requires_grad
+            if is_trusted and watch.is_unchanged(value):
+                continue
+            now = value.detach() if isinstance(value, Tensor) else _copy(value)
+            if (now.shape, now.dtype, now.device) != (before.shape, before.dtype, before.device):
+                return False
+            if not now.is_cpu:
+                pending.append((now == before).all())
+            elif not now.equal(before):
+                return False
+        return not pending or bool(torch.stack(pending).all())
+
+
+def is_comparable(value: Any) -> bool:
+    """Whether ``value`` is a tensor, or numbers on the host."""
+    if isinstance(value, list | tuple):
+        return not any(isinstance(each, Tensor) or not is_comparable(each) for each in value)
+    return not callable(value)
+
+
+def _copy(value: Any) -> Tensor:
+    if isinstance(value, Tensor):
+        return value.detach().clone()
+    return as_tensor("a value", value, torch.float64, "cpu")
