@@ -81,6 +81,12 @@ def scikit_learn() -> Call:
     return draw
 
 
+def error_bars(dtype: torch.dtype, device: torch.device) -> Call:
+    observed, x = irregular(500, dtype).to(device), irregular(10**6, dtype).to(device)
+    process = GaussianProcess(Matern(1.5, LENGTHSCALE)).condition(observed, observed.sin(), 0.01)
+    return lambda: process.variance(x)
+
+
 LARGE = [
     ("A path on 1,000,000 grid points", ours(grid), 10**6),
     ("A path on 1,000,000 grid points, by FFT", ours(grid, method="circulant"), 10**6),
@@ -103,4 +109,5 @@ ROWS: list[Row] = [
     ),
     *(scaling(name, at, small=size // 10, large=size, at_most=15) for name, at, size in LARGE),
     *(Memory(name, at(size), at_most_bytes=2e9) for name, at, size in LARGE),
+    Memory("Variances at 1,000,000 points, given 500 observations", error_bars, at_most_bytes=2e9),
 ]

@@ -160,7 +160,7 @@ def test_fit_to_data_that_the_family_cannot_express():
     opposed = GaussianCopula(-0.6).sample((200,), generator=seeded())
     equal = opposed[:, [0, 0]]
     for family, data, theta in [
-        (ClaytonCopula, opposed, 1e-6),
+        (ClaytonCopula, torch.cat([opposed, opposed[:, :1].flip(0)], 1), 1e-6),
         (GumbelCopula, opposed, 1),
         (FrankCopula, equal, 1e4),
     ]:

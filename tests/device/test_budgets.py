@@ -1,5 +1,6 @@
 """Kernels and host waits, counted on the simulated accelerator. docs/gpu.md has the table."""
 
+import weakref
 from contextlib import nullcontext
 
 import pytest
@@ -183,6 +184,15 @@ COPULAS = {
 def test_repeated_copula_draws_never_wait(simulated, name, count):
     copula = COPULAS[name](simulated)
     assert repeated(lambda: copula.sample(count)).waits == []
+
+
+def test_a_kept_plan_takes_equal_points_and_does_not_keep_its_process(simulated):
+    prior = processes.GaussianProcess(processes.Matern(1.5), validate_args=False)
+    process, x = prior.condition([0.0], [1.0], 0.1), torch.linspace(0, 1, 9, device=simulated)
+    process.sample(x.clone())
+    assert repeated(lambda: process.sample(x)).waits == []
+    reference, process = weakref.ref(process), None
+    assert reference() is None
 
 
 @pytest.mark.parametrize("method", ["auto", "cholesky", "eigen", "circulant", "state_space"])

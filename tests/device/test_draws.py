@@ -89,6 +89,18 @@ def test_a_t_copula_follows_its_df(device):
 
 
 @pytest.mark.parametrize("validate", [None, False])
+def test_t_margins_stay_uniform_after_a_write_that_torch_does_not_count(validate, device):
+    df = torch.tensor(30.0, device=device)
+    copula = copulas.StudentTCopula(df, 0.0, validate)
+    copula.sample()
+    df.data.fill_(1)
+    draws = copula.sample(20_000)
+    assert_cdf(draws[:, 0], stats.uniform.cdf)
+    if validate is None:  # 0.015 at df = 1, and 0.003 at df = 30
+        assert (draws < 0.05).all(1).sum() > 200
+
+
+@pytest.mark.parametrize("validate", [None, False])
 def test_repeated_paths_follow_every_change(validate, device):
     x, y = torch.linspace(0, 1, 20, device=device), torch.ones(2, device=device)
     scale, observed = torch.tensor(0.3, device=device), [0.0, 0.5]

@@ -1,5 +1,6 @@
 """Sparse gradients under DistributedDataParallel, on a backend that refuses sparse collectives."""
 
+import contextlib
 import copy
 from unittest import mock
 
@@ -33,8 +34,23 @@ class DenseCollectivesOnly(TorchDispatchMode):
         return func(*args, **kwargs or {})
 
 
+@contextlib.contextmanager
 def as_nccl():
-    return mock.patch.object(dist, "get_backend_config", return_value="cpu:nccl")
+    chain = torch._C.Future.then
+
+    def then(future, callback):
+        def on_a_device(done):  # as NCCL's futures are, which look inside their results
+            result = callback(done)
+            checked = torch.futures.Future(devices=["meta:0"])
+            checked.set_result(result if result.is_sparse else None)
+            checked.wait()
+            return result
+
+        return chain(future, on_a_device)
+
+    backend = mock.patch.object(dist, "get_backend_config", return_value="cpu:nccl")
+    with backend, mock.patch.object(torch._C.Future, "then", then):
+        yield
 
 
 class Model(nn.Module):

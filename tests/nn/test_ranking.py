@@ -93,6 +93,15 @@ def test_classes_with_equal_vectors_tie_however_they_round(options, dtype, devic
     assert (head.rank(hidden, torch.randint(6, (20,), device=device)) == 6).all()
 
 
+def test_a_large_feature_that_no_class_reads_makes_no_ties():
+    head, hidden = SampledSoftmaxLoss(D, 300, 3), torch.randn(20, D)
+    head.weight.data[:, 0], hidden[:, 0] = 0, 0
+    target = torch.randint(300, (20,))
+    expected = head.rank(hidden, target)
+    hidden[:, 0] = 1e6
+    assert head.rank(hidden, target).equal(expected)
+
+
 def test_memory_is_bounded():
     head, hidden, target = SampledSoftmaxLoss(D, 400, 3), torch.randn(12, D), torch.arange(12)
     with Watch() as watch:

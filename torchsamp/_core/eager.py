@@ -1,6 +1,7 @@
 """Keeps steps that the compiler cannot trace out of its graphs."""
 
 import functools
+import sys
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -28,7 +29,7 @@ def eager_unless_exporting(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        return (function if torch.compiler.is_exporting() else uncompiled)(*args, **kwargs)
+        return (function if is_exporting() else uncompiled)(*args, **kwargs)
 
     return wrapper
 
@@ -40,10 +41,55 @@ def is_traced() -> bool:
 
 def is_compiling_for_speed() -> bool:
     """Whether ``torch.compile`` is watching, rather than ``torch.export``."""
-    return torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting()
+    return torch.compiler.is_dynamo_compiling() and not is_exporting()
 
 
 def run_while_tracing(function: Callable[P, R]) -> Callable[P, R]:
     """``torch.compiler.assume_constant_result``, without importing the compiler."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
+
+
+@run_while_tracing
+def is_exporting() -> bool:
+    """Run and not traced, since torch 2.9's compiler takes this call for true in every graph."""
+    return torch.compiler.is_exporting()
+
+
+def constant(function: Callable[P, R]) -> Callable[P, R]:
+    """Caches a function of plain numbers, whose result the compiler then takes as given."""
+    cached = functools.lru_cache(maxsize=32)(function)
+
+    @run_while_tracing
+    def look_up(*args: P.args, **kwargs: P.kwargs) -> R:
+        return cached(*args, **kwargs)  # type: ignore[arg-type]
+
+    return look_up
+
+
+def can_read(values: torch.Tensor) -> bool:
+    """Whether a fast path may branch on ``values``, without stalling a device or a trace."""
+    return values.is_cpu and not is_traced()
+
+
+def can_branch_on(values: torch.Tensor) -> bool:
+    """Whether ``values`` can be read at all: not under ``vmap``, nor in a whole compiled graph."""
+    if torch.compiler.is_compiling():
+        return not _is_graph_whole()
+    if not is_traced():
+        return True
+    try:
+        bool(values.any())
+    except RuntimeError:
+        return False
+    return True
+
+
+@run_while_tracing
+def _is_graph_whole() -> bool:
+    """Whether ``torch.compile`` is tracing with ``fullgraph=True``, and so must meet no break."""
+    try:
+        compiler = sys.modules["torch._dynamo.symbolic_convert"]
+        return bool(compiler.InstructionTranslator.current_tx().one_graph)
+    except (KeyError, AttributeError):
+        return False

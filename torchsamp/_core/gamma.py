@@ -11,12 +11,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core.eager import eager
+from torchsamp._core.eager import can_read, is_traced
+from torchsamp._core.gradients import is_tracked
 from torchsamp._core.noise import Generator, normal, random_bytes, uniform
 from torchsamp._core.parameters import compact
 from torchsamp._core.precision import widened
 
 _VECTORISE_FROM = 8192
+_LOG_SMALL = -20.0
 # From here up torch's own boost serves: a draw is below float32's range less than once in 1e18.
 _IN_RANGE_FROM = 0.5
 # The chance of rejection is below this times x^4 / d. That is the paper's squeeze, 0.0331 x^4, at
@@ -44,46 +46,54 @@ def gamma_factors(
 ) -> tuple[Tensor, Tensor | None]:
     """A draw as ``factor * exp(log_boost)``; no boost means that the draw cannot underflow."""
     concentration = compact(concentration)
-    vectorised = concentration.is_cpu and math.prod(shape) >= _VECTORISE_FROM
+    is_readable = can_read(concentration)
+    vectorised = is_readable and math.prod(shape) >= _VECTORISE_FROM
     boost_below = 1 if vectorised else _IN_RANGE_FROM
-    # Only on the CPU is it free to look.
-    boosted = not concentration.is_cpu or _smallest(concentration) < boost_below
-    raised = concentration + (concentration < 1) if boosted else concentration
+    boosted = not is_readable or _smallest(concentration) < boost_below
+    fixed = concentration.detach()
+    raised = fixed + (fixed < 1) if boosted else fixed
     if vectorised:
-        draws = _vectorised(raised, shape, generator)
-    else:
-        # ``torch._standard_gamma`` is what torch's Gamma calls.
+        draws = _marsaglia_tsang(raised, shape, generator)
+    else:  # ``torch._standard_gamma`` is what torch's Gamma calls
         raised = raised if raised.shape == shape else raised.expand(tuple(shape))
-        # CUDA's float32 gradient forms the fourth power, which overflows from about 1e8.
-        wide = widened(raised) if raised.requires_grad and not raised.is_cpu else raised
-        draws = torch._standard_gamma(wide, generator=generator).to(raised.dtype)
-    return draws, _log_boost(concentration, draws, generator) if boosted else None
-
-
-@eager  # its shapes depend on the draws
-def _vectorised(concentration: Tensor, shape: Sequence[int], generator: Generator) -> Tensor:
-    draws = _marsaglia_tsang(concentration.detach(), shape, generator)
-    return _Pathwise.apply(concentration, draws) if torch.is_grad_enabled() else draws
+        draws = torch._standard_gamma(raised, generator=generator)
+    log_boost = _log_boost(fixed, draws, generator) if boosted else None
+    if is_tracked(concentration):
+        draws = _Pathwise.apply(concentration, draws, log_boost)
+    return draws, log_boost
 
 
 class _Pathwise(torch.autograd.Function):
-    """Gives draws the gradient of torch's own. Like those, they refuse any other derivative."""
+    """Moves a draw with its concentration along its quantile, which has the least variance.
+
+    The factor carries the whole draw's gradient. As in torch, any other derivative is refused.
+    """
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(concentration: Tensor, draws: Tensor) -> Tensor:
-        return draws.detach()
+    def forward(concentration: Tensor, draws: Tensor, log_boost: Tensor | None) -> Tensor:
+        return draws.clone()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(inputs[0], output)
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        concentration, draws = ctx.saved_tensors
-        slope = torch._standard_gamma_grad(concentration.expand(draws.shape), draws)
-        return (grad * slope).sum_to_size(concentration.shape), None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        concentration, draws, log_boost = ctx.saved_tensors
+        a = concentration.expand(draws.shape)
+        if log_boost is None:
+            slope = torch._standard_gamma_grad(a, draws)
+        else:  # wide also because CUDA's formula has a fourth power, which overflows from 1e8
+            a, logs = widened(a), widened(draws).log() + log_boost
+            whole = logs.clamp(min=_LOG_SMALL).exp()
+            # Near 0 the CDF is x^a / Gamma(a + 1).
+            small = ((a + 1).digamma() - logs) / a
+            slope = draws * small.where(
+                logs < _LOG_SMALL, torch._standard_gamma_grad(a, whole) / whole
+            )
+        return (grad * slope).sum_to_size(concentration.shape).to(concentration.dtype), None, None
 
 
 def _smallest(values: Tensor) -> float:
@@ -94,7 +104,9 @@ def _smallest(values: Tensor) -> float:
 def _log_boost(concentration: Tensor, like: Tensor, generator: Generator) -> Tensor:
     """log(U) / a where the concentration a is below 1, and 0 elsewhere."""
     is_small, lowest = concentration < 1, torch.finfo(like.dtype).min
-    if like.numel() < _VECTORISE_FROM or not like.is_cpu:
+    if is_traced():
+        logs = uniform(like.shape, like, generator).log()
+    elif like.numel() < _VECTORISE_FROM or not like.is_cpu:
         logs = torch.empty_like(like).exponential_(generator=generator).neg_()
     elif 2 * is_small.count_nonzero() < is_small.numel():
         # Uniforms are the main cost, so only the entries that need one get one.
@@ -106,7 +118,9 @@ def _log_boost(concentration: Tensor, like: Tensor, generator: Generator) -> Ten
     else:
         logs = uniform(like.shape, like, generator).log_()
     divisor = concentration.where(is_small, math.inf)
-    return (logs / divisor if divisor.requires_grad else logs.div_(divisor)).clamp_min_(lowest)
+    return (
+        (logs / divisor).clamp(min=lowest) if is_traced() else logs.div_(divisor).clamp_min_(lowest)
+    )
 
 
 def _marsaglia_tsang(concentration: Tensor, shape: Sequence[int], generator: Generator) -> Tensor:

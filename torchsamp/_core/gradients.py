@@ -6,6 +6,8 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
+from torchsamp._core.eager import is_traced
+
 
 def recomputed_gradients(
     function: Callable[..., Any], inputs: Sequence[Any], needs: Sequence[bool], grad_outputs: Any
@@ -28,6 +30,11 @@ def recomputed_gradients(
     leaves = [inputs[index] for index in wanted]
     grads = iter(torch.autograd.grad(outputs, leaves, grad_outputs, create_graph=create_graph))
     return [next(grads) if needed else None for needed in needs]
+
+
+def is_tracked(*tensors: Tensor) -> bool:
+    """Whether autograd records operations on any of the tensors, or may: vmap hides the flag."""
+    return torch.is_grad_enabled() and (any(each.requires_grad for each in tensors) or is_traced())
 
 
 def is_graph_retained() -> bool:

@@ -11,6 +11,8 @@ from torch.distributions.utils import lazy_property
 
 from torchsamp._core.checks import Shape, broadcast_batch, check_probability, check_shape
 from torchsamp._core.chunks import CHUNK_ELEMENTS, chunk_limit, draw_in_chunks
+from torchsamp._core.eager import is_traced
+from torchsamp._core.following import FollowsParameters
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import Placement, TensorLike, as_tensor, place
 from torchsamp._core.precision import is_autocasting, no_autocast
@@ -20,7 +22,7 @@ def should_validate(validate_args: bool | None) -> bool:
     return Distribution._validate_args if validate_args is None else validate_args
 
 
-class Law(Distribution):
+class Law(FollowsParameters, Distribution):
     """Does the shape, dtype, autocast and generator work, so that a law is a few short methods.
 
     A subclass converts its arguments with `as_parameters`, checks their values if
@@ -36,6 +38,13 @@ class Law(Distribution):
     _chunk_elements = CHUNK_ELEMENTS
     # Whether `_draw` reads no batched state beyond `_batched`, so a large batch can be split too.
     _splits_batch = False
+    _torch_summaries: ClassVar[dict[str, Callable[[Any], Tensor]]]
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # Looked up now, since the compiler cannot reach a property through ``super()``.
+        names = "mean", "variance", "mode"
+        cls._torch_summaries = {name: getattr(super(Law, cls), name).fget for name in names}
 
     def __init__(
         self,
@@ -58,6 +67,7 @@ class Law(Distribution):
             )
         new = copy.copy(self) if _instance is None else _instance
         vars(new).update(vars(self), _batch_shape=shape)
+        new._recipe = copy.copy(self._recipe)
         for name in vars(self).keys() - self._batched.keys():
             if isinstance(getattr(type(self), name, None), lazy_property):
                 delattr(new, name)  # cached for the old shape
@@ -133,13 +143,13 @@ class Law(Distribution):
         return super().entropy()
 
     def _mean(self) -> Tensor:
-        return super().mean
+        return self._torch_summaries["mean"](self)
 
     def _variance(self) -> Tensor:
-        return super().variance
+        return self._torch_summaries["variance"](self)
 
     def _mode(self) -> Tensor:
-        return super().mode
+        return self._torch_summaries["mode"](self)
 
     def _draw_all(
         self,
@@ -150,6 +160,14 @@ class Law(Distribution):
         """Run `_draw`, or another ``draw`` that casts its own result, in chunks."""
         shape, device = check_shape(sample_shape), self._placement.device
         size = self._batch_shape.numel() * self._event_shape.numel()
+        if is_traced():  # the compiler fuses the passes itself, and vmap cannot write into chunks
+            with no_autocast(device):
+                whole = shape + self._batch_shape
+                return (
+                    draw(whole, generator)
+                    if draw
+                    else self._cast_draws(self._draw(whole, generator))
+                )
         is_small = (shape.numel() or 1) * size <= self._chunk_elements
         if is_small and draw is None and not is_autocasting(device):
             # The set-up below would take as long as a single draw.
@@ -217,12 +235,18 @@ class Law(Distribution):
         with no_autocast(self._placement.device):
             return function().to(self._placement.dtype).expand(shape)
 
+    def _after_rebuilding(self, before: dict[str, Any]) -> None:
+        self._validate_args = before["_validate_args"]
+        if self._batch_shape != before["_batch_shape"]:
+            self._batch_shape = before["_batch_shape"]
+            self._expand_parameters()
+
     def _expand_parameters(self) -> None:
         for name, event_dims in self._batched.items():
-            value = vars(self).get(name)
+            value = self.__dict__.get(name)
             if isinstance(value, Tensor):
                 shape = self.batch_shape + value.shape[value.dim() - event_dims :]
                 if value.shape != shape:
-                    vars(self)[name] = value.expand(shape)
-            elif value is not None:
-                vars(self)[name] = value.expand(self.batch_shape)
+                    setattr(self, name, value.expand(shape))
+            elif value is not None and value.batch_shape != self.batch_shape:
+                setattr(self, name, value.expand(self.batch_shape))

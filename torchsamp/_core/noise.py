@@ -6,12 +6,13 @@ Large draws here take raw bits from it and transform them with vectorised, threa
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsamp._core.chunks import CHUNK_ELEMENTS
-from torchsamp._core.eager import eager
+from torchsamp._core.eager import can_read, eager, is_traced
 from torchsamp._core.parameters import Placement
 from torchsamp._core.roots import apply_matrix
 
@@ -22,7 +23,6 @@ _MANY_ROWS = 4096
 _PACKED_WIDTH = 24
 
 
-@eager  # the compiler mishandles views as another dtype
 def uniform(shape: Sequence[int], like: Tensor | Placement, generator: Generator) -> Tensor:
     """Uniform draws strictly inside (0, 1), reaching down to 2^-32 in float32, 2^-64 in float64.
 
@@ -30,6 +30,11 @@ def uniform(shape: Sequence[int], like: Tensor | Placement, generator: Generator
     """
     dtype, size = _working(like), math.prod(shape)
     single = dtype == torch.float32
+    if is_traced():  # which can neither fill in place nor view as another dtype
+        count = 2 ** (31 if single else 62)
+        options: dict[str, Any] = {} if generator is None else {"generator": generator}
+        draws = torch.randint(count, tuple(shape), device=like.device, **options).to(dtype)
+        return ((draws + 0.5) / count).clamp(max=1 - torch.finfo(dtype).eps / 2)
     if single:
         bits = random_bytes((4 * size,), like.device, generator).view(torch.int32)
         bits &= 2**31 - 1
@@ -59,7 +64,7 @@ def exponential(shape: Sequence[int], like: Tensor | Placement, generator: Gener
 def normal(shape: Sequence[int], like: Tensor | Placement, generator: Generator) -> Tensor:
     """Standard normal draws. Like torch's own, float32 ones are exactly 0 about once in 2^23."""
     dtype, size = _working(like), math.prod(shape)
-    if dtype == torch.float32 or like.device.type != "cpu" or size < _VECTORISE_FROM:
+    if dtype == torch.float32 or like.device.type != "cpu" or is_traced() or size < _VECTORISE_FROM:
         if generator is None:  # with that keyword, even as None, a compiled size cannot change
             return torch.randn(tuple(shape), dtype=dtype, device=like.device)
         return torch.randn(tuple(shape), dtype=dtype, device=like.device, generator=generator)
@@ -74,7 +79,7 @@ def normal(shape: Sequence[int], like: Tensor | Placement, generator: Generator)
 def correlated_normal(factor: Tensor, shape: Sequence[int], generator: Generator) -> Tensor:
     """``factor @ z`` for standard normal z; ``shape`` ends with the square factor's batch."""
     size, rows = factor.shape[-1], math.prod(shape)
-    if factor.dim() > 2 or rows < _MANY_ROWS or not factor.is_cpu:
+    if factor.dim() > 2 or not can_read(factor) or rows < _MANY_ROWS:
         return apply_matrix(factor, normal((*shape, size), factor, generator))
     # BLAS is slow on short rows, so several draws go through one block-diagonal factor.
     count = math.gcd(rows, 2 ** max(0, int(math.log2(_PACKED_WIDTH / size))))

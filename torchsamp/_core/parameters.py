@@ -1,6 +1,7 @@
 """Turns numbers, lists, arrays and tensors into parameters of one dtype on one device."""
 
 import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsamp._core.arrays import is_array_like, to_array
+from torchsamp._core.eager import is_traced
 from torchsamp._core.precision import working_dtype
 
 TensorLike = Tensor | np.ndarray | float | Sequence[Any]
@@ -42,19 +45,37 @@ def as_tensor(name: str, value: TensorLike, dtype: torch.dtype | None, device: D
         if not value.is_complex():
             return value.to(device=device, dtype=dtype)
     elif isinstance(value, int | float):
-        if isinstance(device, torch.device) and device.type != "cpu":  # a copy would wait
+        if (
+            isinstance(device, torch.device) and device.type != "cpu" and not is_traced()
+        ):  # a copy would wait
             number = torch.tensor(value, dtype=dtype, device="cpu")  # rounds, even to infinity
             return torch.full((), number.item(), dtype=number.dtype, device=device)
         return torch.tensor(value, dtype=dtype, device=device)
+    elif torch.compiler.is_compiling() and isinstance(value, list | tuple):
+        return torch.tensor(value, dtype=dtype, device=device)
     else:
-        try:
-            # The copy also takes read-only, reversed and pandas data, which torch does not.
-            array = np.array(value, order="C")
-            if array.dtype.kind in "biuf":
-                return torch.from_numpy(array).to(dtype=dtype, device=_resolve(device))
-        except (TypeError, ValueError, RuntimeError):
-            pass
+        # The copy also takes read-only and reversed arrays, which torch does not.
+        array = np.array(to_array(name, value), order="C")
+        return torch.from_numpy(array).to(dtype=dtype, device=_resolve(device))
     raise TypeError(f"{name} must be real numbers of a regular shape, got {value!r:.80}")
+
+
+def warn_if_merged(name: str, value: TensorLike, rounded: Tensor) -> None:
+    """For times, places or observations, which float32 may be too coarse to tell apart."""
+    has_floats = value.is_floating_point() if isinstance(value, Tensor) else _float_dtype(value)
+    if has_floats or rounded.dtype == torch.float64 or rounded.numel() < 2 or is_traced():
+        return  # whoever made an array of floats has chosen its precision
+    exact = as_tensor(name, value, torch.float64, "cpu").detach().flatten()
+    narrow = exact.to(rounded.dtype)
+    if not exact.equal(narrow.double()):
+        given, kept = len(exact.unique()), len(narrow.unique())
+        if kept < given:
+            warnings.warn(
+                f"{name} has {given} distinct values, of which {rounded.dtype} keeps {kept} apart; "
+                f"pass a float64 array or tensor, or subtract an offset",
+                RuntimeWarning,
+                stacklevel=3,
+            )
 
 
 def place(*values: Any, dtype: torch.dtype | None = None, device: Device = None) -> Placement:
@@ -65,11 +86,8 @@ def place(*values: Any, dtype: torch.dtype | None = None, device: Device = None)
     tensors = [item for item in items if isinstance(item, Tensor)]
     if dtype is None:
         dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
-        dtypes += [
-            _NUMPY_FLOATS[item.dtype.name]
-            for item in items
-            if isinstance(item, np.ndarray) and item.dtype.name in _NUMPY_FLOATS
-        ]
+        others = [item for item in items if not isinstance(item, Tensor | float | int | None)]
+        dtypes += [each for each in map(_float_dtype, others) if each is not None]
         dtype = functools.reduce(torch.promote_types, dtypes or [torch.get_default_dtype()])
     elif not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
         raise TypeError(f"dtype must be a floating-point torch.dtype, got {dtype!r}")
@@ -92,7 +110,7 @@ def as_parameters(
 
 def compact(values: Tensor, event_dims: int = 0) -> Tensor:
     """Undo ``expand`` on the batch axes, so that work on a parameter is done once."""
-    if values.requires_grad:  # each copy may be owed its own gradient
+    if values.requires_grad or is_traced():  # each copy may be owed its own gradient
         return values
     for axis in range(values.dim() - event_dims):
         if values.stride(axis) == 0 and values.shape[axis] > 1:
@@ -100,8 +118,20 @@ def compact(values: Tensor, event_dims: int = 0) -> Tensor:
     return values
 
 
+def _float_dtype(value: Any) -> torch.dtype | None:
+    """That of an array of floats, in any container."""
+    if isinstance(value, list | tuple) or not is_array_like(value):
+        return None
+    try:
+        is_plain = type(value) is np.ndarray and value.dtype.kind != "O"
+        dtype = value.dtype if is_plain else to_array("", value).dtype
+    except (TypeError, ValueError):  # for `as_tensor` to report, which knows the argument's name
+        return None
+    return _FLOATS_BY_SIZE.get(dtype.itemsize, torch.float64) if dtype.kind == "f" else None
+
+
 def _resolve(device: Device) -> torch.device:
     return device if isinstance(device, torch.device) else torch.empty(0, device=device).device
 
 
-_NUMPY_FLOATS = {"float16": torch.float16, "float32": torch.float32, "float64": torch.float64}
+_FLOATS_BY_SIZE = {2: torch.float16, 4: torch.float32}

@@ -4,8 +4,9 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
+
+from torchsamp._core.eager import is_traced
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -27,9 +28,8 @@ def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
 
 def clamped(values: Tensor, low: float, high: float, *, overwrite: bool) -> Tensor:
     """With ``overwrite``, in place unless autograd objects: a copy costs more than the clamp."""
-    in_place = overwrite and not values.requires_grad
-    # hardtanh_ is clamp_ with a rule for vmap.
-    return F.hardtanh_(values, low, high) if in_place else values.clamp(low, high)
+    in_place = overwrite and not (values.requires_grad or is_traced())
+    return values.clamp_(low, high) if in_place else values.clamp(low, high)
 
 
 def clamp_inside(values: Tensor, upper: float | None = None, *, overwrite: bool = False) -> Tensor:
@@ -57,3 +57,8 @@ def cast_finite(draws: Tensor, dtype: torch.dtype, *, overwrite: bool = False) -
 def widened(values: Tensor) -> Tensor:
     """In float64 where the device has it, for terms that are large and cancel."""
     return values if values.is_mps else values.double()
+
+
+def added(draws: Tensor, shift: Tensor) -> Tensor:
+    """``draws + shift`` for fresh draws: in place, unless vmap may have batched only the shift."""
+    return draws + shift if is_traced() else draws.add_(shift)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.checks import broadcast_batch, check_finite, check_square, check_values
+from torchsamp._core.eager import can_branch_on, is_traced
 from torchsamp._core.gradients import first_order_only
 
 
@@ -78,11 +79,16 @@ def inverse_cholesky(name: str, matrix: Tensor, *, validate: bool = True) -> Ten
 
 
 def matrix_root(name: str, matrix: Tensor, *, validate: bool = True) -> Root:
-    """Cholesky's root or, if any member is singular to rounding, the eigen root. Adds no jitter."""
+    """Cholesky's root or, if any member is singular to rounding, the eigen root. Adds no jitter.
+
+    Where the choice cannot depend on values, a member without a Cholesky factor gets NaN.
+    """
     check_square(name, matrix)
     if validate:
         check_symmetric(name, matrix)
     factor, info = torch.linalg.cholesky_ex(matrix)
+    if is_traced() and not can_branch_on(info):
+        return Root(factor.where((info == 0)[..., None, None], math.nan), True)
     if not info.any() and _is_clear_of_singular(matrix.detach(), factor.detach()):
         return Root(factor, True)
     return Root(eigen_root(name, matrix), False)
@@ -167,6 +173,6 @@ def solve_tril(tril: Tensor, vectors: Tensor) -> Tensor:
     kept = [length for length in own if length != 1]
     last = list(range(len(kept), len(batch)))
     moved = vectors.expand(*batch, size).movedim(shared, last)
-    columns = moved.reshape(*kept, math.prod(batch[axis] for axis in shared), size).mT
+    columns = moved.reshape(*kept, math.prod([batch[axis] for axis in shared]), size).mT
     solved = torch.linalg.solve_triangular(tril.reshape(*kept, size, size), columns, upper=False)
     return solved.mT.reshape(moved.shape).movedim(last, shared)

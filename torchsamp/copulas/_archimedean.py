@@ -16,6 +16,7 @@ class ArchimedeanCopula(Copula):
     """C(u) = psi(sum psi^-1(u_i)), for a generator psi with one parameter ``theta``."""
 
     _batched: ClassVar = {"theta": 0}
+    _read_at_each_call = ("theta",)
 
     def __init__(self, theta: TensorLike, dim: int = 2, validate_args: bool | None = None) -> None:
         (self.theta,), placement = as_parameters(theta=theta)

@@ -55,9 +55,7 @@ class Copula(Law):
         raise NotImplementedError
 
     def _distribution(self, u: Level) -> Tensor:
-        raise NotImplementedError(
-            f"{type(self).__name__} has no closed-form cdf; estimate it from draws"
-        )
+        raise NotImplementedError
 
     def _conditional_cdf(self, v: Level, u: Level) -> Level:
         raise NotImplementedError
@@ -85,7 +83,7 @@ class Copula(Law):
 
     def _log_prob(self, value: Tensor) -> Tensor:
         shape = self._batch_with(value)
-        return self._log_density(Level.of(value)).expand(shape)
+        return self._log_density(Level.at(value)).expand(shape)
 
     def _cdf(self, value: Tensor) -> Tensor:
         shape = self._batch_with(value)

@@ -1,17 +1,23 @@
 """The Clayton copula."""
 
 import math
+from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
 from torchsamp._core.checks import check_positive, check_values
+from torchsamp._core.eager import can_read
 from torchsamp._core.gamma import log_gamma
 from torchsamp._core.noise import Generator, exponential, uniform
-from torchsamp._core.parameters import compact
+from torchsamp._core.parameters import TensorLike, compact
+from torchsamp.copulas import _negative_clayton as negative
 from torchsamp.copulas._archimedean import ArchimedeanCopula
+from torchsamp.copulas._fitting import as_observations
 from torchsamp.copulas._level import Level, log_mean_decay, softplus
+from torchsamp.stats import kendall
 
 _SMALLEST_SAFE_LOG = -60.0  # an exponential divided by a larger frailty cannot overflow
 _FRAILTY_FROM = 0.05  # the variance of a gradient through the frailty grows as 1 / theta
@@ -24,7 +30,8 @@ class ClaytonCopula(ArchimedeanCopula):
     independence, and off the CPU, they invert each conditional CDF in turn instead.
 
     Args:
-        theta: Positive; independence near 0, and equal coordinates in the limit.
+        theta: Positive; independence near 0, and equal coordinates in the limit. In two
+            dimensions it may also be from -1, where v = 1 - u, to below 0.
         dim: d, at least 2.
         validate_args: Whether to check arguments; torch's setting by default.
 
@@ -34,16 +41,45 @@ class ClaytonCopula(ArchimedeanCopula):
         (tensor(2.), tensor(0.3162))
     """
 
-    arg_constraints = {"theta": constraints.positive}  # noqa: RUF012
     _chunk_elements = 1 << 21  # draws work in place, so smaller chunks would only add a copy
+
+    @property
+    def arg_constraints(self) -> dict[str, constraints.Constraint]:
+        """theta may be negative only in two dimensions."""
+        return {"theta": constraints.greater_than_eq(-1) if self.dim == 2 else constraints.positive}
+
+    @classmethod
+    def fit(cls, u: TensorLike) -> Self:
+        """Estimate theta by maximum likelihood, or a negative one from Kendall's tau.
+
+        There the support depends on theta, and the likelihood may be unbounded. Data that the
+        family cannot express give the nearer end of its range and a warning.
+
+        Args:
+            u: Pseudo-observations of shape (..., n, d); leading axes become the batch.
+        """
+        data, placement = as_observations(u)
+        if data.shape[-1] > 2 or not (is_negative := (tau := kendall(data)[..., 0, 1]) < 0).any():
+            return super().fit(u)
+        theta = cls._theta_from_tau(tau.where(is_negative, -1), 2)
+        if not is_negative.all():
+            theta[~is_negative] = super().fit(data[~is_negative]).theta
+        return cls(theta.to(placement.dtype))
 
     @staticmethod
     def _check_theta(theta: Tensor, dim: int) -> None:
-        check_positive("theta", theta)
+        if dim > 2:
+            return check_positive("theta", theta)
+        valid = (theta >= -1) & (theta != 0) & (theta < math.inf)
+        check_values("theta", theta, valid, "positive and finite, or from -1 to below 0")
 
     @staticmethod
     def _theta_from_tau(tau: Tensor, dim: int) -> Tensor:
-        check_values("tau", tau, (tau > 0) & (tau < 1), "above 0 and below 1")
+        if dim > 2:
+            check_values("tau", tau, (tau > 0) & (tau < 1), "above 0 and below 1")
+        check_values(
+            "tau", tau, (tau >= -1) & (tau != 0) & (tau < 1), "from -1 to below 1, and not 0"
+        )
         return 2 * tau / (1 - tau)
 
     @staticmethod
@@ -60,16 +96,41 @@ class ClaytonCopula(ArchimedeanCopula):
     def _draw_reflected(self, shape: torch.Size, generator: Generator) -> Tensor:
         return -self._draw_log(shape, generator).expm1_()
 
+    def _by_sign(
+        self,
+        positive: Callable[..., Tensor],
+        other: Callable[..., Tensor],
+        *rest: Tensor,
+        axes: int = 0,
+    ) -> Tensor:
+        """``positive(theta, *rest)`` or ``other(-theta, *rest)``, with ``axes`` after the batch."""
+        theta = self.theta
+        if self.dim > 2 or (can_read(theta) and (compact(theta) > 0).all()):
+            return positive(theta, *rest)
+        is_positive = theta > 0
+        results = (
+            positive(theta.where(is_positive, 1), *rest),
+            other((-theta).where(~is_positive, 0.5), *rest),
+        )
+        return torch.where(is_positive[(..., *[None] * axes)], *results)
+
     def _draw_log(self, shape: torch.Size, generator: Generator) -> Tensor:
-        # Only on the CPU is it free to look.
-        if self.theta.is_cpu and (compact(self.theta) >= _FRAILTY_FROM).all():
+        if can_read(self.theta) and (compact(self.theta) >= _FRAILTY_FROM).all():
             return self._draw_log_with_frailty(shape, generator)
-        theta = self.theta[..., None]
-        orders = torch.arange(self.dim, device=theta.device)
-        steps = exponential(shape + self.event_shape, theta, generator) / (1 + orders * theta)
-        # Over the first k coordinates, log(sum u^-theta - k + 1) is theta times the sum of steps.
-        log_term = theta * steps.cumsum(-1) + steps.log() + log_mean_decay(theta * steps)
-        return -_damped_exp(theta, log_term)
+        noise = exponential(shape + self.event_shape, self.theta, generator)
+
+        def in_turn(theta: Tensor) -> Tensor:
+            theta, orders = theta[..., None], torch.arange(self.dim, device=theta.device)
+            steps = noise / (1 + orders * theta)
+            # Over the first k coordinates, log(sum u^-theta - k + 1) is theta times the steps' sum.
+            log_term = theta * steps.cumsum(-1) + steps.log() + log_mean_decay(theta * steps)
+            return -_damped_exp(theta, log_term)
+
+        def opposed(a: Tensor) -> Tensor:
+            log_u, log_p = (-noise).unbind(-1)
+            return torch.stack([log_u, negative.log_conditional_icdf(a, log_p, log_u)], -1)
+
+        return self._by_sign(in_turn, opposed, axes=1)
 
     def _draw_log_with_frailty(self, shape: torch.Size, generator: Generator) -> Tensor:
         """log U = -log(1 + E / V) / theta, for exponential E and V ~ Gamma(1 / theta)."""
@@ -80,44 +141,64 @@ class ClaytonCopula(ArchimedeanCopula):
             return minus_noise.mul_(-(-log_frailty).exp()).log1p_().mul_(-power)
         return softplus(minus_noise.neg_().log_() - log_frailty) * -power
 
-    def _split_sum(self, log_u: Tensor) -> tuple[Tensor, Tensor]:
-        """The least log u, and r in log(sum u^-theta - d + 1) = theta (r - least)."""
-        theta = self.theta[..., None]
-        least, index = log_u.min(-1, keepdim=True)
-        is_least = index == torch.arange(self.dim, device=index.device)
-        terms = -log_u * (theta * (least - log_u) + log_mean_decay(-theta * log_u)).exp()
-        total = terms.masked_fill(is_least, 0).sum(-1)
-        return least[..., 0], total * _log_shrinkage((self.theta * total).log1p()).exp()
-
     def _log_density(self, u: Level) -> Tensor:
-        theta, log_u = self.theta.to(u.lower.dtype), u.log()
-        least, rest = self._split_sum(log_u)
-        orders = torch.arange(self.dim, device=theta.device)
-        constant = (orders * theta[..., None]).log1p().sum(-1)
-        spread = (log_u - least[..., None]).sum(-1)
-        return constant + least - log_u.sum(-1) - theta * spread - (1 + theta * self.dim) * rest
+        if self._validate_args:
+            check_values("theta", self.theta, self.theta > -1, "above -1 for a density to exist")
+        return self._by_sign(_log_density, negative.log_density, u.log())
 
     def _distribution(self, u: Level) -> Tensor:
-        least, rest = self._split_sum(u.log())
-        return (least - rest).exp()
+        return self._by_sign(_log_cdf, negative.log_cdf, u.log()).exp()
 
     def _conditional_cdf(self, v: Level, u: Level) -> Level:
-        theta, log_v = self.theta.to(v.lower.dtype), v.log()
-        log_term = theta * (u.log() - log_v) + (-log_v).log() + log_mean_decay(-theta * log_v)
-        return Level.from_log(-(1 + theta) * _damped_exp(theta, log_term))
+        formulas = _log_conditional_cdf, negative.log_conditional_cdf
+        return Level.from_log(self._by_sign(*formulas, v.log(), u.log()))
 
     def _conditional_icdf(self, p: Level, u: Level) -> Level:
-        theta = self.theta.to(p.lower.dtype)
-        log_step = (-p.log()).log() - theta.log1p()
-        step = -p.log() / (1 + theta)
-        log_term = theta * (step - u.log()) + log_step + log_mean_decay(theta * step)
-        return Level.from_log(-_damped_exp(theta, log_term))
+        formulas = _log_conditional_icdf, negative.log_conditional_icdf
+        return Level.from_log(self._by_sign(*formulas, p.log(), u.log()))
 
     def _kendall_tau(self) -> Tensor:
         return self.theta / (self.theta + 2)
 
     def _tails(self) -> tuple[Tensor, Tensor]:
-        return (-1 / self.theta).exp2(), torch.zeros_like(self.theta)
+        lower = self._by_sign(lambda theta: (-1 / theta).exp2(), torch.zeros_like)
+        return lower, torch.zeros_like(self.theta)
+
+
+def _split_sum(theta: Tensor, log_u: Tensor) -> tuple[Tensor, Tensor]:
+    """The least log u, and r in log(sum u^-theta - d + 1) = theta (r - least)."""
+    column = theta[..., None]
+    least, index = log_u.min(-1, keepdim=True)
+    is_least = index == torch.arange(log_u.shape[-1], device=index.device)
+    terms = -log_u * (column * (least - log_u) + log_mean_decay(-column * log_u)).exp()
+    total = terms.masked_fill(is_least, 0).sum(-1)
+    return least[..., 0], total * _log_shrinkage((theta * total).log1p()).exp()
+
+
+def _log_cdf(theta: Tensor, log_u: Tensor) -> Tensor:
+    least, rest = _split_sum(theta, log_u)
+    return least - rest
+
+
+def _log_density(theta: Tensor, log_u: Tensor) -> Tensor:
+    least, rest = _split_sum(theta, log_u)
+    theta, dim = theta.to(log_u.dtype), log_u.shape[-1]
+    constant = (torch.arange(dim, device=theta.device) * theta[..., None]).log1p().sum(-1)
+    spread = (log_u - least[..., None]).sum(-1)
+    return constant + least - log_u.sum(-1) - theta * spread - (1 + theta * dim) * rest
+
+
+def _log_conditional_cdf(theta: Tensor, log_v: Tensor, log_u: Tensor) -> Tensor:
+    theta = theta.to(log_v.dtype)
+    log_term = theta * (log_u - log_v) + (-log_v).log() + log_mean_decay(-theta * log_v)
+    return -(1 + theta) * _damped_exp(theta, log_term)
+
+
+def _log_conditional_icdf(theta: Tensor, log_p: Tensor, log_u: Tensor) -> Tensor:
+    theta = theta.to(log_p.dtype)
+    step, log_step = -log_p / (1 + theta), (-log_p).log() - theta.log1p()
+    log_term = theta * (step - log_u) + log_step + log_mean_decay(theta * step)
+    return -_damped_exp(theta, log_term)
 
 
 def _log_shrinkage(y: Tensor) -> Tensor:

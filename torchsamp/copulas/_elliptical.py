@@ -1,6 +1,8 @@
 """What the Gaussian and t copulas share."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +14,9 @@ from torchsamp._core.parameters import Placement, TensorLike
 from torchsamp._core.precision import no_autocast
 from torchsamp._core.roots import half_log_det, matrix_root, solve_tril
 from torchsamp.copulas._base import Copula
+from torchsamp.copulas._bivariate_cdf import bivariate_cdf
 from torchsamp.copulas._correlation import as_correlation, implied_by_ranks
+from torchsamp.copulas._level import Level
 
 
 class EllipticalCopula(Copula):
@@ -34,6 +38,14 @@ class EllipticalCopula(Copula):
 
     def _draw_reflected(self, shape: torch.Size, generator: Generator) -> Tensor:
         return self._draw(shape, generator)
+
+    def _bivariate_cdf(self, u: Level, df: Tensor | None, scores: Callable[..., Any]) -> Tensor:
+        if self.dim != 2:
+            raise NotImplementedError(
+                f"{type(self).__name__} has a cdf only for dim 2, got {self.dim}; "
+                f"estimate it from draws"
+            )
+        return bivariate_cdf(u, self.correlation[..., 1, 0], df, scores, self._conditional_cdf)
 
     def _kendall_tau(self) -> Tensor:
         is_end = self.correlation.abs() == 1  # where asin has no slope

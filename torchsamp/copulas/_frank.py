@@ -1,6 +1,5 @@
 """The Frank copula. A negative theta is the positive one with the first coordinate reflected."""
 
-import functools
 import math
 
 import numpy as np
@@ -9,6 +8,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchsamp._core.checks import check_finite, check_values
+from torchsamp._core.eager import can_read, constant
 from torchsamp._core.noise import Generator, exponential, uniform
 from torchsamp._core.parameters import compact
 from torchsamp.copulas._archimedean import ArchimedeanCopula
@@ -91,8 +91,7 @@ class FrankCopula(ArchimedeanCopula):
         log_rate = (-log_ratio).log().where(x < _NEGLIGIBLE_FROM, -x)
         log_count = exponential((*shape, 1), theta, generator).log_() - log_rate
         log_frailty = log_count.exp().floor().log1p().where(log_count < _NEGLIGIBLE_FROM, log_count)
-        # Only on the CPU is it free to look.
-        if theta.is_cpu and (compact(theta) < _LOG_SPACE_FROM).all():
+        if can_read(theta) and (compact(theta) < _LOG_SPACE_FROM).all():
             # U = log(1 + (1 - e^-theta) / (e^t - 1 + e^-theta)) / theta, in which nothing cancels.
             t = uniform(shape + self.event_shape, theta, generator).log_()
             t, theta = t.mul_(-(-log_frailty).exp()), compact(theta)
@@ -172,7 +171,7 @@ def _conditional_quantile(theta: Tensor, p: Level, u: Level) -> Tensor:
     return (p.lower * (1 + theta * p.upper * (u.lower - 0.5))).where(_is_weak(theta), exact)
 
 
-@functools.lru_cache(maxsize=32)
+@constant
 def _log_eulerian(order: int) -> tuple[float, ...]:
     """Logarithms of the Eulerian numbers: the numerator of the polylogarithm Li_-order."""
     logs = np.zeros(1)

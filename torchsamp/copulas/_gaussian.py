@@ -91,6 +91,9 @@ class GaussianCopula(EllipticalCopula):
         white, log_scale = self._whiten(scores)
         return (scores.square() - white.square()).sum(-1) / 2 - log_scale
 
+    def _distribution(self, u: Level) -> Tensor:
+        return self._bivariate_cdf(u, None, lambda u: (_scores(u), torch.zeros_like(u.lower)))
+
     def _conditional_cdf(self, v: Level, u: Level) -> Level:
         slope, scale = self._regression(v.lower)
         return normal_level((_scores(v) - slope * _scores(u)) / scale)

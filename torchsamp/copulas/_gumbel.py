@@ -67,7 +67,7 @@ class GumbelCopula(ArchimedeanCopula):
 
         log_power = alpha * log_sine(alpha, beta) + beta * (log_sine(beta, alpha) - log_wait)
         log_noise = exponential(shape + self.event_shape, alpha, generator).log_()
-        return -log_noise.mul_(alpha).sub_(log_power - log_sine(1, 0)).exp_()
+        return -torch.addcmul(log_sine(1, 0) - log_power, log_noise, alpha).exp_()
 
     def _log_density(self, u: Level) -> Tensor:
         theta, dim = compact(self.theta).to(u.lower.dtype), self.dim

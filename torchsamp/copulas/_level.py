@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsamp._core.eager import is_traced
+
 
 class Level(NamedTuple):
     """A probability and its complement, so that reflecting a copula rounds nothing."""
@@ -18,6 +20,15 @@ class Level(NamedTuple):
         tiny = torch.finfo(lower.dtype).tiny
         upper = 1 - lower if upper is None else upper
         return Level(lower.clamp(min=tiny), upper.clamp(min=tiny))
+
+    @staticmethod
+    def at(point: Tensor) -> "Level":
+        """`of`, but a point on an edge has the slopes of the one just inside, and not 0."""
+        sides = point, 1 - point
+        inside = Level.of(*(side.detach() for side in sides))
+        if not (point.requires_grad or is_traced()):
+            return inside
+        return Level(*(at + (side - side.detach()) for at, side in zip(inside, sides, strict=True)))
 
     @staticmethod
     def from_log(log_lower: Tensor) -> "Level":

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torchsamp._core.eager import can_read, is_traced
 from torchsamp._core.gamma import gamma_factors
 from torchsamp._core.law import should_validate
 from torchsamp._core.noise import Generator, correlated_normal
@@ -53,7 +54,7 @@ class StudentTCopula(EllipticalCopula):
         "correlation": constraints.positive_semidefinite,
     }
     _batched: ClassVar = {"df": 0, "correlation": 2}
-    _tabulated: tuple[Watch, TailTable | None] | None = None
+    _tabulated: tuple[Watch, Tensor, TailTable | None] | None = None
 
     def __init__(
         self, df: TensorLike, correlation: TensorLike, validate_args: bool | None = None
@@ -105,28 +106,30 @@ class StudentTCopula(EllipticalCopula):
         return finite_df(self.df).to(like.dtype)
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
-        df = self._finite_df(self.df)[..., None]
+        df, table = self._df_and_table()
+        df = finite_df(df)[..., None]
         factor, log_boost = gamma_factors(df / 2, (*shape, 1), generator)
         log_ratio = (factor / (df / 2)).log()
         log_scale = (log_ratio if log_boost is None else log_ratio + log_boost) / -2
         scores = correlated_normal(self._root.factor, shape, generator)
-        scores = scores.mul_(log_scale.clamp(max=_LARGEST_LOG_SCALE).exp())
+        scores = scores * log_scale.clamp(max=_LARGEST_LOG_SCALE).exp()
         excess = (log_scale - _LARGEST_LOG_SCALE).clamp(min=0)
-        # Only on the CPU is it free to look.
-        if excess.is_cpu and not excess.any():
+        if can_read(excess) and not excess.any():
             return student_t_cdf(df, scores)
-        table = self._tail_table()
         return t_level(df, scores, excess, table).lower
 
-    def _tail_table(self) -> TailTable | None:
-        """Kept between draws off the CPU, where the general t CDF would wait several times."""
+    def _df_and_table(self) -> tuple[Tensor, TailTable | None]:
+        """Off the CPU a table is kept between draws, since the general t CDF would wait often."""
         df = self.df
-        if df.is_cpu or df.requires_grad:
-            return None
-        if self._tabulated is None or not self._tabulated[0].is_unchanged(df):
-            (watch := Watch()).note(df)
-            self._tabulated = watch, TailTable.of(finite_df(compact(df))[..., None])
-        return self._tabulated[1]
+        if df.is_cpu or df.requires_grad or is_traced():
+            return df, None
+        if self._tabulated is not None:
+            watch, tabulated_df, table = self._tabulated
+            if watch.is_unchanged(df) and (not self._validate_args or df.equal(tabulated_df)):
+                return tabulated_df, table
+        (watch := Watch()).note(df)
+        self._tabulated = watch, df.clone(), TailTable.of(finite_df(compact(df))[..., None])
+        return self._tabulated[1:]
 
     def _log_density(self, u: Level) -> Tensor:
         df = self._finite_df(u.lower)
@@ -136,6 +139,10 @@ class StudentTCopula(EllipticalCopula):
         joint = standard_log_prob(df, white) - (df + self.dim) * largest - log_scale
         margins = standard_log_prob(df[..., None], bounded[..., None]).sum(-1)
         return joint - margins + (df + 1) * excess.sum(-1)
+
+    def _distribution(self, u: Level) -> Tensor:
+        df = finite_df(self.df).double()
+        return self._bivariate_cdf(u, df, lambda u: _scores(df[..., None], u))
 
     def _conditional_cdf(self, v: Level, u: Level) -> Level:
         df = self._finite_df(v.lower)

@@ -7,11 +7,13 @@ from torch import Tensor
 
 from torchsamp._core.checks import broadcast_batch, check_positive
 from torchsamp._core.gamma import gamma_factors
+from torchsamp._core.gradients import is_tracked
 from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, as_parameters, compact
 from torchsamp._core.precision import cast_positive, widened
 from torchsamp.distributions._dirichlet import Dirichlet
+from torchsamp.distributions._edges import log_complement_power, log_power
 from torchsamp.special import betainc, betaincinv
 
 
@@ -33,6 +35,7 @@ class Beta(Law, torch.distributions.Beta):
 
     _batched = {"_dirichlet": 0}  # noqa: RUF012
     _splits_batch = True
+    _dirichlet: Dirichlet
 
     def __init__(
         self,
@@ -55,6 +58,8 @@ class Beta(Law, torch.distributions.Beta):
         return f"{type(self).__name__}(batch_shape: {self.batch_shape})"
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
+        if is_tracked(self._dirichlet.concentration):  # for its steadier gradient
+            return self._dirichlet._draw(shape, generator)[..., 0]
         heads, heads_boost = gamma_factors(self.concentration1, shape, generator)
         tails, tails_boost = gamma_factors(self.concentration0, shape, generator)
         if heads_boost is None and tails_boost is None:
@@ -72,7 +77,7 @@ class Beta(Law, torch.distributions.Beta):
     def _log_prob(self, value: Tensor) -> Tensor:
         a, b, value = widened(self.concentration1), widened(self.concentration0), widened(value)
         log_beta = a.lgamma() + b.lgamma() - (a + b).lgamma()
-        return torch.xlogy(a - 1, value) + torch.special.xlog1py(b - 1, -value) - log_beta
+        return log_power(a - 1, value) + log_complement_power(b - 1, value) - log_beta
 
     def _cdf(self, value: Tensor) -> Tensor:
         return self._apply(betainc, value.clamp(0, 1))

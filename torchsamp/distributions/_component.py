@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal, TransformedDistribution
 
+from torchsamp._core.eager import can_branch_on, is_traced
 from torchsamp._core.foreign import draw_from
+from torchsamp._core.gradients import is_tracked
 from torchsamp._core.law import Law
 from torchsamp._core.parameters import Placement
 from torchsamp.distributions._supports import bounds, true_support
@@ -25,7 +27,8 @@ class Component:
         """The log density or mass; -inf outside the support."""
         inside = self.support.check(value)
         result = self.law.log_prob(self._moved_inside(value, inside))
-        if result.requires_grad and not (is_finite := result.isfinite()).all():
+        is_finite = result.isfinite()
+        if is_tracked(result) and not (can_branch_on(is_finite) and is_finite.all()):
             # An infinity on the support's edge would put NaN in the gradient of the whole batch.
             tame = self.law.log_prob(self._moved_inside(value, inside & is_finite))
             result = tame.where(is_finite, result.detach())
@@ -45,7 +48,7 @@ class Component:
         if not self.support.is_discrete:  # on the edge the answer is known, and gradients are NaN
             lower, upper = bounds(self.support, self._placement)
             inside = inside & (value != lower) & (value != upper)
-        if inside.all():
+        if can_branch_on(inside) and inside.all():
             return law.cdf(value)
         outside = (value > self._point).to(value.dtype).masked_fill(value.isnan(), math.nan)
         return law.cdf(self._moved_inside(value, inside)).where(inside, outside)
@@ -58,13 +61,23 @@ class Component:
         return upper.where(is_upper, lower)
 
     def _moved_inside(self, value: Tensor, inside: Tensor) -> Tensor:
-        if inside.all():
+        if can_branch_on(inside) and inside.all():
             return value
         return value.where(inside[(..., *[None] * len(self.law.event_shape))], self._point)
 
-    @functools.cached_property
+    @property
     def _point(self) -> Tensor:
         """Any point of the support. It stands in for others, and never reaches a result."""
+        if not is_traced():
+            return self._drawn_point
+        # vmap refuses a draw, and the compiler a generator.
+        zero = self._placement.tensor("point", 0.0).expand(self.law.event_shape)
+        if self.support.is_discrete:
+            return zero + getattr(self.support, "lower_bound", 0)
+        return torch.distributions.transform_to(self.support)(zero).detach()
+
+    @functools.cached_property
+    def _drawn_point(self) -> Tensor:
         generator = torch.Generator(self._placement.device).manual_seed(0)
         return draw_from(self.law, (), generator).to(self._placement.working)
 

@@ -1,14 +1,21 @@
 """The Dirichlet distribution."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torchsamp._core.checks import Shape, check_positive, check_vector
+from torchsamp._core.eager import can_read, is_traced
 from torchsamp._core.gamma import gamma_factors
 from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, as_parameters, compact
 from torchsamp._core.precision import cast_finite, cast_positive, widened
+from torchsamp.distributions._edges import log_power
+
+# The concentrations for which torch's gradient of a share is accurate.
+_ORDINARY = 0.3, 1e4
 
 
 class Dirichlet(Law, torch.distributions.Dirichlet):
@@ -32,6 +39,7 @@ class Dirichlet(Law, torch.distributions.Dirichlet):
 
     _batched = {"concentration": 1}  # noqa: RUF012
     _splits_batch = True
+    _read_at_each_call = ("concentration",)
 
     def __init__(self, concentration: TensorLike, validate_args: bool | None = None) -> None:
         (self.concentration,), placement = as_parameters(concentration=concentration)
@@ -56,18 +64,28 @@ class Dirichlet(Law, torch.distributions.Dirichlet):
         draws, log_boost = gamma_factors(self.concentration, shape + self.event_shape, generator)
         if log_boost is None:
             return draws, None
-        # It already is where a concentration reaches 1. Only on the CPU is it free to look.
+        # It already is where a concentration reaches 1.
         a = compact(self.concentration, 1)
-        if a.is_cpu and a.numel() < draws.numel() and (a.amax(-1) >= 1).all():
+        if can_read(a) and a.numel() < draws.numel() and (a.amax(-1) >= 1).all():
             return draws, log_boost
         return draws, log_boost - log_boost.detach().amax(-1, keepdim=True)
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         draws, log_boost = self._draw_factors(shape, generator)
-        if log_boost is not None:
-            draws = draws * log_boost.exp() if draws.requires_grad else draws.mul_(log_boost.exp_())
-        total = draws.sum(-1, keepdim=True)
-        return draws / total if draws.requires_grad else draws.div_(total)
+        if not (draws.requires_grad or is_traced()):
+            draws = draws if log_boost is None else draws.mul_(log_boost.exp_())
+            return draws.div_(draws.sum(-1, keepdim=True))
+        draws = draws if log_boost is None else draws * log_boost.exp()
+        shares, a = draws / draws.sum(-1, keepdim=True), self.concentration
+        if not torch.is_grad_enabled() or a.is_mps or a.shape[-1] == 1:
+            return shares
+        is_ordinary = ((a >= _ORDINARY[0]) & (a <= _ORDINARY[1])).all(-1, keepdim=True)
+        steadier = _AlongMarginals.apply(
+            a.where(is_ordinary, 1), draws.detach().where(is_ordinary, 1)
+        )
+        return (
+            steadier if can_read(a) and is_ordinary.all() else steadier.where(is_ordinary, shares)
+        )
 
     def _draw_log(self, shape: torch.Size, generator: Generator) -> Tensor:
         draws, log_boost = self._draw_factors(shape, generator)
@@ -79,7 +97,7 @@ class Dirichlet(Law, torch.distributions.Dirichlet):
 
     def _log_prob(self, value: Tensor) -> Tensor:
         a = widened(self.concentration)
-        return torch.xlogy(a - 1, widened(value)).sum(-1) - _log_beta(compact(a, 1))
+        return log_power(a - 1, widened(value)).sum(-1) - _log_beta(compact(a, 1))
 
     def _mode(self) -> Tensor:
         # With no a above 1 the density peaks at the largest's corner; torch takes the first.
@@ -98,6 +116,34 @@ class Dirichlet(Law, torch.distributions.Dirichlet):
         a = widened(self.concentration)
         mean_log = a.digamma() - a.sum(-1, keepdim=True).digamma()
         return _log_beta(a) - ((a - 1) * mean_log).sum(-1)
+
+
+class _AlongMarginals(torch.autograd.Function):
+    """Normalises gamma draws, with torch's Dirichlet gradient (Jankowiak and Obermeyer 2018).
+
+    It depends on the shares alone, so it lacks the noise that their sum adds to the draws' own.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(concentration: Tensor, draws: Tensor) -> Tensor:
+        return draws / draws.sum(-1, keepdim=True)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        concentration, draws = ctx.saved_tensors
+        # In float32 a share near 1 would have lost its distance from it.
+        shares = draws.double() / draws.double().sum(-1, keepdim=True)
+        a = concentration.double().expand(shares.shape)
+        total = a.sum(-1, keepdim=True).expand(shares.shape)
+        slopes = torch._dirichlet_grad(shares.clamp(1e-300, 1 - 2**-53), a, total)
+        result = slopes * (grad - (shares * grad).sum(-1, keepdim=True))
+        return result.sum_to_size(concentration.shape).to(concentration.dtype), None
 
 
 def _log_beta(concentration: Tensor) -> Tensor:

@@ -9,9 +9,10 @@ from torch.distributions.utils import lazy_property
 
 from torchsamp._core.checks import broadcast_batch, check_finite
 from torchsamp._core.discrete import look_up, uniform_below
+from torchsamp._core.eager import can_branch_on
 from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import TensorLike, as_parameters
+from torchsamp._core.parameters import TensorLike, as_parameters, warn_if_merged
 from torchsamp.distributions._supports import Atoms
 
 
@@ -41,6 +42,7 @@ class Empirical(Law):
             )
         if should_validate(validate_args):
             check_finite("data", self.data)
+        warn_if_merged("data", data, self.data)
         Law.__init__(self, torch.Size(), self.data.shape[1:], placement, validate_args)
 
     @property
@@ -67,7 +69,11 @@ class Empirical(Law):
         return self.data.index_select(0, rows).view(shape + self.event_shape)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        if self.event_shape:
+        # vmap and whole graphs cannot find the distinct rows, so there every pair is compared.
+        if self.event_shape and not (can_branch_on(value) and can_branch_on(self.data)):
+            rows = value.unsqueeze(-len(self.event_shape) - 1) == self.data
+            matches = rows.flatten(-len(self.event_shape)).all(-1).sum(-1)
+        elif self.event_shape:
             matches = self._count_equal_rows(value.detach())
         else:
             matches = self._rank(value, right=True) - self._rank(value, right=False)

@@ -11,6 +11,7 @@ from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, as_parameters, compact
 from torchsamp._core.precision import cast_positive, widened
+from torchsamp.distributions._edges import log_power
 from torchsamp.distributions._scaling import keep_infinite
 from torchsamp.special import gammainc, gammaincinv
 
@@ -33,6 +34,7 @@ class Gamma(Law, torch.distributions.Gamma):
 
     _batched = {"concentration": 0, "rate": 0}  # noqa: RUF012
     _splits_batch = True
+    _read_at_each_call = ("concentration", "rate")
 
     def __init__(
         self, concentration: TensorLike, rate: TensorLike = 1.0, validate_args: bool | None = None
@@ -60,7 +62,7 @@ class Gamma(Law, torch.distributions.Gamma):
         a, rate, value = widened(compact(self.concentration)), widened(self.rate), widened(value)
         is_end = value == math.inf
         value = value.masked_fill(is_end, 1)
-        result = torch.xlogy(a - 1, value) - rate * value + (a * rate.log() - a.lgamma())
+        result = log_power(a - 1, value) - rate * value + (a * rate.log() - a.lgamma())
         return result.masked_fill(is_end, -math.inf)
 
     def _cdf(self, value: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchsamp._core.checks import broadcast_batch, check_finite, check_values, check_vector
+from torchsamp._core.eager import can_read
 from torchsamp._core.law import Law
 from torchsamp._core.parameters import TensorLike, as_tensor
 from torchsamp._core.precision import no_autocast, widened
@@ -45,7 +46,7 @@ class Located(Law):
     @staticmethod
     def _vanish_at_infinity(log_density: Tensor, value: Tensor) -> Tensor:
         """The triangular solve subtracts infinities there, which gives NaN."""
-        if log_density.is_cpu and not log_density.isnan().any():
+        if can_read(log_density) and not log_density.isnan().any():
             return log_density
         return log_density.masked_fill(value.isinf().any(-1), -math.inf)
 

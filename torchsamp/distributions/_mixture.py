@@ -11,6 +11,7 @@ from torch.distributions import Distribution, constraints
 from torchsamp._core.checks import broadcast_batch, check_vector, check_weights
 from torchsamp._core.discrete import categorical
 from torchsamp._core.foreign import draw_from, tensors_of
+from torchsamp._core.gradients import is_tracked
 from torchsamp._core.inversion import smallest_reaching
 from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator
@@ -59,6 +60,7 @@ class Mixture(Law):
             check_weights("weights", weights)
         weights = weights / weights.detach().amax(-1, keepdim=True)  # the sum must not overflow
         self.weights = weights / weights.sum(-1, keepdim=True)
+        self._wrapped = [Component(law, placement) for law in self.components]
         Law.__init__(self, batch, components[0].event_shape, placement, validate_args)
 
     @property
@@ -73,10 +75,6 @@ class Mixture(Law):
                 yield from ((weight * share, inner) for share, inner in part.law._parts())
             else:
                 yield weight, part
-
-    @functools.cached_property
-    def _wrapped(self) -> list[Component]:
-        return [Component(law, self._placement) for law in self.components]
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         sample_shape, weights = shape[: len(shape) - len(self.batch_shape)], self.weights
@@ -165,7 +163,7 @@ def _log_weighted_sum(pairs: list[tuple[Tensor, Tensor]], nothing: Tensor) -> Te
     # A weight of 0 adds nothing, yet has the derivative p / sum. The cap keeps sums of it finite.
     cap = math.log(torch.finfo(total.dtype).max) / 2
     for weight, log_prob in pairs:
-        if weight.requires_grad:
+        if is_tracked(weight):
             slope = (log_prob - total).detach().clamp(max=cap).exp().where(total.isfinite(), 0)
             total = total + weight.where(weight == 0, 0) * slope
     return total

@@ -20,7 +20,7 @@ from torchsamp._core.checks import (
 from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator, correlated_normal
 from torchsamp._core.parameters import Placement, TensorLike, as_parameters
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.precision import added, no_autocast
 from torchsamp.distributions._located import Indices, Located
 
 
@@ -51,6 +51,7 @@ class MultivariateNormal(Located, torch.distributions.MultivariateNormal):
         "covariance_matrix": constraints.positive_semidefinite,
     }
     _batched = {"loc": 1, "covariance_matrix": 2, "precision_matrix": 2, "scale_tril": 2}  # noqa: RUF012
+    _read_at_each_call = ("loc",)
 
     def __init__(
         self,
@@ -120,7 +121,7 @@ class MultivariateNormal(Located, torch.distributions.MultivariateNormal):
         return new
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
-        return correlated_normal(self._root.factor, shape, generator).add_(self.loc)
+        return added(correlated_normal(self._root.factor, shape, generator), self.loc)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         tril = self._unbroadcasted_scale_tril.to(value.dtype)

@@ -45,6 +45,7 @@ class MultivariateStudentT(Located):
         "scale_matrix": constraints.positive_semidefinite,
     }
     _batched = {"df": 0, "loc": 1, "scale_matrix": 2}  # noqa: RUF012
+    _read_at_each_call = ("df", "loc")
 
     def __init__(
         self,
@@ -61,7 +62,7 @@ class MultivariateStudentT(Located):
             check_finite("loc", loc)
         with no_autocast(placement.device):
             root = matrix_root("scale_matrix", matrix, validate=validate)
-        vars(self)["scale_matrix"] = matrix
+        setattr(self, "scale_matrix", matrix)  # noqa: B010  (which mypy takes for read-only)
         self._assemble(df, loc, root, placement, validate)
 
     def marginal(self, indices: Indices) -> "MultivariateStudentT":

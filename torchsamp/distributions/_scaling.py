@@ -5,12 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsamp._core.eager import can_read
 from torchsamp._core.precision import widened
 
 
 def widen_on_overflow(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
     """``function(*tensors)``, in float64 unless the result is known to be finite without it."""
-    if all(tensor.is_cpu for tensor in tensors):  # only there is it free to look
+    if all(can_read(tensor) for tensor in tensors):
         result = function(*tensors)
         if result.dtype == torch.float64 or result.detach().sum().isfinite():
             return result
@@ -19,7 +20,7 @@ def widen_on_overflow(function: Callable[..., Tensor], *tensors: Tensor) -> Tens
 
 def keep_infinite(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
     """An increasing affine map, where one infinite point would make its gradients NaN."""
-    if not torch.is_grad_enabled() or (points.is_cpu and points.detach().sum().isfinite()):
+    if not torch.is_grad_enabled() or (can_read(points) and points.detach().sum().isfinite()):
         return function(points)
     is_end = points.isinf()
     return points.detach().where(is_end, function(points.masked_fill(is_end, 0)))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.checks import check_values
+from torchsamp._core.eager import can_read
 from torchsamp._core.gamma import gamma_factors
 from torchsamp._core.noise import Generator, uniform
 from torchsamp._core.parameters import compact
@@ -33,15 +34,14 @@ def draw_polar(df: Tensor, shape: torch.Size, generator: Generator) -> Tensor:
     df = finite_df(df)
     logs = uniform(shape, df, generator).log_()
     cosine = uniform(shape, df, generator).mul_(math.pi).cos_()
-    if df.requires_grad:
-        return cosine * ((logs * (-2 / df)).expm1() * df).sqrt()
     return cosine.mul_(logs.mul_(-2 / df).expm1_().mul_(df).sqrt_())
 
 
 def suits_polar(df: Tensor, shape: torch.Size) -> bool:
     """Whether `draw_polar` is the faster way, and its squared radius cannot overflow."""
-    # Only on the CPU is it free to look.
-    return df.is_cpu and shape.numel() >= _POLAR_FROM and bool((compact(df) >= 1).all())
+    if df.requires_grad and torch.is_grad_enabled():  # its gradient in df is the noisier one
+        return False
+    return can_read(df) and shape.numel() >= _POLAR_FROM and bool((compact(df) >= 1).all())
 
 
 def draw_stretch(df: Tensor, shape: torch.Size, generator: Generator) -> Tensor:
@@ -79,7 +79,7 @@ def _log_kernel(df: Tensor, points: Tensor) -> Tensor:
     """``log(1 + |x|^2 / df)``. Heavy tails reach points whose squares overflow."""
     largest = points.detach().abs().amax(-1)
     is_far = largest > _RESCALE_FROM
-    if is_far.is_cpu and not is_far.any():  # only on the CPU is it free to look
+    if can_read(is_far) and not is_far.any():
         return (points.square().sum(-1) / df).log1p()
     unit = largest.clamp(max=torch.finfo(points.dtype).max).where(is_far, 1)
     ratio = (points / unit[..., None]).square().sum(-1) / df
@@ -91,7 +91,7 @@ def _log_peak(df: Tensor, size: int) -> Tensor:
     a, h = df / 2, size / 2
     is_small = a < _SERIES_FROM
     log_ratio = (a + h).lgamma() - a.lgamma() - h * a.log()
-    if not (is_small.is_cpu and is_small.all()):
+    if not (can_read(is_small) and is_small.all()):
         large = a.where(~is_small, _SERIES_FROM)
         series = (large + (h - 0.5)) * (h / large).log1p() - h
         series = series + _lgamma_tail(large + h) - _lgamma_tail(large)

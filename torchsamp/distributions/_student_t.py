@@ -35,6 +35,7 @@ class StudentT(Law, torch.distributions.StudentT):
 
     _batched = {"df": 0, "loc": 0, "scale": 0}  # noqa: RUF012
     _splits_batch = True
+    _read_at_each_call = ("df", "loc", "scale")
 
     def __init__(
         self,

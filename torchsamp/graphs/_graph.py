@@ -57,11 +57,21 @@ class Graph:
     batch_shape: torch.Size
 
     def __init__(
-        self, edge_index: Tensor, num_nodes: int, *, directed: bool = False, batch_shape: Shape = ()
+        self,
+        edge_index: TensorLike,
+        num_nodes: int,
+        *,
+        directed: bool = False,
+        batch_shape: Shape = (),
     ) -> None:
+        edge_index = as_tensor("edge_index", edge_index, None, None)
+        edge_index = edge_index if edge_index.numel() else edge_index.long()
         check_tensor("edge_index", edge_index, floating=False)
         if edge_index.dim() != 2 or len(edge_index) != 2:
-            raise ValueError(f"edge_index must have shape (2, E), got {tuple(edge_index.shape)}")
+            hint = "; transpose a list of pairs" if edge_index.shape[1:] == (2,) else ""
+            raise ValueError(
+                f"edge_index must have shape (2, E), got {tuple(edge_index.shape)}{hint}"
+            )
         num_nodes = check_int("num_nodes", num_nodes, 0, 2**63 - 1)
         self.edge_index = edge_index.long()
         self.directed = check_flag("directed", directed)

@@ -15,6 +15,7 @@ from torchsamp._core.checks import (
     check_vector,
 )
 from torchsamp._core.chunks import chunk_limit
+from torchsamp._core.following import FollowsParameters
 from torchsamp._core.law import should_validate
 from torchsamp._core.noise import Generator, uniform
 from torchsamp._core.parameters import TensorLike, as_parameters, place
@@ -23,7 +24,7 @@ from torchsamp._core.roots import check_symmetric, symmetrize
 from torchsamp.matrices._pair_updates import rotate_all_pairs
 
 
-class MatrixBingham:
+class MatrixBingham(FollowsParameters):
     """The law of n x k matrices with Q'Q = I and density proportional to exp tr(L Q' Psi Q).
 
     With k = n it lives on the orthogonal group, otherwise on a Stiefel manifold. Draws are

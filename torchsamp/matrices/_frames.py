@@ -1,6 +1,6 @@
-"""Four routes to uniform n x k matrices with orthonormal columns, real or complex.
+"""Routes to uniform n x k matrices with orthonormal columns, real or complex.
 
-Each returns ``shape + (n, k)``, with any strides; all but `by_qr` need a one-axis ``shape``.
+Each returns ``shape + (n, k)``, with any strides; all but the two by QR need a one-axis ``shape``.
 ``special`` asks for determinant 1, of real square matrices. Every route multiplies Householder
 reflections, which are orthogonal whatever was drawn.
 """
@@ -26,6 +26,18 @@ def by_qr(
     if special:  # a scale of 0 stands for the identity, any other for a reflection
         signs[..., -1].mul_(signs.where(scales == 0, -signs).prod(-1))
     return _assemble(packed, scales, signs)
+
+
+def by_plain_qr(
+    shape: torch.Size, n: int, k: int, special: bool, like: Placement, generator: Generator
+) -> Tensor:
+    """`by_qr` in the few operations that vmap and the compiler know."""
+    frames, triangle = torch.linalg.qr(_gaussian((*shape, n, k), like, generator))
+    frames = frames * torch.where(triangle.diagonal(0, -2, -1).real < 0, -1, 1).unsqueeze(-2)
+    if not special:
+        return frames
+    signs = torch.linalg.slogdet(frames).sign[..., None, None]
+    return torch.cat([frames[..., :-1], frames[..., -1:] * signs], -1)
 
 
 def by_reflections(
@@ -133,7 +145,7 @@ def _contract(weights: Tensor, rows: Tensor) -> Tensor:
 def _gaussian(shape: tuple[int, ...], like: Placement, generator: Generator) -> Tensor:
     if not like.dtype.is_complex:
         return normal(shape, like, generator)
-    parts = Placement(like.dtype.to_real(), like.device)
+    parts = Placement(torch.empty(0, dtype=like.dtype).real.dtype, like.device)
     return torch.view_as_complex(normal((*shape, 2), parts, generator))
 
 

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from torchsamp._core.checks import Shape, check_choice, check_int, check_shape
 from torchsamp._core.chunks import chunk_limit, draw_in_chunks
+from torchsamp._core.eager import is_traced
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import Device, Placement, place
 from torchsamp._core.precision import no_autocast
-from torchsamp.matrices._frames import across_batch, by_panels, by_qr, by_reflections
+from torchsamp.matrices._frames import across_batch, by_panels, by_plain_qr, by_qr, by_reflections
 
 _CHUNK_ELEMENTS = 1 << 20
 
@@ -93,7 +94,8 @@ def unitary(
         placement = Placement(dtype, place(device=device).device)
     elif dtype is None or (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
         real = place(dtype=dtype, device=device)
-        placement = Placement(real.working.to_complex(), real.device)
+        is_wide = real.working == torch.float64
+        placement = Placement(torch.complex128 if is_wide else torch.complex64, real.device)
     else:
         raise TypeError(f"dtype must be a complex or floating-point torch.dtype, got {dtype!r}")
     return _draw(n, n, sample_shape, method, generator, placement)
@@ -148,6 +150,8 @@ def _draw(
 
     total = shape.numel()
     with no_autocast(device):
+        if is_traced():
+            return by_plain_qr(shape, n, k, special, like, generator).to(placement.dtype)
         if total * n * k <= _CHUNK_ELEMENTS:
             return chunk(shape).contiguous()
         # Chunks of equal size, so that no small remainder is left to a slow route.

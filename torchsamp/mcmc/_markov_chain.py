@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsamp._core import checks
 from torchsamp._core.checks import Shape, broadcast_batch
 from torchsamp._core.discrete import categorical
+from torchsamp._core.following import FollowsParameters
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, as_tensor, place
 from torchsamp._core.precision import no_autocast, widened
@@ -20,7 +21,7 @@ from torchsamp.mcmc._markov_stationary import log_stationary, with_gradient
 _SUM_TOLERANCE = 1e-5
 
 
-class MarkovChain:
+class MarkovChain(FollowsParameters):
     """The chain on the states 0, ..., k - 1 with ``P(X[t + 1] = j | X[t] = i) = P[i, j]``.
 
     See Norris (1997), "Markov Chains". A method that needs a start takes exactly one of

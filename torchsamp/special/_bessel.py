@@ -4,7 +4,6 @@ Debye's expansion (DLMF 10.41.3) is uniform in x but needs a large order. So it 
 order, and the three-term recurrence, which is stable downwards, returns to the order asked for.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsamp._core.eager import constant
 from torchsamp._core.parameters import TensorLike
 from torchsamp.special._elementwise import check_range, map_chunks, prepare
 
@@ -127,7 +127,7 @@ def _debye(order: Tensor, x: Tensor) -> _Values:
     return _Values(log_normalized, leading - correction, leading_complement + correction)
 
 
-@functools.cache
+@constant
 def _debye_polynomials() -> list[list[float]]:
     """Row k holds the coefficients of U_k(t), lowest power first (DLMF 10.41.9)."""
     t = np.polynomial.Polynomial([0.0, 1.0])

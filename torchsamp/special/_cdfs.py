@@ -7,12 +7,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsamp._core.gradients import is_tracked
 from torchsamp._core.parameters import TensorLike, as_parameters
 from torchsamp.special import _log_f, _tables
 from torchsamp.special._elementwise import (
     check_not_nan,
     check_range,
-    is_tracked,
     map_chunks,
     prepare,
 )
@@ -171,7 +171,7 @@ def _log_ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     difference = numerator.log() - denominator.log()
     with torch.no_grad():
         value = (numerator / denominator).log_().where(difference.abs() < 1, difference)
-    return value + (difference - difference.detach()) if difference.requires_grad else value
+    return value + (difference - difference.detach()) if is_tracked(difference) else value
 
 
 def _exp(values: Tensor) -> Tensor:

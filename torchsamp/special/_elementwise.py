@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.checks import broadcast_batch, check_values
+from torchsamp._core.eager import can_branch_on, is_traced
 from torchsamp._core.parameters import TensorLike, as_tensor, compact, place
 
 _CPU_CHUNK = 1 << 16  # the smallest that torch splits between two threads
@@ -34,7 +35,7 @@ def prepare(**arguments: TensorLike) -> tuple[list[Tensor], torch.dtype]:
 
 def check_range(name: str, values: Tensor, low: float, high: float, allowed: str) -> None:
     """Require ``low <= values <= high``, in one pass and without temporaries if that holds."""
-    if values.numel():
+    if values.numel() and can_branch_on(values):
         least, greatest = compact(values.detach()).aminmax()
         if not low <= least.item() <= greatest.item() <= high:
             values = values.double()
@@ -45,17 +46,12 @@ def check_not_nan(name: str, values: Tensor) -> None:
     check_range(name, values, -math.inf, math.inf, "a number from -inf to inf")
 
 
-def is_tracked(*tensors: Tensor) -> bool:
-    """Whether autograd records operations on any of the tensors."""
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-
-
 def map_chunks(function: Callable[..., Tensor], dtype: torch.dtype, *tensors: Tensor) -> Tensor:
     """Apply an elementwise float64 function in cache-sized pieces, and cast to ``dtype``.
 
     The last tensor has the result's shape. The others broadcast to it and are never expanded.
     """
-    if tensors[-1].numel() < 2 * _chunk_size(tensors[-1]):
+    if is_traced() or tensors[-1].numel() < 2 * _chunk_size(tensors[-1]):
         return _call(function, dtype, tensors)
     return _Chunked.apply(function, dtype, *tensors)
 

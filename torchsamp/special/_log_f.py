@@ -14,6 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsamp._core.eager import is_traced
+
 INFINITE_SHAPE = 1e100
 _MAX_EXPONENT = 550.0  # its exponential may be divided by the least shape
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
@@ -85,7 +87,7 @@ def _stirling_remainder(z: Tensor) -> Tensor:
     for coefficient in reversed(_STIRLING[:-1]):
         series.mul_(square).add_(coefficient)
     series.mul_(inverse)
-    if not is_small.any():
+    if not is_traced() and not is_small.any():
         return series
     small = z.clamp(max=10)
     direct = small.lgamma() - (small - 0.5) * small.log() + small - math.log(2 * math.pi) / 2

@@ -1,14 +1,14 @@
 """The log odds of `_log_f` and their inverse, differentiable to any order in every argument."""
 
-import functools
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchsamp.special import _log_f, _quantiles, _tables, _tails
-from torchsamp.special._elementwise import is_tracked, map_chunks
+from torchsamp._core.gradients import is_tracked
+from torchsamp.special import _log_f
+from torchsamp.special._opaque import evaluate
 
 # At fixed v the log odds are smooth in the logarithm of a shape, however large or small it is. So
 # one relative step suits all shapes, and keeps truncation and rounding errors near 1e-10.
@@ -25,13 +25,13 @@ class Method(NamedTuple):
 def log_odds(a: Tensor, b: Tensor, v: Tensor, method: Method) -> Tensor:
     if is_tracked(a, b, v):
         return _LogOdds.apply(a, b, v, method)
-    return _evaluate(_tails.log_odds, a, b, v, method)
+    return evaluate(a, b, v, False, *method)
 
 
 def quantile(a: Tensor, b: Tensor, odds: Tensor, method: Method) -> Tensor:
     if is_tracked(a, b, odds):
         return _Quantile.apply(a, b, odds, method)
-    return _evaluate(_quantiles.quantile, a, b, odds, method)
+    return evaluate(a, b, odds, True, *method)
 
 
 def probability(odds: Tensor) -> Tensor:
@@ -39,12 +39,9 @@ def probability(odds: Tensor) -> Tensor:
     return logsigmoid(odds).exp() if is_tracked(odds) else odds.sigmoid()
 
 
-def _evaluate(kernel: _tables.Kernel, a: Tensor, b: Tensor, at: Tensor, method: Method) -> Tensor:
-    function = functools.partial(_tables.interpolate, kernel) if method.tabulated else kernel
-    return map_chunks(lambda a, b, at: function(a, b, at, method.precise), at.dtype, a, b, at)
-
-
 class _Function(torch.autograd.Function):
+    generate_vmap_rule = True
+
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         *tensors, ctx.method = inputs
@@ -54,7 +51,7 @@ class _Function(torch.autograd.Function):
 class _LogOdds(_Function):
     @staticmethod
     def forward(a: Tensor, b: Tensor, v: Tensor, method: Method) -> Tensor:
-        return _evaluate(_tails.log_odds, a, b, v, method)
+        return evaluate(a, b, v, False, *method)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -66,7 +63,7 @@ class _LogOdds(_Function):
 class _Quantile(_Function):
     @staticmethod
     def forward(a: Tensor, b: Tensor, odds: Tensor, method: Method) -> Tensor:
-        return _evaluate(_quantiles.quantile, a, b, odds, method)
+        return evaluate(a, b, odds, True, *method)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -84,7 +81,7 @@ def _shape_gradients(
     ctx: Any, a: Tensor, b: Tensor, v: Tensor, grad: Tensor
 ) -> list[Tensor | None]:
     """``grad`` times the derivatives of the log odds in a and b, by fourth-order differences."""
-    method = ctx.method._replace(precise=True)
+    method = Method(True, ctx.method.tabulated)
 
     def difference(shape: int, step: float) -> Tensor:
         above, below = (

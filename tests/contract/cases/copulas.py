@@ -3,6 +3,7 @@ from torch import distributions
 from tests.contract.cases import Case
 from torchsamp import copulas
 from torchsamp._core.checks import check_positive
+from torchsamp._core.law import should_validate
 from torchsamp._core.parameters import as_parameters
 
 CORRELATIONS = [
@@ -21,7 +22,8 @@ def survival(theta):
 
 def joint(theta, scale):
     (scale,), placement = as_parameters(scale=scale)
-    check_positive("scale", scale)
+    if should_validate(None):
+        check_positive("scale", scale)
     scale = scale.to(placement.dtype)
     margins = [distributions.Normal(scale, scale), distributions.Gamma(scale + 1, scale)]
     return copulas.JointDistribution(copulas.GumbelCopula(theta), margins)

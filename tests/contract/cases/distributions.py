@@ -10,7 +10,7 @@ TRIL = [[[1.0, 0.0], [0.5, 2.0]], [[3.0, 0.0], [-1.0, 0.5]]]
 
 def mixture(weights, concentration, rate):
     gamma = d.Gamma(concentration, rate)
-    low = torch.as_tensor(rate, dtype=gamma.mean.dtype, device=gamma.mean.device) * -4
+    low = (rate if isinstance(rate, torch.Tensor) else gamma.rate[0]).to(gamma.mean) * -4
     return d.Mixture(weights, [gamma, torch.distributions.Uniform(low, low + 3)])
 
 

@@ -1,5 +1,6 @@
 from functools import partial
 
+import numpy as np
 import torch
 
 from tests.contract.cases import Case
@@ -16,7 +17,11 @@ def row(sampler, parameters, event_shape=(), build=None, label="", **options):
 
 
 def from_law(mass, **options):
-    like = mass if isinstance(mass, torch.Tensor) else torch.as_tensor(mass)
+    like = (
+        mass
+        if isinstance(mass, torch.Tensor)
+        else torch.tensor(np.array(mass).tolist(), dtype=torch.float64)
+    )
     law = torch.distributions.Exponential(like.new_tensor([1.0, 2.0]))
     return p.poisson_from_law(mass, law, **options)
 

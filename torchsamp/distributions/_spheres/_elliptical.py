@@ -15,6 +15,7 @@ from torchsamp._core.checks import (
     check_values,
     check_vector,
 )
+from torchsamp._core.eager import can_read
 from torchsamp._core.foreign import draw_from, tensors_of
 from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator
@@ -59,7 +60,7 @@ class _Radial(Law):
         radius = (unit * length(value / unit[..., None])).clamp(min=math.sqrt(info.tiny))
         radius = _round_into(support, radius)
         inside = support.check(radius) & radius.isfinite()
-        if not inside.all():
+        if not (can_read(inside) and inside.all()):
             radius = radius.where(inside, transform_to(support)(torch.zeros_like(radius)))
         log_prob = self.radius.log_prob(radius) - (dim - 1) * radius.log() - log_sphere_area(dim)
         return log_prob.where(inside, -math.inf)

@@ -16,6 +16,7 @@ from torchsamp._core.checks import (
     check_values,
     check_vector,
 )
+from torchsamp._core.following import FollowsParameters
 from torchsamp._core.noise import Generator, uniform
 from torchsamp._core.parameters import TensorLike, as_parameters, as_tensor
 from torchsamp._core.precision import no_autocast
@@ -24,7 +25,7 @@ from torchsamp.graphs._statistical._structure import check_simple
 from torchsamp.graphs._statistical._terms import Term
 
 
-class ERGM(mcmc.Kernel):
+class ERGM(FollowsParameters, mcmc.Kernel):
     """The law P(G) proportional to exp(sum_k theta_k s_k(G)) on simple undirected graphs.
 
     It is a kernel for `torchsamp.mcmc.sample`, whose position is a boolean adjacency matrix per
@@ -47,6 +48,8 @@ class ERGM(mcmc.Kernel):
         >>> model.statistics(model.sample((100,), num_sweeps=10)).shape
         torch.Size([100, 2])
     """
+
+    _read_at_each_call = ("coefficients",)
 
     def __init__(self, num_nodes: int, terms: Sequence[Term], coefficients: TensorLike) -> None:
         self.num_nodes = check_int("num_nodes", num_nodes, 1)

@@ -22,8 +22,9 @@ from torchsamp._core.checks import (
     check_vector,
 )
 from torchsamp._core.chunks import chunk_limit
+from torchsamp._core.following import FollowsParameters
 from torchsamp._core.noise import Generator, uniform
-from torchsamp._core.parameters import TensorLike, as_parameters
+from torchsamp._core.parameters import TensorLike, as_parameters, warn_if_merged
 from torchsamp._core.precision import no_autocast
 from torchsamp.graphs._graph import Graph
 from torchsamp.graphs._statistical._structure import check_simple
@@ -47,7 +48,7 @@ _LOG_LINKS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
-class LatentSpaceModel:
+class LatentSpaceModel(FollowsParameters):
     """Links each pair of nodes independently, with a probability set by their positions.
 
     Nodes i and j are linked with probability g(s), where the score s is
@@ -72,6 +73,8 @@ class LatentSpaceModel:
         >>> positions.grad.shape
         torch.Size([30, 2])
     """
+
+    _read_at_each_call = ("positions", "intercept", "weights")
 
     def __init__(
         self,
@@ -99,6 +102,7 @@ class LatentSpaceModel:
             self.weights = self.weights.expand(shape[-1])
         check_vector("weights", self.weights, shape[-1])
         check_finite("positions", self.positions)
+        warn_if_merged("positions", positions, self.positions)
         check_finite("intercept", self.intercept)
         (check_finite if score == "dot" else check_non_negative)("weights", self.weights)
         self.batch_shape = broadcast_batch(

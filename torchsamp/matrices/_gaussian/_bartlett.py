@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchsamp._core.eager import can_read, is_traced
 from torchsamp._core.gamma import gamma_factors
 from torchsamp._core.noise import Generator, normal
 
@@ -22,13 +23,15 @@ class Bartlett:
 
     def __init__(self, half_df: Tensor, floor: float, tiny_size: int) -> None:
         self.half_df, self.floor, self.size = half_df, floor, half_df.shape[-1]
-        self.is_tiny = self.size <= tiny_size and half_df.is_cpu
-        # Only on the CPU is it free to look.
-        self.may_underflow = not half_df.is_cpu or bool((half_df < 1).any())
+        self.is_tiny = self.size <= tiny_size and can_read(half_df)
+        self.may_underflow = not can_read(half_df) or bool((half_df < 1).any())
 
     def draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         """Draws of ``shape + (d, d)``, where ``shape`` ends with the batch."""
         half_df = self.half_df.expand(*shape, self.size) if shape else self.half_df
+        if is_traced():  # which cannot write the diagonal in place
+            noise = normal((*shape, self.size, self.size), half_df, generator)
+            return noise.tril(-1) + self._chi(half_df, generator).diag_embed()
         if self.is_tiny and shape.numel() >= max(_FEW_MATRICES, 40 * self.size):
             factors = self._normals_batch_innermost(shape, generator)
             chi = self._chi(half_df.movedim(-1, 0), generator).movedim(0, -1)
@@ -61,7 +64,7 @@ class Bartlett:
         return upper.view(*shape, size, size).mT
 
     def _chi(self, half_df: Tensor, generator: Generator) -> Tensor:
-        if self.may_underflow or half_df.numel() >= _FEW_ENTRIES:
+        if self.may_underflow or is_traced() or half_df.numel() >= _FEW_ENTRIES:
             draws, log_boost = gamma_factors(half_df, half_df.shape, generator)
         else:  # looking for underflow again would cost more than these few draws
             draws, log_boost = torch._standard_gamma(half_df, generator=generator), None

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsamp._core import roots
 from torchsamp._core.checks import Shape, broadcast_batch, check_square
+from torchsamp._core.eager import is_traced
 from torchsamp._core.law import Law
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import Placement, TensorLike
@@ -85,7 +86,10 @@ class WishartFamily(Law):
         """To the result's dtype, keeping entries finite and the diagonal positive."""
         dtype = self._placement.dtype
         cast = cast_finite(tril, dtype)
-        cast.diagonal(0, -2, -1).copy_(cast_positive(tril.diagonal(0, -2, -1), dtype))
+        diagonal = cast_positive(tril.diagonal(0, -2, -1), dtype)
+        if is_traced():
+            return cast.tril(-1) + diagonal.diag_embed()
+        cast.diagonal(0, -2, -1).copy_(diagonal)
         return cast
 
     def _check_value(self, value: Tensor, rounded: bool) -> None:
@@ -109,7 +113,7 @@ def factorize(name: str, matrix: Tensor, validate: bool) -> tuple[Tensor, Tensor
     matrix = widened(matrix)
     tril, info = torch.linalg.cholesky_ex(matrix)
     outside = info > 0
-    if outside.any():
+    if (is_traced() and not validate) or outside.any():
         if validate:
             smallest = torch.linalg.eigvalsh(matrix.detach()[outside]).min().item()
             raise ValueError(

@@ -10,7 +10,7 @@ from torchsamp._core.checks import broadcast_batch, check_finite, check_square
 from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator, correlated_normal, normal
 from torchsamp._core.parameters import TensorLike, as_parameters
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.precision import added, no_autocast
 from torchsamp._core.roots import half_log_det, matrix_root, solve_tril
 
 _FEW_ENTRIES = 36
@@ -46,6 +46,7 @@ class MatrixNormal(Law):
     has_rsample = True
     _chunk_elements = 1 << 20  # a draw makes few passes, and the products gain from size
     _batched = {"loc": 2, "row_covariance": 2, "column_covariance": 2}  # noqa: RUF012
+    _read_at_each_call = ("loc",)
 
     def __init__(
         self,
@@ -97,7 +98,7 @@ class MatrixNormal(Law):
             mixed = normal((*shape, n, p), left, generator)
             mixed = torch.einsum("...ik,...kl->...il", left, mixed)
             mixed = torch.einsum("...il,...jl->...ij", mixed, right)
-        return mixed.contiguous().add_(self.loc)
+        return added(mixed.contiguous(), self.loc)
 
     def _log_prob(self, value: Tensor) -> Tensor:
         left, right = (tril.to(value.dtype) for tril in self._trils())

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsamp._core import checks, roots
 from torchsamp._core.checks import Shape, broadcast_batch
 from torchsamp._core.chunks import chunk_limit
+from torchsamp._core.following import FollowsParameters
 from torchsamp._core.law import should_validate
 from torchsamp._core.noise import Generator, normal
 from torchsamp._core.parameters import TensorLike, as_parameters, place
@@ -37,7 +38,7 @@ class MeanAndTril(NamedTuple):
     scale_tril: Tensor
 
 
-class NormalInverseWishart:
+class NormalInverseWishart(FollowsParameters):
     """The law of ``C ~ InverseWishart(df, S)`` together with ``m ~ N(loc, C / mean_precision)``.
 
     It is the conjugate prior of a normal's mean and covariance; see Murphy (2007), "Conjugate
@@ -85,7 +86,7 @@ class NormalInverseWishart:
             checks.check_finite("loc", loc)
             checks.check_positive("mean_precision", precision)
         covariance = InverseWishart(df, matrix, validate_args)
-        covariance._placement = placement
+        covariance._placement, covariance._recipe = placement, None  # this law follows for it
         self._assemble(loc, precision, covariance.expand(batch))
 
     def __repr__(self) -> str:
@@ -93,7 +94,9 @@ class NormalInverseWishart:
 
     def expand(self, batch_shape: Shape) -> Self:
         """Return this law with a larger batch shape, sharing its parameters."""
-        return self._with(self.loc, self.mean_precision, self._covariance.expand(batch_shape))
+        new = self._with(self.loc, self.mean_precision, self._covariance.expand(batch_shape))
+        new._recipe = copy.copy(self._recipe)
+        return new
 
     def sample(self, sample_shape: Shape = (), *, generator: Generator = None) -> MeanAndCovariance:
         """Joint draws ``(mean, covariance)``, without gradients."""
@@ -190,8 +193,14 @@ class NormalInverseWishart:
         self.mean_precision = precision.expand(self.batch_shape)
         self.df, self.scale_matrix = covariance.df, covariance.scale_matrix
 
+    def _after_rebuilding(self, before: dict[str, Any]) -> None:
+        if self.batch_shape != before["batch_shape"]:
+            covariance = self._covariance.expand(before["batch_shape"])
+            self._assemble(self.loc, self.mean_precision, covariance)
+
     def _with(self, loc: Tensor, precision: Tensor, covariance: InverseWishart) -> Self:
         new = copy.copy(self)
+        new._recipe = None
         new._assemble(loc, precision, covariance)
         return new
 

@@ -7,17 +7,21 @@ with the batch innermost in memory are worked on in place instead, a column of a
 import torch
 from torch import Tensor
 
+from torchsamp._core.eager import can_read, is_traced
+
 _HALVE_FROM = 96  # rows; below, the extra launches cost more than skipping the zeros saves
 
 
 def _is_columnwise(factors: Tensor, other: Tensor) -> bool:
     """Whether ``factors`` has its batch innermost, and no gradient forbids working in place."""
+    if is_traced():
+        return False
     needs_grad = torch.is_grad_enabled() and (factors.requires_grad or other.requires_grad)
     return factors.stride(-1) > factors.shape[-1] and not needs_grad
 
 
 def _is_worth_halving(factors: Tensor) -> bool:
-    return factors.shape[-1] >= _HALVE_FROM and factors.is_cpu and not factors.requires_grad
+    return factors.shape[-1] >= _HALVE_FROM and can_read(factors) and not factors.requires_grad
 
 
 def multiply(tril: Tensor, factors: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch.distributions.utils import lazy_property
 
 from torchsamp._core import roots
 from torchsamp._core.checks import check_one_of, check_square, check_values
+from torchsamp._core.eager import can_read, is_traced
 from torchsamp._core.law import should_validate
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, as_parameters
@@ -81,8 +82,8 @@ class Wishart(_family.WishartFamily, torch.distributions.Wishart):  # type: igno
             else:
                 tril = roots.given_tril(name, matrix, validate=validate)
         setattr(self, name, matrix)
-        # Finding out would make an accelerator wait, and draws are right either way.
-        self._may_be_singular = not (df.is_cpu or validate) or bool((df <= size - 1).any())
+        # Draws are right either way, so this need not be known.
+        self._may_be_singular = not (can_read(df) or validate) or bool((df <= size - 1).any())
         self._assemble(df, tril, placement, validate)
 
     @constraints.dependent_property(is_discrete=False, event_dim=2)
@@ -133,7 +134,7 @@ class Wishart(_family.WishartFamily, torch.distributions.Wishart):  # type: igno
         return tril * (_family.countdown(self.df, tril.shape[-1]) > 0)[..., None, :]
 
     def _require_density(self) -> None:
-        if self._may_be_singular:
+        if self._may_be_singular and (self._validate_args or not is_traced()):
             bound = self.event_shape[0] - 1
             check_values("df", self.df, self.df > bound, f"above {bound} for a density to exist")
 
@@ -144,6 +145,8 @@ class Wishart(_family.WishartFamily, torch.distributions.Wishart):  # type: igno
     def _log_prob_tril(self, tril: Tensor) -> Tensor:
         self._require_density()
         kernel = _family.log_kernel(widened(self.df), tril, widened(self._tril))
+        if self._may_be_singular:  # which a trace could not refuse
+            kernel = kernel.where(self.df > tril.shape[-1] - 1, math.nan)
         return kernel - (tril.shape[-1] + 1) * roots.half_log_det(tril)
 
     def _mean(self) -> Tensor:

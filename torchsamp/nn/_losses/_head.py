@@ -157,7 +157,7 @@ class SampledHead(SharingLinear, OutputLayer):
     def rank(
         self, hidden: Tensor, target: Tensor, *, exclude: Any = None, allow: Any = None
     ) -> Tensor:
-        """Each target's exact place among the classes, from 1, in bounded memory.
+        """Each target's place among all the classes, from 1, in bounded memory.
 
         The result is int64, shaped like ``target``. Ties and NaN count against a target, and an
         ignored one gets V + 1. ``exclude`` and ``allow`` are those of `topk`, and strike only a

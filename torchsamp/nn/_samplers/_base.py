@@ -1,15 +1,20 @@
 """The base class of the candidate samplers."""
 
 import math
+import numbers
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Self, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchsamp._core.arrays import is_array_like
 from torchsamp._core.capture import is_capturing, refuse_capture
 from torchsamp._core.checks import Shape, check_int, check_shape, check_values
+from torchsamp._core.eager import is_exporting
+from torchsamp._core.parameters import as_tensor
 from torchsamp._core.precision import working_dtype
 from torchsamp.nn._samplers._proposals import Proposal, TableProposal
 from torchsamp.nn._stages._batch import NO_TARGET, Batch, check_ids
@@ -22,16 +27,26 @@ def as_class_weights(name: str, weights: Any) -> Tensor:
         raise ValueError(
             f"{name} is on the meta device and has no values; make it with device='cpu'"
         )
-    try:
-        if isinstance(weights, Tensor):
-            vector = weights.detach().cpu().to(torch.float64, copy=True)
-        else:
-            vector = torch.tensor(weights, dtype=torch.float64, device="cpu")
-    except (TypeError, ValueError) as error:
+    if isinstance(weights, Tensor):
+        vector = weights.detach().cpu().to(torch.float64, copy=True)
+    elif isinstance(weights, list | tuple | range | numbers.Real) or is_array_like(weights):
+        vector = as_tensor(name, weights, torch.float64, "cpu").detach()
+    else:
         raise TypeError(
             f"{name} must be a tensor, array or list of numbers indexed by class id, "
             f"got {type(weights).__name__}"
-        ) from error
+        )
+    # As from value_counts(), which sorts by count and leaves out the classes that it never saw.
+    labels = getattr(weights, "index", None)
+    if (
+        is_array_like(labels)
+        and (ids := np.asarray(labels)).dtype.kind in "iu"
+        and (ids != np.arange(len(ids))).any()
+    ):
+        raise ValueError(
+            f"{name} is read by position, but its index is not 0, 1, 2, ...; "
+            f"pass {name}.reindex(range(num_classes), fill_value=0), or {name}.to_numpy()"
+        )
     if vector.dim() != 1 or len(vector) == 0:
         raise ValueError(f"{name} must be a non-empty vector, got shape {tuple(vector.shape)}")
     check_values(name, vector, vector.isfinite() & (vector >= 0), "finite and non-negative")
@@ -242,7 +257,7 @@ class CandidateSampler(nn.Module):
 
     def _log_probs(self, device: torch.device) -> Tensor:
         """log q of every class."""
-        if not torch.compiler.is_exporting():
+        if not is_exporting():
             return self.log_prob(torch.arange(self.num_classes, device=device))
         # The table is a cache, which an exported program can neither build nor keep.
         weights = self.class_weights().detach().to(device, torch.float64)

@@ -38,7 +38,10 @@ class Hits(NamedTuple):
         if self.columns is None:
             return scores.masked_fill_(self.found, 0)
         if not scores.is_cpu:  # which would wait for `nonzero`
-            return scores.scatter_reduce_(1, self.columns, (~self.found).to(scores.dtype), "prod")
+            rows, spare = scores.shape  # a column past the last takes the misses
+            is_hit = self.found.new_zeros(rows, spare + 1)
+            is_hit.scatter_(1, self.columns.where(self.found, spare), True)
+            return scores.masked_fill_(is_hit[:, :spare], 0)
         scores[self.found.nonzero()[:, 0], self.columns[self.found]] = 0
         return scores
 

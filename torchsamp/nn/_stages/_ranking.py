@@ -68,6 +68,6 @@ def ranks(batch: Batch, table: Table, prior: Tensor | None, among: Filter) -> Te
 def _less_rounding(logits: Logits) -> Tensor:
     """The least that a matrix product could make of the targets' logits, so that ties stay ties."""
     true, (queries, vectors, offset) = logits.own(logits.num_own), logits.split()[0]
-    size = queries.norm(dim=1, keepdim=True) * vectors.norm(dim=2) + offset.abs()
+    size = (queries[:, None] * vectors).abs().sum(2) + offset.abs()
     slack = (math.sqrt(queries.shape[1]) * size + 2 * true.abs()) * torch.finfo(true.dtype).eps
     return true - slack.nan_to_num(0, 0)

@@ -54,10 +54,12 @@ def exchange_sparse_gradients(
     def exchange(state: Any, bucket: dist.GradBucket) -> torch.futures.Future[Tensor]:
         gradient = bucket.buffer()
         if gradient.is_sparse:
-            return _sparse_mean(gradient, group)
+            return _completed(_sparse_mean(gradient, group))
         if dense_hook is not None:
             return dense_hook(state, bucket)
-        return _after(_reduce_to_mean(gradient, group), lambda: gradient)
+        # Dividing first keeps half precision from overflowing.
+        work = dist.all_reduce(gradient.div_(group.size()), group=group, async_op=True)
+        return work.get_future().then(lambda done: done.value()[0])
 
     wrapper.register_comm_hook(state, exchange)
 
@@ -72,37 +74,26 @@ def exchange_if_needed(device: torch.device) -> None:
         exchange_sparse_gradients(wrapper)
 
 
-def _sparse_mean(gradient: Tensor, group: "dist.ProcessGroup") -> "torch.futures.Future[Tensor]":
+def _sparse_mean(gradient: Tensor, group: "dist.ProcessGroup") -> Tensor:
     """All ranks' rows in rank order, so that every rank's optimiser adds them up alike."""
     ids, rows = RowSums().distinct(gradient)
+    rows = rows.div_(group.size()).to(gradient.dtype)
     counts = all_gather_stacked(ids.new_full((), len(ids)), group).tolist()
 
-    def joined(ids: Tensor, rows: Tensor) -> Tensor:
-        return torch.sparse_coo_tensor(ids[None], rows, gradient.shape, check_invariants=False)
-
-    if min(counts) == len(gradient):  # as in exact training, where gathering would take far more
-        rows = rows.to(gradient.dtype)
-        return _after(_reduce_to_mean(rows, group), lambda: joined(ids, rows))
-    spare = max(1, *counts) - len(ids)  # a gather takes equal shapes
-    all_ids = all_gather_stacked(F.pad(ids, (0, spare)), group)
-    rows = F.pad(rows.div_(len(counts)).to(gradient.dtype), (0, 0) * (rows.dim() - 1) + (0, spare))
-    all_rows = [torch.empty_like(rows) for _ in counts]
-
-    def unpadded(parts: Any) -> Tensor:
+    def gathered(own: Tensor) -> Tensor:
+        spare = max(1, *counts) - len(own)  # a gather takes equal shapes
+        parts = all_gather_stacked(F.pad(own, (0, 0) * (own.dim() - 1) + (0, spare)), group)
         return torch.cat([part[:count] for part, count in zip(parts, counts, strict=True)])
 
-    work = dist.all_gather(all_rows, rows, group, async_op=True)
-    return _after(work, lambda: joined(unpadded(all_ids), unpadded(all_rows)))
+    if min(counts) == len(gradient):  # as in exact training, where gathering would take far more
+        dist.all_reduce(rows, group=group)
+    else:
+        ids, rows = gathered(ids), gathered(rows)
+    return torch.sparse_coo_tensor(ids[None], rows, gradient.shape, check_invariants=False)
 
 
-def _reduce_to_mean(values: Tensor, group: "dist.ProcessGroup") -> Any:
-    # Dividing first keeps half precision from overflowing.
-    return dist.all_reduce(values.div_(group.size()), group=group, async_op=True)
-
-
-def _after(work: Any, result: Callable[[], Tensor]) -> "torch.futures.Future[Tensor]":
-    def finish(done: torch.futures.Future[Any]) -> Tensor:
-        done.value()  # raises if the collective failed
-        return result()
-
-    return work.get_future().then(finish)
+def _completed(result: Tensor) -> "torch.futures.Future[Tensor]":
+    """A future with no device. One chained to NCCL's would refuse a tensor whose ids repeat."""
+    future: torch.futures.Future[Tensor] = torch.futures.Future()
+    future.set_result(result)
+    return future

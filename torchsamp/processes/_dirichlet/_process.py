@@ -19,6 +19,7 @@ from torchsamp._core.checks import (
     check_real,
     check_shape,
 )
+from torchsamp._core.following import FollowsParameters
 from torchsamp._core.foreign import tensors_of
 from torchsamp._core.gamma import gamma
 from torchsamp._core.noise import Generator, exponential
@@ -62,7 +63,7 @@ class RandomMeasure(NamedTuple):
         return (append_axes(self.weights, values) * values).sum(axis)
 
 
-class DirichletProcess:
+class DirichletProcess(FollowsParameters):
     """The law of a random probability measure F with ``F(A) ~ Beta(a H(A), a (1 - H(A)))``.
 
     A draw puts the weight ``V_k prod_{j<k} (1 - V_j)``, for ``V ~ Beta(1, a)``, on the k-th of
@@ -200,6 +201,7 @@ class DirichletProcess:
             if part is not None and part.shape[-len(event) - 1]
         ]
         updated = copy.copy(self)
+        updated._recipe = copy.copy(self._recipe)
         updated._placement = placement
         updated._prior_concentration = self._prior_concentration.to(placement.working).expand(batch)
         updated._data = torch.cat(parts, len(batch)) if parts else None
@@ -228,6 +230,11 @@ class DirichletProcess:
                 size, self.concentration, 0.0, shape, progress=progress, generator=generator
             )
             return map_parts(self._placed, serve(self.base, labels, len(shape), generator))
+
+    def _after_rebuilding(self, before: dict[str, Any]) -> None:
+        self._placement, self._data = before["_placement"], before["_data"]
+        like = before["_prior_concentration"]
+        self._prior_concentration = self._prior_concentration.to(like.dtype).expand(like.shape)
 
     def _placed(self, points: Tensor) -> Tensor:
         """The base's draws follow the concentration and data, as the weights do."""

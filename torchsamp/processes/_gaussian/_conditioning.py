@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from torchsamp._core.chunks import chunk_limit
+from torchsamp._core.eager import is_traced
 from torchsamp.processes._gaussian._dense import gram, pivot_floor, try_cholesky
 from torchsamp.processes._gaussian._kernels import Kernel
 
@@ -31,6 +33,18 @@ class Evidence(NamedTuple):
         """V such that the data lower the covariance of ``points`` by ``V.mT @ V``."""
         cross = kernel._matrix(self.points, points).to(self.tril.dtype)
         return torch.linalg.solve_triangular(self.tril, cross, upper=False)
+
+    def explained_variance(self, kernel: Kernel, points: Tensor) -> Tensor:
+        """The diagonal of that, a few points at a time."""
+
+        def of(part: Tensor) -> Tensor:
+            return self.explained(kernel, part).square().sum(0)
+
+        parts = points.split(max(256, chunk_limit(points.device) // max(1, len(self.points))))
+        if len(parts) > 1 and torch.is_grad_enabled() and not is_traced():
+            # Or the backward pass would keep the covariances of all points with all observations.
+            return torch.cat([checkpoint(of, part, use_reentrant=False) for part in parts])
+        return torch.cat([of(part) for part in parts])
 
 
 def kernel_sum(kernel: Kernel, centres: Tensor, weights: Tensor, points: Tensor) -> Tensor:

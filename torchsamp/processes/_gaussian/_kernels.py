@@ -25,7 +25,8 @@ class Kernel(abc.ABC):
 
     The other operand may be any callable from (n, d) and (m, d) points to an (n, m) matrix. That
     is also how to write a kernel of your own; this class is not for subclassing. A GPyTorch kernel
-    goes on the right, since its own operators refuse other types.
+    goes on the right, since its own operators refuse other types. ``*`` also takes a non-negative
+    number, which may be a parameter.
 
     Example:
         >>> kernel = Exponential(variance=2.0) + Matern(1.5) * SquaredExponential(3.0)
@@ -44,15 +45,24 @@ class Kernel(abc.ABC):
     def __add__(self, other: KernelLike) -> "Kernel":
         return Sum(self, as_kernel(other))
 
-    def __mul__(self, other: KernelLike) -> "Kernel":
-        return Product(self, as_kernel(other))
+    def __mul__(self, other: KernelLike | TensorLike) -> "Kernel":
+        return Product(self, as_kernel(other)) if callable(other) else Scaled(self, other)
 
     __radd__ = __add__
     __rmul__ = __mul__
+    __array_ufunc__ = None  # so that NumPy leaves its numbers times a kernel to the above
 
     @abc.abstractmethod
     def _matrix(self, first: Tensor, second: Tensor) -> Tensor:
         """Covariances of wide points, in the dtype that they are accurate to."""
+
+    def _diagonal(self, points: Tensor) -> Tensor:
+        """The variance at each point."""
+        if self._factors():  # then it is the same everywhere
+            return self._matrix(points[:1], points[:1]).flatten().expand(len(points))
+        return torch.cat(
+            [self._matrix(part, part).diagonal().clone() for part in points.split(256)]
+        )
 
     def _parameters(self) -> list[TensorLike]:
         """The values that have a say in the dtype and device of results."""
@@ -258,6 +268,49 @@ class Product(_Pair):
         left, left_power = self.left._spectrum(shape, like, generator)
         right, right_power = self.right._spectrum(shape, like, generator)
         return left + right, left_power * right_power
+
+
+class Scaled(Kernel):
+    def __init__(self, kernel: Kernel, scale: TensorLike) -> None:
+        self.kernel, self.scale = kernel, scale
+        self._value(place(scale))
+
+    def __repr__(self) -> str:
+        return f"{self.scale} * {self.kernel}"
+
+    def _value(self, like: Any) -> Tensor:
+        name = "the number that multiplies a kernel"
+        scale = as_wide(name, self.scale, like)
+        if scale.numel() != 1:
+            raise ValueError(f"{name} must be a single one, got shape {tuple(scale.shape)}")
+        check_non_negative(name, scale)
+        return scale.reshape(())
+
+    def _matrix(self, first: Tensor, second: Tensor) -> Tensor:
+        return self._value(first) * self.kernel._matrix(first, second)
+
+    def _parameters(self) -> list[TensorLike]:
+        return [self.scale, *self.kernel._parameters()]
+
+    def _layout(self) -> Any:
+        return type(self), self.kernel._layout()
+
+    def _factors(self) -> list[Matern] | None:
+        return self.kernel._factors()
+
+    def _markov_terms(self) -> list[Matern] | None:
+        terms, like = self.kernel._markov_terms(), place(*self._parameters())
+        scale = self._value(like)
+        return terms and [Matern(t.nu, t.lengthscale, scale * t._values(like)[1]) for t in terms]
+
+    def _spectrum(
+        self, shape: tuple[int, ...], like: Tensor, generator: noise.Generator
+    ) -> tuple[Tensor, Tensor]:
+        frequencies, power = self.kernel._spectrum(shape, like, generator)
+        return frequencies, self._value(like) * power
+
+    def _frozen(self) -> Kernel:
+        return Scaled(self.kernel._frozen(), self._value(place(self.scale)).detach().clone())
 
 
 class _Foreign(Kernel):

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.chunks import chunk_limit
+from torchsamp._core.eager import is_traced
 
 _LARGEST_DEGREE = 5  # beyond it, the state-space model's covariances grow ill-conditioned
+_SERIES_TERMS = 8
 _NEGLIGIBLE = 40.0  # exp(-40) is below float64's rounding
 
 
@@ -21,6 +23,23 @@ def polynomial_degree(nu: float) -> int | None:
 def matern_correlation(nu: float, squared: Tensor) -> Tensor:
     if nu == math.inf:
         return (squared * -0.5).exp()
+    correlation = _finite_order(nu, squared)
+    if nu <= 1 or not (squared.requires_grad or is_traced()):
+        return correlation
+    # A square root or a truncated sum has the right value at distance 0, but no curvature.
+    is_near = squared < torch.finfo(squared.dtype).eps
+    return _even_series(nu, squared.where(is_near, 0)).where(is_near, correlation)
+
+
+def _even_series(nu: float, squared: Tensor) -> Tensor:
+    """The Taylor polynomial at 0, as far as the derivatives exist."""
+    series: Any = 1.0
+    for power in range(min(math.ceil(nu) - 1, _SERIES_TERMS), 0, -1):
+        series = 1 - nu / (2 * power * (nu - power)) * squared * series
+    return series
+
+
+def _finite_order(nu: float, squared: Tensor) -> Tensor:
     degree, info = polynomial_degree(nu), torch.finfo(squared.dtype)
     if degree is None:
         return _bessel_correlation(nu, squared)

@@ -21,9 +21,7 @@ class KeptPlan:
         self.plan, self._settings = plan, settings
         self._copies = [_copy(each) for each in values]
         self._watches = [Watch() for _ in values]
-        for watch, value in zip(self._watches, values, strict=True):
-            if isinstance(value, Tensor):
-                watch.note(value)
+        self._watch(values)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(None), ()  # a copied or pickled process plans anew
@@ -45,7 +43,15 @@ class KeptPlan:
                 pending.append((now == before).all())
             elif not now.equal(before):
                 return False
-        return not pending or bool(torch.stack(pending).all())
+        if pending and not torch.stack(pending).all():
+            return False
+        self._watch(values)
+        return True
+
+    def _watch(self, values: Sequence[Any]) -> None:
+        for watch, value in zip(self._watches, values, strict=True):
+            if isinstance(value, Tensor):
+                watch.note(value)
 
 
 def is_comparable(value: Any) -> bool:

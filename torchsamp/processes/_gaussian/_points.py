@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.checks import check_finite
-from torchsamp._core.parameters import Placement, TensorLike, as_tensor, place
+from torchsamp._core.parameters import Placement, TensorLike, as_tensor, place, warn_if_merged
 from torchsamp._core.precision import widened
 
 
@@ -30,6 +30,8 @@ def as_points(name: str, x: TensorLike, placement: Placement, dim: int | None = 
         raise ValueError(f"{name} must have shape {wanted}, got {tuple(given.shape)}")
     if not _is_floating(x):  # float32 would merge large integers, such as timestamps
         points = as_wide(name, x, placement).view(points.shape)
+    elif isinstance(x, list | tuple):
+        warn_if_merged(name, x, given)
     check_finite(name, points)
     return widened(points)
 

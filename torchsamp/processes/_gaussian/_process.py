@@ -223,6 +223,15 @@ class GaussianProcess:
         with no_autocast(placement.device):
             return self._mean_given(self._evidence(placement), points).to(placement.dtype)
 
+    def variance(self, x: TensorLike) -> Tensor:
+        """The (n,) variances at ``x``: the diagonal of `covariance`, in O(n) memory."""
+        points, placement = self._points(x)
+        with no_autocast(placement.device):
+            variance = self.kernel._diagonal(points) + self._nugget_on(points)
+            if (evidence := self._evidence(placement)) is not None:
+                variance = variance - evidence.explained_variance(self.kernel, points)
+        return variance.clamp(min=0).to(placement.dtype)
+
     def covariance(self, x: TensorLike) -> Tensor:
         """The (n, n) covariance of the values at ``x``."""
         points, placement = self._points(x)
@@ -329,16 +338,16 @@ class GaussianProcess:
             plan(self.kernel, union, nugget, method, wide),
             noise_adder(evidence.noise),
         )
-        cross = None
+        kernel, cross = self.kernel, None  # a kept plan must not refer back to the process
         if is_kept and size * len(evidence.points) <= self.max_elements:
-            cross = self.kernel._matrix(evidence.points, points)
+            cross = kernel._matrix(evidence.points, points)
 
         def draw(count: int, generator: Generator) -> Tensor:
             joint = prior(count, generator)
             weights = evidence.weights(add_errors(joint[:, size:], generator))
             if cross is not None:
                 return joint[:, :size] + weights @ cross
-            return joint[:, :size] + kernel_sum(self.kernel, evidence.points, weights, points)
+            return joint[:, :size] + kernel_sum(kernel, evidence.points, weights, points)
 
         return _shifted(draw, mean)
 

@@ -15,7 +15,7 @@ from torchsamp._core.checks import (
     check_values,
 )
 from torchsamp._core.noise import Generator, normal
-from torchsamp._core.parameters import Device, Placement, TensorLike, place
+from torchsamp._core.parameters import Device, Placement, TensorLike, place, warn_if_merged
 from torchsamp._core.precision import no_autocast
 from torchsamp._core.roots import Root, matrix_root
 
@@ -208,6 +208,7 @@ def _prepare(
         (check_non_negative if name == "scale" else check_finite)(name, tensor)
     if tensors["times"].dim() == 0:
         raise ValueError(f"times must have shape (..., n), got the number {times}")
+    warn_if_merged("times", times, tensors["times"])
 
     aligned = {name: tensor[..., None, None] for name, tensor in tensors.items()}
     aligned["times"] = tensors["times"][..., None]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.checks import check_cost, check_int, check_non_negative, check_tensor
+from torchsamp._core.parameters import TensorLike, as_tensor, place
 
 
 class PackedPoints:
@@ -30,9 +31,10 @@ class PackedPoints:
         [[True, True], [False, False], [True, False]]
     """
 
-    def __init__(self, points: Tensor, counts: Tensor) -> None:
+    def __init__(self, points: TensorLike, counts: TensorLike) -> None:
         if not isinstance(points, Tensor):
-            raise TypeError(f"points must be a tensor, got {type(points).__name__}")
+            points = as_tensor("points", points, place(points).dtype, None)
+        counts = as_tensor("counts", counts, None, points.device)
         check_tensor("counts", counts, floating=False)
         check_non_negative("counts", counts)
         total = int(counts.sum())

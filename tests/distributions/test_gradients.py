@@ -1,0 +1,68 @@
+"""Laws that are being trained: the variance of their gradients, and slopes at their edges."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.helpers.laws import assert_mean
+from torchsamp import distributions as ours
+from torchsamp.matrices import Wishart
+
+COUNT = 200_000
+THEIRS = torch.distributions
+LAWS = {
+    "Beta": lambda library, a: library.Beta(a, 2.0).rsample(),
+    "Gamma": lambda library, a: library.Gamma(a, 2.0).rsample(),
+    "StudentT": lambda library, a: library.StudentT(a + 1).rsample().abs().tanh(),
+    "Dirichlet": lambda library, a: library.Dirichlet(
+        torch.stack([a, torch.ones_like(a), torch.full_like(a, 3)], -1)
+    ).rsample()[:, 0],
+}
+
+
+@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("value", [0.5, 2.0, 20.0])
+def test_pathwise_gradients_are_as_steady_as_torch_s(name, value):
+    a = torch.full((COUNT,), value, requires_grad=True)
+    (found,), (expected,) = (
+        torch.autograd.grad(LAWS[name](library, a).sum(), a) for library in (ours, THEIRS)
+    )
+    assert_mean(found - expected, 0)
+    assert_mean((found - found.mean()).square() - (expected - expected.mean()).square(), 0)
+
+
+def test_a_root_that_is_trained_moves_the_draws():
+    data = 3 * torch.randn(2000, 2)
+    roots = [torch.nn.Parameter(torch.eye(2)) for _ in range(2)]
+    pairs = zip((ours, THEIRS), roots, strict=True)
+    laws = [library.MultivariateNormal(torch.zeros(2), scale_tril=root) for library, root in pairs]
+    optimizer = torch.optim.Adam(roots, 0.05)
+    for _ in range(300):
+        optimizer.zero_grad()
+        sum(-law.log_prob(data).mean() for law in laws).backward()
+        optimizer.step()
+    assert_close(*roots, atol=1e-3, rtol=0)
+    assert_close(laws[0].sample((20_000,)).std(0), data.std(0), atol=0, rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("law", "point", "slope"),
+    [
+        (ours.Beta(1.0, 8.0), 0.0, -7.0),
+        (ours.Beta(8.0, 1.0), 1.0, 7.0),
+        (ours.Gamma(1.0, 3.0), 0.0, -3.0),
+        (ours.Dirichlet([1.0, 3.0]), [0.0, 1.0], [0.0, 2.0]),
+    ],
+)
+def test_slopes_at_the_edge_of_a_support(law, point, slope):
+    point = torch.tensor(point, requires_grad=True)
+    assert_close(torch.autograd.grad(law.log_prob(point), point)[0], torch.tensor(slope))
+
+
+@pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor")  # the compiler reads it
+def test_a_compiled_wishart_learns_its_df(validation):
+    def trace(df):
+        return Wishart(df, torch.eye(3)).rsample().diagonal(0, -2, -1).sum()
+
+    df = torch.full((5000,), 4.5, requires_grad=True)
+    assert_mean(torch.autograd.grad(torch.compile(trace, backend="aot_eager")(df), df)[0], 3)

@@ -1,0 +1,25 @@
+"""Factors of a density that keep their slope at the edge of the support.
+
+With an exponent of 0 a factor is constant, but torch's ``xlogy`` gives it the slope 0 / 0 there.
+"""
+
+import torch
+from torch import Tensor
+
+from torchsamp._core.eager import is_traced
+
+
+def log_power(exponent: Tensor, base: Tensor) -> Tensor:
+    """``log(base ** exponent)``."""
+    return torch.xlogy(exponent, _off_flat_edge(base, exponent, edge=0))
+
+
+def log_complement_power(exponent: Tensor, base: Tensor) -> Tensor:
+    """``log((1 - base) ** exponent)``."""
+    return torch.special.xlog1py(exponent, -_off_flat_edge(base, exponent, edge=1))
+
+
+def _off_flat_edge(base: Tensor, exponent: Tensor, edge: float) -> Tensor:
+    if not (base.requires_grad or is_traced()):
+        return base
+    return base.where((exponent != 0) | (base != edge), 1 - edge)
