@@ -142,3 +142,11 @@ def test_a_law_built_outside_follows_its_parameter_inside():
         scale.data.mul_(2)
         expected = torch.distributions.MultivariateNormal(torch.zeros(2), scale_tril=scale)
         assert_close(density(point), expected.log_prob(point))
+
+
+def test_so_does_a_law_inside_it():
+    rho = torch.nn.Parameter(torch.tensor(0.1))
+    law, point = ts.copulas.SurvivalCopula(ts.copulas.GaussianCopula(rho)), torch.tensor([0.2, 0.3])
+    density = whole(lambda x: law.log_prob(x))
+    rho.data.fill_(0.9)
+    assert_close(density(point), ts.copulas.GaussianCopula(0.9).log_prob(point))

@@ -94,3 +94,10 @@ def test_negative_clayton_gradients_and_fit():
     assert_close(ClaytonCopula.fit(data).theta, torch.tensor([-0.6, 2.0]), rtol=0.15, atol=0)
     with pytest.raises(ValueError, match="above -1 for a density"):
         ClaytonCopula(-1.0).log_prob([0.5, 0.5])
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.float64])
+def test_negative_clayton_gives_its_own_draws_a_density(dtype):
+    copula = ClaytonCopula(torch.tensor([-0.01, -0.7, -0.9, -0.99], dtype=dtype))
+    assert copula.log_prob(copula.sample((20_000,))).isfinite().all()
+    assert copula.log_prob([0.2, 0.2])[1:].isneginf().all()

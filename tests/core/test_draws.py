@@ -89,7 +89,7 @@ def test_categorical_in_batches():
 @pytest.mark.parametrize("requires_grad", [False, True])
 def test_chunks_fill_every_slot_once(requires_grad):
     source = iter(torch.arange(70.0, requires_grad=requires_grad).view(35, 2).split(4))
-    result = draw_in_chunks(lambda shape: next(source), (5, 7), 2, CPU, chunk_elements=8)
+    result = draw_in_chunks(lambda *_: next(source), (5, 7), 2, CPU, None, 8, is_thread_safe=False)
     assert torch.equal(result, torch.arange(70.0).view(5, 7, 2))
     assert result.requires_grad == requires_grad
 

@@ -88,8 +88,38 @@ def test_a_graph_takes_edges_in_any_container(wrap):
         ts.graphs.Graph(wrap([[0, 1], [0, 2], [1, 2]]), 3)
 
 
-def test_counts_indexed_by_class_are_not_read_in_another_order():
-    counts = pd.Series([2, 2, 2, 0, 1, 1]).value_counts()
+@pytest.mark.parametrize("wrap", [pd.Series, pd.DataFrame, lambda x: pd.Series(x, dtype=float)])
+def test_counts_indexed_by_class_are_not_read_in_another_order(wrap):
+    counts = wrap([2, 2, 2, 0, 1, 1]).value_counts()
     with pytest.raises(ValueError, match="index"):
         ts.nn.UnigramSampler(counts)
     ts.nn.UnigramSampler(counts.sort_index())
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: ts.processes.poisson_process(1.0, 1.7e9 + 100, start=1.7e9),
+        lambda: GaussianProcess(Matern(1.5)).condition([1.7e9], [1.0]).mean([1.7e9 + 60]),
+        lambda: ts.processes.DirichletProcess(1.0, torch.distributions.Normal(0, 1)).posterior(
+            [1.7e9, 1.7e9 + 10]
+        ),
+    ],
+)
+def test_other_merged_times_are_reported_at_the_caller(call):
+    with pytest.warns(RuntimeWarning, match="subtract an offset") as caught:
+        call()
+    assert caught[0].filename == __file__
+
+
+def test_arrays_deep_in_lists_keep_their_dtype():
+    assert ts.distributions.Gamma([[np.ones(2)]]).sample().dtype == torch.float64
+
+
+@pytest.mark.parametrize(
+    ("column", "message"),
+    [([1, pd.NA], "missing entry at position 1"), (pd.period_range("2020", periods=2), "date")],
+)
+def test_pandas_scalars_are_named(column, message):
+    with pytest.raises(TypeError, match=message):
+        ts.distributions.Empirical(column)

@@ -1,10 +1,14 @@
 """Laws that are being trained: the variance of their gradients, and slopes at their edges."""
 
+import math
+
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
 
 from tests.helpers.laws import assert_mean
+from torchsamp import copulas
 from torchsamp import distributions as ours
 from torchsamp.matrices import Wishart
 
@@ -66,3 +70,39 @@ def test_a_compiled_wishart_learns_its_df(validation):
 
     df = torch.full((5000,), 4.5, requires_grad=True)
     assert_mean(torch.autograd.grad(torch.compile(trace, backend="aot_eager")(df), df)[0], 3)
+
+
+@pytest.mark.parametrize(
+    ("function", "point", "slope"),
+    [
+        (ours.Gamma(1.0, 2.0).cdf, 0.0, 2.0),
+        (ours.Gamma(1.0, 2.0).icdf, 0.0, 0.5),
+        (ours.Beta(1.0, 4.0).cdf, [-1.0, 0.0, 1.0], [0.0, 4.0, 0.0]),
+        (ours.Beta(4.0, 1.0).icdf, 1.0, 0.25),
+        (copulas.GaussianCopula(0.0).cdf, [0.0, 0.3], [0.3, 0.0]),
+        (copulas.FrankCopula(2.0).cdf, [0.0, 0.3], [math.expm1(-0.6) / math.expm1(-2), 0.0]),
+        (copulas.ClaytonCopula(2.0).cdf, [[0.0, 0.3], [1.0, 0.3]], [[1.0, 0.0], [0.027, 1.0]]),
+    ],
+)
+def test_slopes_of_cdfs_and_quantiles_at_an_edge(function, point, slope):
+    point = torch.tensor(point, requires_grad=True)
+    (found,) = torch.autograd.grad(function(point).sum(), point)
+    assert_close(found, torch.tensor(slope), atol=1e-4, rtol=0)
+
+
+def test_building_again_keeps_what_the_law_was_given():
+    root, loc = torch.nn.Parameter(torch.eye(2)), np.zeros(2, np.float32)
+    first, second = (ours.MultivariateNormal(loc, scale_tril=root) for _ in range(2))
+    loc[:], second.loc = 1, torch.full((2,), 5.0)
+    root.data.mul_(2)
+    assert (first.mean.tolist(), first.stddev.tolist()) == ([0, 0], [2, 2])
+    assert (second.mean.tolist(), second.stddev.tolist()) == ([5, 5], [2, 2])
+
+
+def test_a_parameter_that_is_cast_is_followed_and_one_out_of_range_refused():
+    module = torch.nn.ParameterList([torch.tensor(2.0)])
+    unchecked, checked = (ours.Gamma(module[0], torch.ones(3), each) for each in (False, True))
+    module.double()[0].data.fill_(-1)
+    assert_close(unchecked.mean, torch.full((3,), -1.0).double())
+    with pytest.raises(ValueError, match="concentration must be positive"):
+        checked.sample()

@@ -93,7 +93,7 @@ def _from_objects(name: str, array: np.ndarray, value: Any) -> np.ndarray:
 
 def _refuse(name: str, value: Any, entry: Any = (), position: int | None = 0) -> NoReturn:
     where = "" if position is None else f" at position {position}"
-    if isinstance(entry, _DATES):
+    if isinstance(entry, _DATES) or hasattr(entry, "to_timestamp"):  # or a pandas Period
         found = f"the date or duration {entry}{where}"
         remedy = "convert it to numbers, such as days since the first"
     elif isinstance(entry, str | bytes) and not isinstance(value, str | bytes):
@@ -103,7 +103,7 @@ def _refuse(name: str, value: Any, entry: Any = (), position: int | None = 0) ->
             )
         found = f"the text {str(entry)!r:.40} at position {position}"
         remedy = "convert it to numbers or leave it out"
-    elif entry is None and position is not None:
+    elif (entry is None or type(entry).__name__ == "NAType") and position is not None:
         found, remedy = f"a missing entry{where}", "drop or fill it first"
     else:
         raise TypeError(f"{name} must be real numbers of a regular shape, got {value!r:.80}")

@@ -1,10 +1,21 @@
-"""Draws large samples piece by piece, which bounds temporaries and keeps them in cache."""
+"""Draws large samples piece by piece, which bounds temporaries and keeps them in cache.
+
+On the CPU each piece has a stream of its own, so that pieces can be drawn on every core. The pieces
+and their streams depend on the shape and the seed alone.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+
+from torchsamp._core.pages import with_huge_pages
+from torchsamp._core.streams import Stream, can_split, draw_seeds
+from torchsamp._core.workers import run_jobs
+
+Draw = Callable[[torch.Size, torch.Generator | None], Tensor]
 
 CHUNK_ELEMENTS = 1 << 18
 _ACCELERATOR_FACTOR = 64  # an accelerator needs large launches and gains nothing from a CPU cache
@@ -16,26 +27,75 @@ def chunk_limit(device: torch.device, chunk_elements: int = CHUNK_ELEMENTS) -> i
 
 
 def draw_in_chunks(
-    draw: Callable[[torch.Size], Tensor],
+    draw: Draw,
     sample_shape: Sequence[int],
     elements_per_draw: int,
     device: torch.device,
+    generator: torch.Generator | None,
     chunk_elements: int = CHUNK_ELEMENTS,
+    *,
+    is_thread_safe: bool = True,
 ) -> Tensor:
-    """``draw(sample_shape)``, assembled from calls of about ``chunk_elements`` numbers each."""
-    chunk_elements = chunk_limit(device, chunk_elements)
-    total, step = math.prod(sample_shape), max(1, chunk_elements // max(1, elements_per_draw))
+    """``draw(sample_shape, generator)``, assembled from calls of about ``chunk_elements`` numbers.
+
+    A ``draw`` that ``is_thread_safe`` runs none of the user's code, and also takes an empty shape.
+    """
+    limit = chunk_limit(device, chunk_elements)
+    total, step = math.prod(sample_shape), max(1, limit // max(1, elements_per_draw))
     if total <= step:
-        return draw(torch.Size(sample_shape))
-    starts = range(0, total, step)
-    chunks = (draw(torch.Size([min(step, total - start)])) for start in starts)
-    first = next(chunks)
-    if first.requires_grad:  # backward through slice assignments would copy the whole each time
-        result = torch.cat([first, *chunks])
+        return draw(torch.Size(sample_shape), generator)
+    count = -(-total // step)
+    unit = 16 if step >= 1024 else 1  # round sizes suit vector instructions and packed products
+    edges = [total * index // count // unit * unit for index in range(count)] + [total]
+
+    def chunk(index: int, source: torch.Generator | None) -> Tensor:
+        return draw(torch.Size([edges[index + 1] - edges[index]]), source)
+
+    if not (is_thread_safe and can_split(device)):
+        result = _in_turn((chunk(index, generator) for index in range(count)), total)
+        return result.unflatten(0, tuple(sample_shape))
+    seeds = draw_seeds(count, generator)
+    empty = draw(torch.Size([0]), Stream.seeded(seeds[0]))
+    is_tracked = empty.requires_grad or unpack_dual(empty).tangent is not None
+    # A few huge draws are better served by all the threads each.
+    if is_tracked or (elements_per_draw > limit and count < torch.get_num_threads()):
+        result = _in_turn((chunk(i, Stream.seeded(seed)) for i, seed in enumerate(seeds)), total)
     else:
-        result = first.new_empty(total, *first.shape[1:])
-        result[:step] = first
-        del first  # so that the next chunk can take its memory
-        for start in starts[1:]:
-            result[start : start + step] = next(chunks)
+        result = with_huge_pages(empty.new_empty(total, *empty.shape[1:]))
+
+        def fill(index: int) -> None:
+            result[edges[index] : edges[index + 1]] = chunk(index, Stream.seeded(seeds[index]))
+
+        run_jobs(fill, count)
     return result.unflatten(0, tuple(sample_shape))
+
+
+def draw_each(
+    draw: Callable[[int, torch.Generator | None], Tensor],
+    count: int,
+    device: torch.device,
+    generator: torch.Generator | None,
+) -> list[Tensor]:
+    """``draw(index, generator)`` for each index below ``count``. It must be thread-safe."""
+    if not can_split(device):
+        return [draw(index, generator) for index in range(count)]
+    streams = [Stream.seeded(seed) for seed in draw_seeds(count, generator)]
+    if torch.is_grad_enabled():
+        return [draw(index, stream) for index, stream in enumerate(streams)]
+    draws: dict[int, Tensor] = {}
+    run_jobs(lambda index: draws.update({index: draw(index, streams[index])}), count)
+    return [draws[index] for index in range(count)]
+
+
+def _in_turn(chunks: Iterator[Tensor], total: int) -> Tensor:
+    chunk: Tensor | None = next(chunks)
+    assert chunk is not None
+    if chunk.requires_grad:  # backward through slice assignments would copy the whole each time
+        return torch.cat([chunk, *chunks])
+    result, start = chunk.new_empty(total, *chunk.shape[1:]), 0
+    while chunk is not None:
+        result[start : start + len(chunk)] = chunk
+        start += len(chunk)
+        del chunk  # so that the next can take its memory
+        chunk = next(chunks, None)
+    return result

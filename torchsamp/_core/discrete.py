@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchsamp._core.noise import integers
 from torchsamp._core.precision import working_dtype
 
 _LIMB_BITS = 31
@@ -24,7 +25,7 @@ def uniform_below(bound: Tensor, shape: Sequence[int], generator: torch.Generato
     values by several percent near 1e8. This scales 62 bits instead, so the probability of any
     interval is right to 2^-62.
     """
-    bits = torch.randint(1 << 62, tuple(shape), generator=generator, device=bound.device)
+    bits = integers(62, shape, bound.device, generator)
     # floor(bits * bound / 2^62) by long multiplication, since the product overflows int64.
     high, low = bits >> _LIMB_BITS, bits & _LIMB_MASK
     bound_high, bound_low = bound >> _LIMB_BITS, bound & _LIMB_MASK

@@ -1,11 +1,12 @@
-"""Keeps an object that was built on parameters in step with the optimiser that moves them.
+"""Keeps an object in step with the tensors that it was built on.
 
 A constructor derives things from its arguments: a Cholesky factor, normalised weights, a float32
-copy. If an argument is a parameter, the object keeps a copy of its value, and builds itself again
-when a public method or attribute finds the two apart. torch's count of writes would not do, since
-fused optimisers and ``.data`` pass it by.
+copy. So the object keeps its arguments, and builds itself again when a public method or attribute
+finds that one has changed. For a parameter that takes comparing values, since fused optimisers and
+``.data`` bypass torch's count of writes.
 """
 
+import copy
 import functools
 import inspect
 from collections.abc import Callable, Iterator
@@ -15,6 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions.utils import lazy_property
 
+from torchsamp._core.arrays import is_array_like
 from torchsamp._core.eager import is_traced
 
 
@@ -59,15 +61,27 @@ _NOT_ATTRIBUTES = {
 
 
 class _Recipe:
-    """How an object was built, and the values that its parameters had."""
+    """How an object was built, and the state that its tensors were in."""
 
     is_current = False  # during a public call, so that those within it do not compare again
 
-    def __init__(self, kind: type, arguments: dict[str, Any], parameters: list[Tensor]) -> None:
-        self.kind, self.arguments, self.parameters = kind, arguments, parameters
-        self.values = [each.detach().clone() for each in parameters]
-        self.versions = [each._version for each in parameters]
-        self.with_grad = torch.is_grad_enabled()
+    def __init__(self, built: Any, kind: type, arguments: dict[str, Any]) -> None:
+        self.kind, self.arguments = kind, arguments
+        self.tensors: list[Tensor] = []
+        self.trained: list[Tensor] = []
+        self.compared: list[Tensor] = []
+        is_checked = getattr(built, "_validate_args", True)
+        for name, value in arguments.items():
+            for tensor in _tensors_in(value):
+                self.tensors.append(tensor)
+                if _is_trained(tensor):
+                    self.trained.append(tensor)
+                    is_read = name in built._read_at_each_call
+                    if is_checked or not (is_read and _is_view(vars(built)[name], tensor)):
+                        self.compared.append(tensor)
+        self.values = [each.detach().clone() for each in self.compared]
+        self.marks: Any = self._marks()
+        self.lacks_graph = bool(self.trained) and not torch.is_grad_enabled()
 
     def __copy__(self) -> "_Recipe":
         twin = object.__new__(_Recipe)
@@ -76,12 +90,13 @@ class _Recipe:
 
     def is_outdated(self) -> bool:
         # Even a write that changed nothing spoils the graph of what was derived.
-        if self.versions != [each._version for each in self.parameters]:
+        if self.marks != self._marks() or (self.lacks_graph and torch.is_grad_enabled()):
             return True
-        pairs = list(zip(self.parameters, self.values, strict=True))
-        if any((a.shape, a.dtype, a.device) != (b.shape, b.dtype, b.device) for a, b in pairs):
-            return True
-        return not all(torch.equal(now, before) for now, before in pairs)
+        return not all(map(torch.equal, self.compared, self.values))
+
+    def _marks(self) -> Any:
+        writes = [(each._version, each.requires_grad) for each in self.tensors]
+        return writes, [(each.data_ptr(), each.shape, each.dtype) for each in self.trained]
 
 
 def _recording(cls: type, constructor: Callable[..., None]) -> Callable[..., None]:
@@ -93,17 +108,19 @@ def _recording(cls: type, constructor: Callable[..., None]) -> Callable[..., Non
             return constructor(self, *args, **kwargs)
         args = tuple(tuple(each) if isinstance(each, Iterator) else each for each in args)
         constructor(self, *args, **kwargs)
-        arguments = dict(zip(names, args, strict=False)) | kwargs
-        parameters = [
-            parameter
-            for name, value in arguments.items()
-            for parameter in _parameters_in(value)
-            if not (name in self._read_at_each_call and _is_view(vars(self)[name], parameter))
-        ]
-        if parameters:
-            self._recipe = _Recipe(cls, arguments, parameters)
+        recipe = _Recipe(self, cls, dict(zip(names, args, strict=False)) | kwargs)
+        if recipe.tensors:
+            recipe.arguments = {name: _kept(each) for name, each in recipe.arguments.items()}
+            self._recipe = recipe
 
     return construct
+
+
+def _kept(value: Any) -> Any:
+    """A copy of a list or array, which the caller may go on to overwrite."""
+    if type(value) in (list, tuple):
+        return type(value)(map(_kept, value))
+    return value if isinstance(value, Tensor) or not is_array_like(value) else copy.deepcopy(value)
 
 
 def _is_outermost(kind: type, cls: type) -> bool:
@@ -112,17 +129,20 @@ def _is_outermost(kind: type, cls: type) -> bool:
     return next(each for each in ours if "__init__" in vars(each)) is cls
 
 
-def _parameters_in(value: Any) -> list[Tensor]:
+def _tensors_in(value: Any) -> list[Tensor]:
     if isinstance(value, Tensor):
-        base = value if value._base is None else value._base
-        is_trained = isinstance(base, nn.Parameter) or (base.requires_grad and base.is_leaf)
-        return [value] if is_trained and not (value.is_meta or value.is_inference()) else []
+        return [] if value.is_meta or value.is_inference() else [value]
     if isinstance(value, FollowsParameters):
-        return [] if value._recipe is None else value._recipe.parameters
+        return [] if value._recipe is None else value._recipe.tensors
     if isinstance(value, list | tuple):
         nested = (each for each in value if not isinstance(each, int | float))
-        return [parameter for each in nested for parameter in _parameters_in(each)]
+        return [tensor for each in nested for tensor in _tensors_in(each)]
     return []
+
+
+def _is_trained(tensor: Tensor) -> bool:
+    base = tensor if tensor._base is None else tensor._base
+    return isinstance(base, nn.Parameter) or (base.requires_grad and base.is_leaf)
 
 
 def _is_view(stored: Tensor, parameter: Tensor) -> bool:
@@ -134,8 +154,8 @@ def _following(method: Any) -> Any:
     def call(self: Any, *args: Any, **kwargs: Any) -> Any:
         if self._recipe is None or self._recipe.is_current:
             return method(self, *args, **kwargs)
-        if torch.compiler.is_compiling():  # which cannot compare, so it builds one for this call
-            return method(_built_anew(self), *args, **kwargs)
+        if torch.compiler.is_compiling():
+            return method(_for_the_compiler(self), *args, **kwargs)
         recipe = _bring_up_to_date(self)
         recipe.is_current = True
         try:
@@ -146,26 +166,40 @@ def _following(method: Any) -> Any:
     return call
 
 
-def _built_anew(old: Any) -> Any:
-    recipe, new = old._recipe, object.__new__(type(old))
-    recipe.kind.__init__(new, **recipe.arguments)
+def _built_anew(old: Any, arguments: dict[str, Any]) -> Any:
+    new = object.__new__(type(old))
+    old._recipe.kind.__init__(new, **arguments)
+    recipe, new._recipe = new._recipe, None
     new._after_rebuilding(old.__dict__)
+    new._recipe = recipe
     return new
 
 
+def _for_the_compiler(value: Any) -> Any:
+    """The compiler cannot compare, so what rests on parameters is built for each call."""
+    if isinstance(value, list | tuple):
+        return [_for_the_compiler(each) for each in value]
+    if not (isinstance(value, FollowsParameters) and value._recipe and value._recipe.trained):
+        return value
+    arguments = value._recipe.arguments
+    return _built_anew(value, {name: _for_the_compiler(each) for name, each in arguments.items()})
+
+
 def _bring_up_to_date(self: Any) -> _Recipe:
-    if self._recipe.is_outdated():
-        for value in self._recipe.arguments.values():
-            for part in value if isinstance(value, list | tuple) else [value]:
-                if isinstance(part, FollowsParameters) and part._recipe is not None:
-                    _bring_up_to_date(part)
-        # As at first, although this call may be a draw without gradients.
-        with torch.inference_mode(False), torch.set_grad_enabled(self._recipe.with_grad):
-            new = _built_anew(self)
-        for name in [each for each in vars(self) if _is_cache(getattr(type(self), each, None))]:
-            del vars(self)[name]
-        vars(self).update(vars(new))
-    return self._recipe
+    recipe = self._recipe
+    if not recipe.is_outdated():
+        return recipe
+    for value in recipe.arguments.values():
+        for part in value if isinstance(value, list | tuple) else [value]:
+            if isinstance(part, FollowsParameters) and part._recipe is not None:
+                _bring_up_to_date(part)
+    # For the calls to come, although this one may be a draw without gradients.
+    with torch.inference_mode(False), torch.enable_grad():
+        new = _built_anew(self, recipe.arguments)
+    for name in [each for each in vars(self) if _is_cache(getattr(type(self), each, None))]:
+        del vars(self)[name]
+    vars(self).update(vars(new))
+    return self._recipe or recipe
 
 
 def _is_cache(member: Any) -> bool:
@@ -184,7 +218,7 @@ class _Argument:
         recipe = instance._recipe
         if recipe is not None and not recipe.is_current:
             if torch.compiler.is_compiling():
-                instance = _built_anew(instance)
+                instance = _for_the_compiler(instance)
             else:
                 _bring_up_to_date(instance)
         if self._name in instance.__dict__:
@@ -197,3 +231,7 @@ class _Argument:
 
     def __set__(self, instance: Any, value: Any) -> None:
         instance.__dict__[self._name] = value
+        recipe = instance._recipe
+        if recipe and not recipe.is_current and recipe.arguments.get(self._name) is not None:
+            instance._recipe = recipe = copy.copy(recipe)
+            recipe.arguments, recipe.marks = recipe.arguments | {self._name: value}, None

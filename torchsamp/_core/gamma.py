@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchsamp._core.eager import can_read, is_traced
 from torchsamp._core.gradients import is_tracked
-from torchsamp._core.noise import Generator, normal, random_bytes, uniform
+from torchsamp._core.noise import Generator, normal, plain_gamma, random_bytes, uniform
 from torchsamp._core.parameters import compact
 from torchsamp._core.precision import widened
 
@@ -54,9 +54,9 @@ def gamma_factors(
     raised = fixed + (fixed < 1) if boosted else fixed
     if vectorised:
         draws = _marsaglia_tsang(raised, shape, generator)
-    else:  # ``torch._standard_gamma`` is what torch's Gamma calls
+    else:
         raised = raised if raised.shape == shape else raised.expand(tuple(shape))
-        draws = torch._standard_gamma(raised, generator=generator)
+        draws = plain_gamma(raised, generator)
     log_boost = _log_boost(fixed, draws, generator) if boosted else None
     if is_tracked(concentration):
         draws = _Pathwise.apply(concentration, draws, log_boost)
@@ -142,7 +142,7 @@ def _marsaglia_tsang(concentration: Tensor, shape: Sequence[int], generator: Gen
     chance = _rejection_chance(y.take(index).double(), doubtful.double() - 1 / 3)
     level = uniform(index.shape, chance, generator).add_(first_byte.take(index))
     rejected = (level < 256 * chance).nonzero()[:, 0]
-    retry = torch._standard_gamma(doubtful.take(rejected), generator=generator)
+    retry = plain_gamma(doubtful.take(rejected), generator)
 
     draws = y.add_(1).pow_(3).mul_(d)
     # Not `put_`, which torch's deterministic mode refuses.

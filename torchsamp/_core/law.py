@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 from torch.distributions.utils import lazy_property
 
 from torchsamp._core.checks import Shape, broadcast_batch, check_probability, check_shape
-from torchsamp._core.chunks import CHUNK_ELEMENTS, chunk_limit, draw_in_chunks
+from torchsamp._core.chunks import CHUNK_ELEMENTS, chunk_limit, draw_each, draw_in_chunks
 from torchsamp._core.eager import is_traced
 from torchsamp._core.following import FollowsParameters
 from torchsamp._core.noise import Generator
@@ -38,6 +38,8 @@ class Law(FollowsParameters, Distribution):
     _chunk_elements = CHUNK_ELEMENTS
     # Whether `_draw` reads no batched state beyond `_batched`, so a large batch can be split too.
     _splits_batch = False
+    # Whether `_draw` runs a user's distributions, which only the calling thread may.
+    _calls_other_laws = False
     _torch_summaries: ClassVar[dict[str, Callable[[Any], Tensor]]]
 
     def __init_subclass__(cls) -> None:
@@ -173,23 +175,28 @@ class Law(FollowsParameters, Distribution):
             # The set-up below would take as long as a single draw.
             return self._cast_draws(self._draw(shape + self._batch_shape, generator))
 
-        def chunk(shape: torch.Size) -> Tensor:
+        def chunk(shape: torch.Size, generator: Generator) -> Tensor:
             if draw is not None:
                 return draw(shape + self.batch_shape, generator)
-            if self._splits_batch and self.batch_shape and size > limit:
+            if self._splits_batch and self.batch_shape and shape.numel() * size > limit:
                 return self._draw_in_pieces(shape, generator, -(-size // limit))
             return self._cast_draws(self._draw(shape + self.batch_shape, generator))
 
-        limit = chunk_limit(device, self._chunk_elements)
+        limit, is_safe = chunk_limit(device, self._chunk_elements), not self._calls_other_laws
         with no_autocast(device):
-            return draw_in_chunks(chunk, shape, size, device, self._chunk_elements)
+            return draw_in_chunks(
+                chunk, shape, size, device, generator, self._chunk_elements, is_thread_safe=is_safe
+            )
 
     def _draw_in_pieces(self, sample_shape: torch.Size, generator: Generator, count: int) -> Tensor:
         axis = self.batch_shape.index(max(self.batch_shape))
-        draws = [
-            self._cast_draws(piece._draw(sample_shape + piece.batch_shape, generator))
-            for piece in self._split(axis, -(-self.batch_shape[axis] // count))
-        ]
+        pieces = self._split(axis, -(-self.batch_shape[axis] // count))
+
+        def draw(index: int, generator: Generator) -> Tensor:
+            piece = pieces[index]
+            return self._cast_draws(piece._draw(sample_shape + piece.batch_shape, generator))
+
+        draws = draw_each(draw, len(pieces), self._placement.device, generator)
         return torch.cat(draws, len(sample_shape) + axis)
 
     def _split(self, axis: int, step: int) -> list[Self]:
@@ -247,6 +254,6 @@ class Law(FollowsParameters, Distribution):
             if isinstance(value, Tensor):
                 shape = self.batch_shape + value.shape[value.dim() - event_dims :]
                 if value.shape != shape:
-                    setattr(self, name, value.expand(shape))
+                    self.__dict__[name] = value.expand(shape)
             elif value is not None and value.batch_shape != self.batch_shape:
-                setattr(self, name, value.expand(self.batch_shape))
+                self.__dict__[name] = value.expand(self.batch_shape)

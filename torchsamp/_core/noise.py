@@ -1,26 +1,55 @@
-"""Uniform, exponential and normal noise, in float32 or float64.
+"""The source of every draw: bits, integers, and uniform, exponential, normal and gamma noise.
 
-torch's CPU generator is serial, and so are its transforms for exponentials and float64 normals.
-Large draws here take raw bits from it and transform them with vectorised, threaded operations.
+A large request on the CPU is split into chunks, which are drawn on every core. torch's transforms
+for exponentials and float64 normals are not vectorised, so those are made from uniforms here.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchsamp._core.chunks import CHUNK_ELEMENTS
+from torchsamp._core.chunks import CHUNK_ELEMENTS, draw_in_chunks
 from torchsamp._core.eager import can_read, eager, is_traced
 from torchsamp._core.parameters import Placement
 from torchsamp._core.roots import apply_matrix
+from torchsamp._core.streams import Stream, can_split
 
 Generator = torch.Generator | None
 
 _VECTORISE_FROM = 2048
+_SPLIT_FROM = 2 * CHUNK_ELEMENTS  # below, waking the threads costs what they save
+_SPLIT_AGAIN_FROM = 16 * CHUNK_ELEMENTS  # within a chunk, which only one huge draw can reach
 _MANY_ROWS = 4096
 _PACKED_WIDTH = 24
+
+
+def words(shape: Sequence[int], device: torch.device, generator: Generator) -> Tensor:
+    """int64 draws whose 64 bits are all random."""
+    if _should_split(shape, device, generator):
+        return _split(words, shape, device, device, generator)
+    if isinstance(generator, Stream) and 0 not in shape:
+        bits = generator.bits.integers(0, 2**64, tuple(shape), np.uint64)
+        return torch.from_numpy(bits.view(np.int64))
+    bits64 = torch.empty(tuple(shape), dtype=torch.int64, device=device)
+    return bits64.random_(-(2**63), None, generator=generator)
+
+
+@eager
+def random_bytes(shape: Sequence[int], device: torch.device, generator: Generator) -> Tensor:
+    """Uniform uint8 draws. torch's own spend 32 bits on each."""
+    size = math.prod(shape)
+    return words(((size + 7) // 8,), device, generator).view(torch.uint8)[:size].view(tuple(shape))
+
+
+def integers(bits: int, shape: Sequence[int], device: torch.device, generator: Generator) -> Tensor:
+    """Uniform int64 draws below ``2**bits``, for at most 62 bits."""
+    if isinstance(generator, Stream) or _should_split(shape, device, generator):
+        return words(shape, device, generator).bitwise_and_((1 << bits) - 1)
+    return torch.randint(1 << bits, tuple(shape), device=device, **_keyword(generator))
 
 
 def uniform(shape: Sequence[int], like: Tensor | Placement, generator: Generator) -> Tensor:
@@ -28,52 +57,50 @@ def uniform(shape: Sequence[int], like: Tensor | Placement, generator: Generator
 
     ``torch.rand`` returns 0 once in 2^24 float32 draws, and nothing between that and 6e-8.
     """
+    if _should_split(shape, like.device, generator):
+        return _split(uniform, shape, like, like.device, generator)
     dtype, size = _working(like), math.prod(shape)
-    single = dtype == torch.float32
+    single, largest = dtype == torch.float32, 1 - torch.finfo(dtype).eps / 2
     if is_traced():  # which can neither fill in place nor view as another dtype
-        count = 2 ** (31 if single else 62)
-        options: dict[str, Any] = {} if generator is None else {"generator": generator}
-        draws = torch.randint(count, tuple(shape), device=like.device, **options).to(dtype)
-        return ((draws + 0.5) / count).clamp(max=1 - torch.finfo(dtype).eps / 2)
+        count = 31 if single else 62
+        draws = integers(count, shape, like.device, generator).to(dtype)
+        return ((draws + 0.5) / 2**count).clamp(max=largest)
     if single:
-        bits = random_bytes((4 * size,), like.device, generator).view(torch.int32)
-        bits &= 2**31 - 1
+        bits = words(((size + 1) // 2,), like.device, generator).view(torch.int32)[:size]
     else:
-        bits = torch.empty(size, dtype=torch.int64, device=like.device)
-        bits.random_(generator=generator)
+        bits = words((size,), like.device, generator)
+    bits &= torch.iinfo(bits.dtype).max
     # Converted where they are, since a second buffer would push the first out of the cache.
     draws, step = bits.view(dtype).copy_(bits), 2.0 ** (-31 if single else -63)
     torch.add(draws.new_full((), step / 2), draws, alpha=step, out=draws)
-    return draws.clamp_(max=1 - torch.finfo(dtype).eps / 2).view(tuple(shape))
-
-
-@eager
-def random_bytes(shape: Sequence[int], device: torch.device, generator: Generator) -> Tensor:
-    """Uniform uint8 draws. torch's own spend 32 bits on each."""
-    size = math.prod(shape)
-    words = torch.empty((size + 7) // 8, dtype=torch.int64, device=device)
-    words.random_(-(2**63), None, generator=generator)
-    return words.view(torch.uint8)[:size].view(tuple(shape))
+    return draws.clamp_(max=largest).view(tuple(shape))
 
 
 def exponential(shape: Sequence[int], like: Tensor | Placement, generator: Generator) -> Tensor:
     """Positive, finite Exp(1) draws."""
+    if _should_split(shape, like.device, generator):
+        return _split(exponential, shape, like, like.device, generator)
     return uniform(shape, like, generator).log_().neg_()
 
 
 def normal(shape: Sequence[int], like: Tensor | Placement, generator: Generator) -> Tensor:
-    """Standard normal draws. Like torch's own, float32 ones are exactly 0 about once in 2^23."""
+    """Standard normal draws. float32 ones are torch's: 0 about once in 2^23, and below 5.8."""
+    if _should_split(shape, like.device, generator):
+        return _split(normal, shape, like, like.device, generator)
     dtype, size = _working(like), math.prod(shape)
     if dtype == torch.float32 or like.device.type != "cpu" or is_traced() or size < _VECTORISE_FROM:
-        if generator is None:  # with that keyword, even as None, a compiled size cannot change
-            return torch.randn(tuple(shape), dtype=dtype, device=like.device)
-        return torch.randn(tuple(shape), dtype=dtype, device=like.device, generator=generator)
+        return torch.randn(tuple(shape), dtype=dtype, device=like.device, **_keyword(generator))
     pairs = uniform((2, (size + 1) // 2), like, generator)
     radius = pairs[0].log().mul_(-2).sqrt_()
     angle = pairs[1].mul_(2 * math.pi)
     torch.cos(angle, out=pairs[0])
     angle.sin_()
     return pairs.mul_(radius).view(-1)[:size].view(tuple(shape))
+
+
+def plain_gamma(concentration: Tensor, generator: Generator) -> Tensor:
+    """torch's serial sampler, for a few draws. It underflows for small concentrations."""
+    return torch._standard_gamma(concentration, generator=generator)
 
 
 def correlated_normal(factor: Tensor, shape: Sequence[int], generator: Generator) -> Tensor:
@@ -83,14 +110,30 @@ def correlated_normal(factor: Tensor, shape: Sequence[int], generator: Generator
         return apply_matrix(factor, normal((*shape, size), factor, generator))
     # BLAS is slow on short rows, so several draws go through one block-diagonal factor.
     count = math.gcd(rows, 2 ** max(0, int(math.log2(_PACKED_WIDTH / size))))
-    blocks, width = torch.block_diag(*[factor.mT] * count), count * size
-    if blocks.requires_grad:
-        return (normal((rows // count, width), factor, generator) @ blocks).view(*shape, size)
-    # Piece by piece, because the page faults of a second large buffer cost more than the product.
-    draws = factor.new_empty(*shape, size)
-    for piece in draws.view(-1, width).split(max(_MANY_ROWS, CHUNK_ELEMENTS // width)):
-        torch.mm(normal(piece.shape, factor, generator), blocks, out=piece)
-    return draws
+    blocks = torch.block_diag(*[factor.mT] * count)
+    return (normal((rows // count, count * size), factor, generator) @ blocks).view(*shape, size)
+
+
+def _should_split(shape: Sequence[int], device: torch.device, generator: Generator) -> bool:
+    if torch.compiler.is_compiling():  # where comparing a size would fix it
+        return False
+    least = _SPLIT_AGAIN_FROM if isinstance(generator, Stream) else _SPLIT_FROM
+    return math.prod(shape) >= least and can_split(device)
+
+
+def _split(
+    noise: Callable[[Sequence[int], Any, Generator], Tensor],
+    shape: Sequence[int],
+    like: Any,
+    device: torch.device,
+    generator: Generator,
+) -> Tensor:
+    return draw_in_chunks(lambda part, own: noise(part, like, own), shape, 1, device, generator)
+
+
+def _keyword(generator: Generator) -> dict[str, Any]:
+    """With ``generator=``, even as None, a compiled size cannot change."""
+    return {} if generator is None else {"generator": generator}
 
 
 def _working(like: Tensor | Placement) -> torch.dtype:

@@ -1,6 +1,9 @@
 """Turns numbers, lists, arrays and tensors into parameters of one dtype on one device."""
 
 import functools
+import itertools
+import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -70,12 +73,18 @@ def warn_if_merged(name: str, value: TensorLike, rounded: Tensor) -> None:
     if not exact.equal(narrow.double()):
         given, kept = len(exact.unique()), len(narrow.unique())
         if kept < given:
-            warnings.warn(
-                f"{name} has {given} distinct values, of which {rounded.dtype} keeps {kept} apart; "
-                f"pass a float64 array or tensor, or subtract an offset",
-                RuntimeWarning,
-                stacklevel=3,
+            warn_of_coarseness(
+                f"{name} has {given} distinct values, of which {rounded.dtype} keeps {kept} apart"
             )
+
+
+def warn_of_coarseness(problem: str) -> None:
+    names = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())
+    )
+    ours = itertools.takewhile(lambda name: name.startswith(("torchsamp.", "torch.")), names)
+    message = f"{problem}; pass a float64 array or tensor, or subtract an offset"
+    warnings.warn(message, RuntimeWarning, stacklevel=1 + len(list(ours)))
 
 
 def place(*values: Any, dtype: torch.dtype | None = None, device: Device = None) -> Placement:
@@ -120,7 +129,9 @@ def compact(values: Tensor, event_dims: int = 0) -> Tensor:
 
 def _float_dtype(value: Any) -> torch.dtype | None:
     """That of an array of floats, in any container."""
-    if isinstance(value, list | tuple) or not is_array_like(value):
+    if isinstance(value, list | tuple):
+        return _float_dtype(value[0]) if value else None
+    if isinstance(value, Tensor) or not is_array_like(value):
         return None
     try:
         is_plain = type(value) is np.ndarray and value.dtype.kind != "O"

@@ -87,8 +87,9 @@ class Copula(Law):
 
     def _cdf(self, value: Tensor) -> Tensor:
         shape = self._batch_with(value)
-        result = self._distribution(Level.of(value.clamp(0, 1)))
-        return result.masked_fill((value <= 0).any(-1), 0).expand(shape)
+        result = self._distribution(Level.at(value.clamp(0, 1)))
+        on_edge = result - result.detach()  # 0, with the slope from inside
+        return on_edge.where((value <= 0).any(-1), result).expand(shape)
 
     def _mean(self) -> Tensor:
         return self._placement.tensor("mean", 1 / 2)

@@ -93,9 +93,12 @@ class _WithSlopes(torch.autograd.Function):
     """Gives C its exact slopes in u. The integral's have a kink where u + v = 1."""
 
     @staticmethod
-    def forward(ctx: Any, value: Tensor, u: Tensor, slopes: Tensor) -> Tensor:
-        ctx.save_for_backward(value, u, slopes)
+    def forward(value: Tensor, u: Tensor, slopes: Tensor) -> Tensor:
         return value.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:

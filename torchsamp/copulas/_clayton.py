@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Self
 
 import torch
@@ -40,8 +41,6 @@ class ClaytonCopula(ArchimedeanCopula):
         >>> copula.theta, copula.cdf([0.5, 0.5, 0.5])
         (tensor(2.), tensor(0.3162))
     """
-
-    _chunk_elements = 1 << 21  # draws work in place, so smaller chunks would only add a copy
 
     @property
     def arg_constraints(self) -> dict[str, constraints.Constraint]:
@@ -144,7 +143,8 @@ class ClaytonCopula(ArchimedeanCopula):
     def _log_density(self, u: Level) -> Tensor:
         if self._validate_args:
             check_values("theta", self.theta, self.theta > -1, "above -1 for a density to exist")
-        return self._by_sign(_log_density, negative.log_density, u.log())
+        opposed = partial(negative.log_density, rounding=4 * torch.finfo(self._placement.dtype).eps)
+        return self._by_sign(_log_density, opposed, u.log())
 
     def _distribution(self, u: Level) -> Tensor:
         return self._by_sign(_log_cdf, negative.log_cdf, u.log()).exp()

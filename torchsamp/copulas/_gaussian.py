@@ -38,7 +38,6 @@ class GaussianCopula(EllipticalCopula):
 
     arg_constraints = {"correlation": constraints.positive_semidefinite}  # noqa: RUF012
     _batched: ClassVar = {"correlation": 2}
-    _chunk_elements = 1 << 21  # draws work in place, so smaller chunks would only add a copy
 
     def __init__(self, correlation: TensorLike, validate_args: bool | None = None) -> None:
         super().__init__(correlation, place(correlation), validate_args)

@@ -49,6 +49,7 @@ class JointDistribution(Law):
 
     arg_constraints = {}  # noqa: RUF012
     _batched: ClassVar = {"copula": 1}
+    _calls_other_laws = True
     _chunk_elements = 1 << 19  # each quantile function sees only one column
 
     def __init__(

@@ -16,9 +16,12 @@ def log_cdf(a: Tensor, log_u: Tensor) -> Tensor:
     return (log_sum / a).where(inside, -math.inf).to(log_u.dtype)
 
 
-def log_density(a: Tensor, log_u: Tensor) -> Tensor:
+def log_density(a: Tensor, log_u: Tensor, rounding: float) -> Tensor:
+    """Draws crowd the edge of the support, so those that ``rounding`` put beyond it count."""
     wide, logs = widened(a), widened(log_u)
     log_sum, inside = _log_sum(wide, logs)
+    is_near = (wide[..., None] * logs).exp().sum(-1) > 1 - rounding * wide
+    log_sum, inside = log_sum.where(inside, math.log(rounding)), inside | is_near
     result = (-wide).log1p() + (wide - 1) * logs.sum(-1) + (1 / wide - 2) * log_sum
     return result.where(inside, -math.inf).to(log_u.dtype)
 

@@ -13,7 +13,7 @@ from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, as_parameters, compact
 from torchsamp._core.precision import cast_positive, widened
 from torchsamp.distributions._dirichlet import Dirichlet
-from torchsamp.distributions._edges import log_complement_power, log_power
+from torchsamp.distributions._edges import log_complement_power, log_power, with_edge_slope
 from torchsamp.special import betainc, betaincinv
 
 
@@ -80,10 +80,12 @@ class Beta(Law, torch.distributions.Beta):
         return log_power(a - 1, value) + log_complement_power(b - 1, value) - log_beta
 
     def _cdf(self, value: Tensor) -> Tensor:
-        return self._apply(betainc, value.clamp(0, 1))
+        result, is_edge = self._apply(betainc, value.clamp(0, 1)), (value == 0) | (value == 1)
+        return with_edge_slope(result, value, is_edge, lambda: self._log_prob(value))
 
     def _icdf(self, value: Tensor) -> Tensor:
-        return self._apply(betaincinv, value)
+        result, is_edge = self._apply(betaincinv, value), (value == 0) | (value == 1)
+        return with_edge_slope(result, value, is_edge, lambda: -self._log_prob(result))
 
     def _variance(self) -> Tensor:
         return self._dirichlet.variance[..., 0]

@@ -1,12 +1,15 @@
-"""Factors of a density that keep their slope at the edge of the support.
+"""Densities, cdfs and quantiles that keep their slope at the edge of the support.
 
 With an exponent of 0 a factor is constant, but torch's ``xlogy`` gives it the slope 0 / 0 there.
 """
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchsamp._core.eager import is_traced
+from torchsamp._core.gradients import is_tracked
 
 
 def log_power(exponent: Tensor, base: Tensor) -> Tensor:
@@ -23,3 +26,14 @@ def _off_flat_edge(base: Tensor, exponent: Tensor, edge: float) -> Tensor:
     if not (base.requires_grad or is_traced()):
         return base
     return base.where((exponent != 0) | (base != edge), 1 - edge)
+
+
+def with_edge_slope(
+    result: Tensor, point: Tensor, is_edge: Tensor, log_slope: Callable[[], Tensor]
+) -> Tensor:
+    """Give a cdf or quantile the slope that it has just inside, where ``point`` is on an edge."""
+    if not is_tracked(point):
+        return result
+    with torch.no_grad():
+        slope = log_slope().exp().to(result.dtype).nan_to_num(0)  # infinity becomes the largest
+    return result + slope.where(is_edge, 0) * (point - point.detach()).where(is_edge, 0)

@@ -11,7 +11,7 @@ from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, as_parameters, compact
 from torchsamp._core.precision import cast_positive, widened
-from torchsamp.distributions._edges import log_power
+from torchsamp.distributions._edges import log_power, with_edge_slope
 from torchsamp.distributions._scaling import keep_infinite
 from torchsamp.special import gammainc, gammaincinv
 
@@ -72,9 +72,9 @@ class Gamma(Law, torch.distributions.Gamma):
         scaled = inner * self.rate
         if _underflows(scaled):
             scaled = widened(inner) * widened(self.rate)
-        return gammainc(
-            compact(self.concentration), value.detach().clamp(min=0).where(is_end, scaled)
-        )
+        scaled = value.detach().clamp(min=0).where(is_end, scaled)
+        result = gammainc(compact(self.concentration), scaled)
+        return with_edge_slope(result, value, value == 0, lambda: self._log_prob(value))
 
     def _icdf(self, value: Tensor) -> Tensor:
         a = compact(self.concentration)
@@ -82,8 +82,10 @@ class Gamma(Law, torch.distributions.Gamma):
         # A small rate can bring back into range a quantile that underflows alone.
         if (compact(self.rate) < 1).any() and _underflows(standard):
             standard = gammaincinv(widened(a), value)
-            return keep_infinite(lambda x: x / widened(self.rate), standard)
-        return keep_infinite(lambda x: x / self.rate, standard)
+            result = keep_infinite(lambda x: x / widened(self.rate), standard)
+        else:
+            result = keep_infinite(lambda x: x / self.rate, standard)
+        return with_edge_slope(result, value, value == 0, lambda: -self._log_prob(result))
 
     def _entropy(self) -> Tensor:
         a = widened(self.concentration)

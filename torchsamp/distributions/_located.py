@@ -36,7 +36,6 @@ class Located(Law):
 
     support = constraints.real_vector
     has_rsample = True
-    _chunk_elements = 1 << 20  # a draw makes few passes, and the product gains from size
     loc: Tensor
     _root: Root
 

@@ -43,6 +43,7 @@ class Mixture(Law):
 
     arg_constraints = {"weights": constraints.simplex}  # noqa: RUF012
     _batched = {"weights": 1}  # noqa: RUF012
+    _calls_other_laws = True
 
     def __init__(
         self,

@@ -1,7 +1,6 @@
 """The multivariate normal distribution."""
 
 import math
-import sys
 from typing import Any
 
 import torch
@@ -110,8 +109,6 @@ class MultivariateNormal(Located, torch.distributions.MultivariateNormal):
         self, loc: Tensor, root: roots.Root, placement: Placement, validate: bool
     ) -> None:
         self.loc, self._root = loc, root
-        if root.factor.dim() == 2 and placement.dtype == placement.working:
-            self._chunk_elements = sys.maxsize  # draws go straight into the result
         batch = broadcast_batch(loc=loc.shape[:-1], matrix=root.factor.shape[:-2])
         Law.__init__(self, batch, loc.shape[-1], placement, validate)
 

@@ -16,7 +16,7 @@ from torchsamp._core.checks import (
     check_values,
 )
 from torchsamp._core.discrete import categorical
-from torchsamp._core.noise import Generator
+from torchsamp._core.noise import Generator, random_bytes, words
 from torchsamp._core.parameters import Device, TensorLike, as_parameters
 from torchsamp._core.precision import no_autocast
 from torchsamp.graphs._edges import Edges, as_counts, assemble, check_copies
@@ -159,8 +159,7 @@ def _shuffled(values: Tensor, generator: Generator) -> Tensor:
     if values.is_cpu and size > 2 * _CACHED:
         return torch.cat([_shuffled(pile, generator) for pile in _dealt(values, generator)])
     short = size <= _SHORT_KEYS_UP_TO
-    bits = torch.empty((size + 1) // 2 if short else size, dtype=torch.int64, device=values.device)
-    bits.random_(-(2**63), None, generator=generator)
+    bits = words(((size + 1) // 2 if short else size,), values.device, generator)
     keys, order = (bits.view(torch.int32)[:size] if short else bits).sort()
     values = values.index_select(0, order)
     repeats = (keys[1:] == keys[:-1]).nonzero()[:, 0]
@@ -175,8 +174,7 @@ def _dealt(values: Tensor, generator: Generator) -> Iterator[Tensor]:
     """Deal each value to a uniform pile. Shuffling every pile then shuffles the whole."""
     hands = []
     for chunk in values.split(_CACHED // 4):
-        bits = torch.empty((len(chunk) + 7) // 8, dtype=torch.int64, device=values.device)
-        piles = bits.random_(-(2**63), None, generator=generator).view(torch.uint8)[: len(chunk)]
+        piles = random_bytes(chunk.shape, values.device, generator)
         piles, order = piles.bitwise_and_(_PILES - 1).sort()
         hands.append(chunk.index_select(0, order).split(piles.bincount(minlength=_PILES).tolist()))
     return map(torch.cat, zip(*hands, strict=True))

@@ -9,6 +9,8 @@ Edge ``(graph, layer, node)`` starts at ``node`` and ends ``layer + 1`` further 
 Edges take their turns in row-major order.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -76,10 +78,11 @@ def watts_strogatz(
     size = (count, layers, n)
     levels = chances.expand(shape).reshape(-1, 1)
     rewired = draw_in_chunks(
-        lambda some: uniform((*some, count, n), levels, generator) < levels,
+        lambda some, generator: uniform((*some, count, n), levels, generator) < levels,
         (layers,),
         count * n,
         device,
+        generator,
     )
     rewired = rewired.transpose(0, 1).contiguous()
     offsets = torch.arange(count, device=device).view(-1, 1, 1) * n
@@ -108,7 +111,7 @@ def _rewire_sparse(targets: Tensor, rewired: Tensor, generator: Generator) -> No
         node = pending.sub(row, alpha=n)
         first_row = row.div_(layers, rounding_mode="trunc").mul_(layers)
         ahead = draw_in_chunks(
-            lambda shape: uniform_below(others, shape, generator), pending.shape, 4, targets.device
+            partial(uniform_below, others), pending.shape, 4, targets.device, generator
         ).add_(1)
         partner = wrap_(node + ahead, n)
         targets[pending] = partner

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.noise import Generator, uniform
+from torchsamp._core.noise import Generator, integers, uniform
 
 MAX_LENGTH = 2**62 - 1  # a position plus a gap must fit in int64
 
@@ -94,8 +94,7 @@ def fixed_size_subsets(
         if not len(owners):
             return torch.cat([bulk, extra])
         # Rejection from a power of two has no rounding bias, however long the range.
-        ceiling = 1 << (length - 1).bit_length()
-        draws = torch.randint(ceiling, owners.shape, generator=generator, device=device)
+        draws = integers((length - 1).bit_length(), owners.shape, device, generator)
         draws = (bounds[owners] + draws)[draws < length].unique()
         draws = draws[~(locate(bulk, draws)[1] | locate(extra, draws)[1])]
         missing -= torch.searchsorted(draws, bounds).diff()

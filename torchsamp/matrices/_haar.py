@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.checks import Shape, check_choice, check_int, check_shape
-from torchsamp._core.chunks import chunk_limit, draw_in_chunks
+from torchsamp._core.chunks import draw_in_chunks
 from torchsamp._core.eager import is_traced
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import Device, Placement, place
@@ -138,7 +138,7 @@ def _draw(
     check_choice("method", method, ("auto", "qr"))
     like = Placement(placement.working, device)
 
-    def chunk(shape: torch.Size) -> Tensor:
+    def chunk(shape: torch.Size, generator: Generator) -> Tensor:
         count = shape.numel()
         choose = _fastest_route if device.type == "cpu" else _batched_route
         route = by_qr if method == "qr" else choose(count, n, k, like)
@@ -148,16 +148,10 @@ def _draw(
             frames = route(torch.Size([count]), n, k, special, like, generator).view(*shape, n, k)
         return frames if frames.dtype == placement.dtype else frames.to(placement.dtype)
 
-    total = shape.numel()
     with no_autocast(device):
         if is_traced():
             return by_plain_qr(shape, n, k, special, like, generator).to(placement.dtype)
-        if total * n * k <= _CHUNK_ELEMENTS:
-            return chunk(shape).contiguous()
-        # Chunks of equal size, so that no small remainder is left to a slow route.
-        chunks = -(-total * n * k // chunk_limit(device, _CHUNK_ELEMENTS))
-        limit = -(-total // chunks) * n * k if device.type == "cpu" else _CHUNK_ELEMENTS
-        return draw_in_chunks(chunk, shape, n * k, device, limit).contiguous()
+        return draw_in_chunks(chunk, shape, n * k, device, generator, _CHUNK_ELEMENTS).contiguous()
 
 
 def _fastest_route(count: int, n: int, k: int, like: Placement) -> Callable[..., Tensor]:

@@ -184,6 +184,7 @@ class MarkovChain(FollowsParameters):
         log_ratio = (flows.mT - flows).where(flows > -math.inf, 0).clamp(max=0)
         rejected = (self._matrix * -log_ratio.expm1()).sum(-1)
         chain = copy.copy(self)
+        chain._recipe = None  # which would build the proposal again
         chain._matrix = self._matrix * log_ratio.exp() + rejected.diag_embed()
         return chain
 

@@ -6,7 +6,7 @@ from tqdm import tqdm
 
 from torchsamp._core.chunks import chunk_limit
 from torchsamp._core.discrete import integer_masses
-from torchsamp._core.noise import Generator
+from torchsamp._core.noise import Generator, integers
 
 _TOTAL = 1 << 60
 _COMPOSE_UP_TO = 512  # paths times states; beyond it a step outweighs the cost of launching it
@@ -31,7 +31,7 @@ def draw_paths(
     with tqdm(total=num_steps, unit="step", unit_scale=True, disable=not progress) as bar:
         for done in range(0, num_steps, block):
             steps = min(block, num_steps - done)
-            levels = torch.randint(_TOTAL, (steps, count), generator=generator, device=device)
+            levels = integers(_TOTAL.bit_length() - 1, (steps, count), device, generator)
             paths[:, done + 1 : done + 1 + steps] = advance(table, member, paths[:, done], levels).T
             bar.update(steps)
     return paths.view(*start.shape, num_steps + 1)

@@ -15,7 +15,7 @@ from torch.distributions import (
 from torch.quasirandom import SobolEngine
 
 from torchsamp._core.checks import check_int
-from torchsamp._core.noise import Generator
+from torchsamp._core.noise import Generator, integers
 from torchsamp._core.parameters import Placement
 from torchsamp._core.roots import apply_matrix
 
@@ -34,7 +34,7 @@ def antithetic_points(
     bits = _BITS[placement.working]
     for start in range(0, pairs, step):
         shape = (min(step, pairs - start), dimension)
-        cells = torch.randint(1 << bits, shape, generator=generator, device=placement.device)
+        cells = integers(bits, shape, placement.device, generator)
         points = _midpoints(cells, placement.working, bits)
         yield torch.stack([points, 1 - points], 1)
 
@@ -58,7 +58,7 @@ def sobol_points(
     bits, depth, device = _BITS[torch.float64], (length - 1).bit_length(), placement.device
 
     def random_bits(count: int) -> Tensor:
-        return torch.randint(1 << count, (scrambles, dimension), generator=generator, device=device)
+        return integers(count, (scrambles, dimension), device, generator)
 
     plain = SobolEngine(dimension).sobolstate.T[:depth, None].to(device)
     shift = random_bits(bits)

@@ -32,6 +32,7 @@ class _Radial(Law):
 
     radius: Distribution
     support = constraints.real_vector
+    _calls_other_laws = True
 
     @property
     def has_rsample(self) -> bool:  # type: ignore[override]
@@ -40,7 +41,7 @@ class _Radial(Law):
     def _expand_parameters(self) -> None:
         super()._expand_parameters()
         if self.radius.batch_shape != self.batch_shape:  # a user's own law may have no expand
-            self.radius = self.radius.expand(self.batch_shape)
+            self.__dict__["radius"] = self.radius.expand(self.batch_shape)
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         sample_shape = shape[: len(shape) - len(self.batch_shape)]

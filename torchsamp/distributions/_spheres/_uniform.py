@@ -151,11 +151,12 @@ def _event(dim: int) -> torch.Size:
 def _draw_all(
     draw: _Draw, sample_shape: Shape, each: torch.Size, placement: Placement, generator: Generator
 ) -> Tensor:
-    def chunk(shape: torch.Size) -> Tensor:
+    def chunk(shape: torch.Size, generator: Generator) -> Tensor:
         return draw(shape + each, placement, generator).to(placement.dtype)
 
     with no_autocast(placement.device):
-        return draw_in_chunks(chunk, check_shape(sample_shape), each.numel(), placement.device)
+        shape = check_shape(sample_shape)
+        return draw_in_chunks(chunk, shape, each.numel(), placement.device, generator)
 
 
 def _normalized_exponentials(shape: torch.Size, like: Placement, generator: Generator) -> Tensor:

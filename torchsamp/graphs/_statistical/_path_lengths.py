@@ -7,7 +7,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchsamp._core.checks import check_choice, check_cost, check_int
-from torchsamp._core.noise import Generator
+from torchsamp._core.noise import Generator, integers
 from torchsamp.graphs._graph import Graph
 from torchsamp.graphs._statistical._structure import check_graph, ratio, simple_edges, walk_ranges
 
@@ -70,7 +70,7 @@ def average_shortest_path_length(
     if searches == size:
         sources = torch.arange(size, device=device)[:, None]
     else:
-        lots = torch.randint(1 << 62, (size, count), generator=generator, device=device)
+        lots = integers(62, (size, count), device, generator)
         sources = lots.topk(searches, dim=0).indices
     totals = edges.new_zeros(2, count)
     with tqdm(total=searches, desc="Sources", disable=not progress) as bar:

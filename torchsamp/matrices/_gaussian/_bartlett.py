@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchsamp._core.eager import can_read, is_traced
 from torchsamp._core.gamma import gamma_factors
-from torchsamp._core.noise import Generator, normal
+from torchsamp._core.noise import Generator, normal, plain_gamma
 
 _FEW_MATRICES = 256
 _FEW_ENTRIES = 4096
@@ -67,7 +67,7 @@ class Bartlett:
         if self.may_underflow or is_traced() or half_df.numel() >= _FEW_ENTRIES:
             draws, log_boost = gamma_factors(half_df, half_df.shape, generator)
         else:  # looking for underflow again would cost more than these few draws
-            draws, log_boost = torch._standard_gamma(half_df, generator=generator), None
+            draws, log_boost = plain_gamma(half_df, generator), None
         chi = (draws + draws).sqrt_()
         # Halving the exponent reaches draws whose squares underflow.
         return chi if log_boost is None else (chi * (log_boost / 2).exp()).clamp(min=self.floor)

@@ -44,7 +44,6 @@ class MatrixNormal(Law):
     }
     support = constraints.independent(constraints.real, 2)
     has_rsample = True
-    _chunk_elements = 1 << 20  # a draw makes few passes, and the products gain from size
     _batched = {"loc": 2, "row_covariance": 2, "column_covariance": 2}  # noqa: RUF012
     _read_at_each_call = ("loc",)
 

@@ -211,18 +211,18 @@ class NormalInverseWishart(FollowsParameters):
     def _draw_pairs(
         self, sample_shape: Shape, generator: Generator, as_tril: bool
     ) -> tuple[Tensor, Tensor]:
-        law, means = self._covariance, []
+        law = self._covariance
 
         def draw(shape: torch.Size, generator: Generator) -> Tensor:
             tril = law._draw_tril(shape, generator)
             noise = normal(tril.shape[:-1], tril, generator)
             offset = (tril * noise[..., None, :]).sum(-1)
             mean = torch.addcmul(self.loc, offset, self.mean_precision.rsqrt()[..., None])
-            means.append(cast_finite(mean, law._placement.dtype))
-            return law._cast_tril(tril) if as_tril else law._cast_draws(gram_(tril))
+            matrix = law._cast_tril(tril) if as_tril else law._cast_draws(gram_(tril))
+            return torch.cat([cast_finite(mean, matrix.dtype)[..., None, :], matrix], -2)
 
-        matrices = law._draw_all(sample_shape, generator, draw)
-        return torch.cat(means).contiguous().view(matrices.shape[:-1]), matrices
+        stacked = law._draw_all(sample_shape, generator, draw)
+        return stacked[..., 0, :].contiguous(), stacked[..., 1:, :].contiguous()
 
     def _log_prob(self, value: Sequence[TensorLike], name: str) -> Tensor:
         if not isinstance(value, tuple | list) or len(value) != 2:

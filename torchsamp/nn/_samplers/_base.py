@@ -38,11 +38,8 @@ def as_class_weights(name: str, weights: Any) -> Tensor:
         )
     # As from value_counts(), which sorts by count and leaves out the classes that it never saw.
     labels = getattr(weights, "index", None)
-    if (
-        is_array_like(labels)
-        and (ids := np.asarray(labels)).dtype.kind in "iu"
-        and (ids != np.arange(len(ids))).any()
-    ):
+    ids = np.array(list(labels)) if is_array_like(labels) else np.arange(0)  # type: ignore[arg-type]
+    if ids.dtype.kind in "iuf" and not np.array_equal(ids.ravel(), np.arange(len(ids))):
         raise ValueError(
             f"{name} is read by position, but its index is not 0, 1, 2, ...; "
             f"pass {name}.reindex(range(num_classes), fill_value=0), or {name}.to_numpy()"

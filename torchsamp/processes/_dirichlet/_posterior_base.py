@@ -16,6 +16,8 @@ class PosteriorBase(Law):
 
     arg_constraints = {}  # noqa: RUF012
 
+    _calls_other_laws = True
+
     def __init__(
         self, concentration: Tensor, prior: Distribution, data: Tensor, placement: Placement
     ) -> None:

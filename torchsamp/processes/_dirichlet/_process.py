@@ -23,7 +23,7 @@ from torchsamp._core.following import FollowsParameters
 from torchsamp._core.foreign import tensors_of
 from torchsamp._core.gamma import gamma
 from torchsamp._core.noise import Generator, exponential
-from torchsamp._core.parameters import TensorLike, as_tensor, place
+from torchsamp._core.parameters import TensorLike, as_tensor, place, warn_if_merged
 from torchsamp._core.precision import no_autocast
 from torchsamp.processes._dirichlet._posterior_base import PosteriorBase
 from torchsamp.processes._dirichlet._predictive import serve
@@ -188,7 +188,9 @@ class DirichletProcess(FollowsParameters):
         dtype, device = self._placement
         placement = place(torch.empty(0, dtype=dtype, device=device), data)
         points, event = as_tensor("data", data, None, device), self._prior_base.event_shape
-        points = points.to(placement.dtype) if points.is_floating_point() else points
+        if points.is_floating_point():
+            points = points.to(placement.dtype)
+            warn_if_merged("data", data, points)
         axis = points.dim() - len(event) - 1
         if axis < 0 or points.shape[axis + 1 :] != event:
             wanted = ", ".join(["...", "n", *map(str, event)])

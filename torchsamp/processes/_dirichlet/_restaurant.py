@@ -73,13 +73,14 @@ def chinese_restaurant(
     # A table's share can be far below float32's resolution of the running total.
     a, discounts = widened(a), widened(d) if d.any() else None
 
-    def draw(chunk: torch.Size) -> Tensor:
+    def draw(chunk: torch.Size, generator: Generator) -> Tensor:
         shares, openers = _open_tables(a, discounts, chunk + batch, size, generator)
         return seat(shares, openers, size, generator, bar)
 
     bar = tqdm(total=total, unit="customer", unit_scale=True, disable=not progress)
     with no_autocast(placement.device), bar:
-        return draw_in_chunks(draw, shape, batch.numel() * size, placement.device)
+        each, device = batch.numel() * size, placement.device
+        return draw_in_chunks(draw, shape, each, device, generator, is_thread_safe=False)
 
 
 def _open_tables(

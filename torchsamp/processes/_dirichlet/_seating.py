@@ -5,7 +5,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.noise import Generator, uniform
+from torchsamp._core.noise import Generator, uniform, words
 
 _CUSTOMERS_AT_ONCE = 1 << 17
 _CELLS = 1 << 15
@@ -60,7 +60,7 @@ def _look_up(labels: Tensor, shares: Tensor, openers: Tensor, generator: Generat
     is_settled = (tables[:-1] == tables[1:]) & (tables[1:] <= (openers < _EARLY_CUSTOMERS).sum())
     guide = tables[:-1].where(is_settled, -1)
 
-    bits = labels.new_empty(-(-size // 4)).random_(-(2**63), None, generator=generator)
+    bits = words((-(-size // 4),), device, generator)
     cells = bits.view(torch.int16)[:size].bitwise_and_(_CELLS - 1)
     torch.index_select(guide, 0, cells.int(), out=labels)
     labels[:_EARLY_CUSTOMERS] = -1

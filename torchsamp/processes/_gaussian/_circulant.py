@@ -5,7 +5,6 @@ circulant embedding of the covariance matrix.
 """
 
 import math
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -53,8 +52,10 @@ def plan_circulant(eigenvalues: Tensor, grid: Grid, placement: Placement) -> Pla
     for axis in range(root.dim()):
         root = _mirrored(root, axis)
 
-    def draw(generator: noise.Generator, shape: torch.Size) -> Tensor:
+    def draw(shape: torch.Size, generator: noise.Generator) -> Tensor:
         field = noise.normal((*shape, *root.shape), placement, generator).mul_(root)
+        if not shape.numel():  # which the FFT refuses
+            return field.flatten(1).gather(1, grid.nodes.expand(0, -1))
         field = torch.fft.rfft(field)[..., : grid.sizes[-1]]
         for axis, size in enumerate(grid.sizes[:-1], 1):
             field = torch.fft.fft(field, dim=axis).narrow(axis, 0, size)
@@ -62,7 +63,7 @@ def plan_circulant(eigenvalues: Tensor, grid: Grid, placement: Placement) -> Pla
         return (field.real + field.imag).flatten(1).gather(1, grid.nodes.expand(*shape, -1))
 
     return lambda count, generator: draw_in_chunks(
-        partial(draw, generator), (count,), cells, placement.device
+        draw, (count,), cells, placement.device, generator
     )
 
 

@@ -36,6 +36,14 @@ def as_points(name: str, x: TensorLike, placement: Placement, dim: int | None = 
     return widened(points)
 
 
+def warn_if_meeting(x: TensorLike, observed: TensorLike, placement: Placement) -> None:
+    """If rounding two lists would put a point on an observation that it differs from."""
+    if all(isinstance(each, list | tuple) and _is_floating(each) for each in (x, observed)):
+        pair = [as_tensor("x", each, torch.float64, "cpu").flatten() for each in (x, observed)]
+        both = torch.cat(pair)
+        warn_if_merged("x with the observed points", both.tolist(), both.to(placement.working))
+
+
 def _is_floating(x: TensorLike) -> bool:
     if isinstance(x, Tensor):
         return x.is_floating_point()

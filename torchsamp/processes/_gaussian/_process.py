@@ -33,6 +33,7 @@ from torchsamp.processes._gaussian._points import (
     call_foreign,
     distinct,
     rounding_of,
+    warn_if_meeting,
 )
 from torchsamp.processes._gaussian._prior import noise_adder, plan_prior
 
@@ -266,7 +267,10 @@ class GaussianProcess:
 
     def _points(self, x: TensorLike, *others: TensorLike) -> tuple[Tensor, Placement]:
         placement = self._place(x, *others)
-        return as_points("x", x, placement, self._dim), placement
+        points = as_points("x", x, placement, self._dim)
+        for observed, _, _ in self._observations:
+            warn_if_meeting(x, observed, placement)
+        return points, placement
 
     def _nugget_on(self, like: Tensor | Placement) -> Tensor:
         nugget = _number("nugget", self._nugget, like)

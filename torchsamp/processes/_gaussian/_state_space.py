@@ -6,7 +6,6 @@ derivatives, every transition and covariance is a sum of positive terms, so tiny
 """
 
 import math
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -43,12 +42,12 @@ def _plan_sorted(kernel: Matern, times: Tensor, placement: Placement) -> Plan:
     root = [[(scale * x).to(placement.working) for x in row] for row in _shock_root(gaps, order)]
     gaps = gaps.to(placement.working)
 
-    def draw(generator: noise.Generator, shape: torch.Size) -> Tensor:
+    def draw(shape: torch.Size, generator: noise.Generator) -> Tensor:
         white = noise.normal((order, *shape, len(times)), placement, generator)
         return _scan(gaps, [_dot(row, list(white[: len(row)])) for row in root])[-1]
 
-    sizes = order * len(times), placement.device, 1 << 21
-    return lambda count, generator: draw_in_chunks(partial(draw, generator), (count,), *sizes)
+    each, device = order * len(times), placement.device
+    return lambda count, generator: draw_in_chunks(draw, (count,), each, device, generator, 1 << 21)
 
 
 def _stationary(i: int, j: int) -> float:

@@ -1,5 +1,6 @@
 """Brownian motion, its bridge and its exponential, exact at any sorted times."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -14,12 +15,11 @@ from torchsamp._core.checks import (
     check_shape,
     check_values,
 )
-from torchsamp._core.noise import Generator, normal
+from torchsamp._core.chunks import draw_in_chunks
+from torchsamp._core.noise import Generator, correlated_normal, normal
 from torchsamp._core.parameters import Device, Placement, TensorLike, place, warn_if_merged
 from torchsamp._core.precision import no_autocast
 from torchsamp._core.roots import Root, matrix_root
-
-_MATMUL_FROM = 5  # coordinates; for fewer, a matrix product is slower than a loop over its entries
 
 
 def brownian_motion(
@@ -63,8 +63,9 @@ def brownian_motion(
         times, covariance_matrix, dtype, device, drift=drift, scale=scale, start=start
     )
     with no_autocast(grid.placement.device):
-        paths = grid.accumulate(_deviations(grid.gaps, spread), sample_shape, generator)
-        return grid.finish(_add_line(paths, origin, rate, grid.times))
+        line = torch.addcmul(origin, rate, grid.times)
+        deviations = _deviations(grid.gaps, spread)
+        return grid.draw(deviations, lambda sums: sums.add_(line), sample_shape, generator)
 
 
 def geometric_brownian_motion(
@@ -97,10 +98,12 @@ def geometric_brownian_motion(
         variance = spread.square()
         if grid.root is not None:
             variance = variance * grid.root.factor.square().sum(-1)[..., None, :]
-        logs = grid.accumulate(_deviations(grid.gaps, spread), sample_shape, generator)
-        growth = logs.add_((rate - variance / 2) * grid.times).exp_()
-        # The backward pass of exp reads its result.
-        return grid.finish(growth * origin if growth.requires_grad else growth.mul_(origin))
+        line = (rate - variance / 2) * grid.times
+
+        def grow(sums: Tensor) -> Tensor:
+            return sums.add_(line).exp_() * origin
+
+        return grid.draw(_deviations(grid.gaps, spread), grow, sample_shape, generator)
 
 
 def brownian_bridge(
@@ -147,9 +150,12 @@ def brownian_bridge(
         after = remaining.where(is_free, 1)
         before = after + grid.gaps / (last - first)
         deviations = _safe_sqrt(grid.gaps * is_free) * after.rsqrt() * before.rsqrt()
-        paths = grid.accumulate(spread * deviations, sample_shape, generator)
         line = torch.lerp(origin, target, (grid.times - first) / (last - first))
-        return grid.finish(paths.mul_(remaining).add_(line))
+
+        def pin(sums: Tensor) -> Tensor:
+            return sums.mul_(remaining).add_(line)
+
+        return grid.draw(spread * deviations, pin, sample_shape, generator)
 
 
 class _Grid(NamedTuple):
@@ -162,31 +168,30 @@ class _Grid(NamedTuple):
     batch_shape: torch.Size
     placement: Placement
 
-    def accumulate(self, deviations: Tensor, sample_shape: Shape, generator: Generator) -> Tensor:
-        """Running sums of normal increments with the given standard deviations."""
-        size = 1 if self.root is None else self.root.factor.shape[-1]
-        shape = (*check_shape(sample_shape), *self.batch_shape, self.times.shape[-2], size)
-        noise = normal(shape, self.placement, generator)
-        if self.root is not None:
-            noise, diagonal = _correlate(noise, self.root)
-            deviations = deviations * diagonal
-        return noise.mul_(deviations).cumsum_(-2)
+    def draw(
+        self,
+        deviations: Tensor,
+        transform: Callable[[Tensor], Tensor],
+        sample_shape: Shape,
+        generator: Generator,
+    ) -> Tensor:
+        """Running sums of normal increments with those deviations, put through ``transform``."""
+        steps = self.batch_shape + self.times.shape[-2:-1]
+        factor = None if self.root is None else self.root.factor
 
-    def finish(self, paths: Tensor) -> Tensor:
-        return (paths.squeeze(-1) if self.root is None else paths).to(self.placement.dtype)
+        def chunk(shape: torch.Size, generator: Generator) -> Tensor:
+            if factor is None:
+                noise = normal((*shape, *steps, 1), self.placement, generator)
+            elif factor.dim() == 2:
+                noise = correlated_normal(factor, shape + steps, generator)
+            else:
+                noise = normal((*shape, *steps, factor.shape[-1]), factor, generator) @ factor.mT
+            paths = transform(noise.mul_(deviations).cumsum_(-2))
+            return (paths.squeeze(-1) if factor is None else paths).to(self.placement.dtype)
 
-
-def _correlate(noise: Tensor, root: Root) -> tuple[Tensor, Tensor | float]:
-    """Two factors whose product is ``noise @ root.factor.mT``. It may overwrite ``noise``."""
-    factor, size = root.factor, root.factor.shape[-1]
-    if size >= _MATMUL_FROM or factor.requires_grad or not root.definite:
-        return noise @ factor.mT, 1.0
-    diagonal = factor.diagonal(dim1=-2, dim2=-1)
-    unit = factor / diagonal[..., None]
-    for row in reversed(range(size)):
-        for column in range(row):
-            noise[..., row].addcmul_(noise[..., column], unit[..., row, column, None])
-    return noise, diagonal[..., None, :]
+        size = steps.numel() * (1 if factor is None else factor.shape[-1])
+        shape = check_shape(sample_shape)
+        return draw_in_chunks(chunk, shape, size, self.placement.device, generator)
 
 
 def _prepare(
@@ -263,13 +268,6 @@ def _deviations(gaps: Tensor, scale: Tensor) -> Tensor:
     if gaps.requires_grad or scale.requires_grad or scale.numel() != 1:
         return scale * _safe_sqrt(gaps)
     return gaps.sqrt_().mul_(scale.reshape(()))
-
-
-def _add_line(paths: Tensor, origin: Tensor, rate: Tensor, times: Tensor) -> Tensor:
-    """Add ``origin + rate * times`` in place, forming the line only if several paths share it."""
-    if paths.numel() == times.numel():
-        return paths.addcmul_(rate, times).add_(origin)
-    return paths.add_(torch.addcmul(origin, rate, times))
 
 
 def _safe_sqrt(gaps: Tensor) -> Tensor:

@@ -82,7 +82,7 @@ def polya_urn(
     waits = (amounts / first.amax(-2, keepdim=True)).pow(-exponent[..., None, None])
     waits = waits.where(first > 0, math.inf)
 
-    def draw(chunk: torch.Size) -> Tensor:
+    def draw(chunk: torch.Size, generator: Generator) -> Tensor:
         rings = exponential((*chunk, *batch, colours, length), waits, generator)
         rings = rings.mul_(waits).cumsum_(-1).flatten(-2)
         drawn = rings.topk(length, largest=False).indices // max(1, length)
@@ -93,4 +93,5 @@ def polya_urn(
 
     bar = tqdm(total=shape.numel(), unit="sample", disable=not progress)
     with no_autocast(placement.device), bar:
-        return draw_in_chunks(draw, shape, batch.numel() * colours * length, placement.device)
+        each = batch.numel() * colours * length
+        return draw_in_chunks(draw, shape, each, placement.device, generator)

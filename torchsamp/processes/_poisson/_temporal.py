@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchsamp._core.arrays import is_array_like
 from torchsamp._core.checks import (
     Shape,
     broadcast_batch,
@@ -24,7 +25,7 @@ from torchsamp._core.inversion import (
     smallest_reaching,
 )
 from torchsamp._core.noise import Generator, uniform
-from torchsamp._core.parameters import Device, TensorLike, as_tensor, place
+from torchsamp._core.parameters import Device, TensorLike, as_tensor, place, warn_of_coarseness
 from torchsamp._core.precision import no_autocast
 from torchsamp.processes._poisson._arrivals import by_order_statistics, by_spacings
 from torchsamp.processes._poisson._batch import (
@@ -244,6 +245,7 @@ class _Window:
             check_non_negative(name, self.level)
             check_finite("end", self.end)
         check_values("end", self.end, self.end >= self.start, "at least start")
+        self._has_default_dtype = dtype is None and not any(map(is_array_like, named.values()))
 
     def bind(self, name: str, function: _OfTime | None) -> Callable[[Tensor, Tensor], Tensor]:
         """``function`` as one of times and their batch members. It sees only flat vectors."""
@@ -284,6 +286,8 @@ class _Window:
     def finish(self, paths: PackedPoints) -> PackedPoints:
         member = members(paths.counts, self.shape)
         times = round_inside(paths.points, self.start, self.end, member, self.placement.dtype)
+        if self._has_default_dtype and (self.start.abs() * torch.finfo(times.dtype).eps > 1).any():
+            warn_of_coarseness(f"{times.dtype} cannot tell whole units of time apart near start")
         return PackedPoints(times, paths.counts)
 
 

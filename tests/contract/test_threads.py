@@ -1,0 +1,24 @@
+"""A draw in several chunks is the same at any thread count."""
+
+from unittest import mock
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.contract.cases import all_cases
+from tests.helpers.threads import threads
+from torchsamp._core import chunks, noise
+
+
+@pytest.mark.parametrize("case", all_cases(), ids=str)
+def test_a_seed_gives_the_same_draws_at_any_thread_count(case):
+    def draw(count):
+        with threads(count):
+            return case.draw(case.tensors(), (40,), torch.Generator().manual_seed(7))
+
+    state, each = torch.get_rng_state(), torch.Size(case.batch_shape + case.event_shape).numel()
+    small_chunks = mock.patch.object(chunks, "chunk_limit", return_value=12 * each)
+    with small_chunks, mock.patch.object(noise, "_SPLIT_FROM", 24 * each):
+        assert_close(draw(3), draw(1), rtol=0, atol=0)
+    assert torch.get_rng_state().equal(state)

@@ -1,0 +1,182 @@
+"""Large draws on several threads: their streams, their seeds, and the state around them."""
+
+import multiprocessing
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
+
+import pytest
+import torch
+from scipy import stats
+from torch.autograd import forward_ad
+from torch.fx.experimental.proxy_tensor import make_fx
+from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
+
+import torchsamp as ts
+from tests.helpers.laws import assert_cdf, assert_mean, assert_rates
+from tests.helpers.threads import threads
+from torchsamp._core import noise
+from torchsamp._core.chunks import CHUNK_ELEMENTS
+from torchsamp._core.streams import Stream
+from torchsamp._core.workers import run_jobs
+
+CPU, LARGE = torch.device("cpu"), 4 * CHUNK_ELEMENTS
+NOISES = {noise.uniform: stats.uniform, noise.exponential: stats.expon, noise.normal: stats.norm}
+
+
+@pytest.fixture(autouse=True)
+def two_threads():
+    with threads(2):
+        yield
+
+
+def sphere(**options):
+    return ts.distributions.uniform_sphere(8, (LARGE // 8,), **options)
+
+
+def seeded_sum(seed):
+    return sphere(generator=torch.Generator().manual_seed(seed)).numpy().sum().item()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("draw", NOISES)
+def test_the_law_holds_into_the_far_tails(draw, dtype):
+    law, draws = NOISES[draw], draw((32 * CHUNK_ELEMENTS,), torch.empty(0, dtype=dtype), None)
+    assert_cdf(draws[::61], law.cdf)
+    for chance in 1e-3, 1e-4, 1e-5, 1e-6:
+        for count in (draws < law.ppf(chance)).sum(), (draws > law.isf(chance)).sum():
+            assert stats.binomtest(int(count), len(draws), chance).pvalue > 1e-7
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_chunks_are_uncorrelated_across_their_borders(dtype):
+    chunks = noise.normal((16, CHUNK_ELEMENTS), torch.empty(0, dtype=dtype), None)
+    for lag in 0, 1, 16:
+        for each in chunks, chunks.square() - 1:
+            assert_mean((each[1:, lag:] * each[:-1, : CHUNK_ELEMENTS - lag]).flatten(), 0)
+
+
+def test_no_word_repeats_within_or_between_draws():
+    draws = torch.cat([noise.words((LARGE,), CPU, None) for _ in range(2)])
+    assert len(draws.unique()) == len(draws)
+    assert_rates((draws[::50, None] >> torch.arange(64)) & 1 == 1, torch.full((64,), 0.5))
+
+
+def test_every_part_of_a_seed_reaches_both_generators():
+    seeds = [[0] * 4] + [
+        [(place == word) << shift for place in range(4)] for word in range(4) for shift in (0, 40)
+    ]
+    streams = [Stream.seeded(seed) for seed in seeds]
+    starts = [torch.randint(1 << 62, (400,), generator=each) for each in streams]
+    starts += [noise.integers(62, (400,), CPU, each) for each in streams]
+    assert len(torch.cat(starts).unique()) == 400 * len(starts)
+
+
+def test_torch_s_tools_govern_the_draws():
+    state, first = torch.get_rng_state(), sphere()
+    assert not first.equal(sphere())
+    torch.set_rng_state(state)
+    with torch.random.fork_rng():
+        assert sphere().equal(first)
+    generator = torch.Generator().set_state(state)
+    assert sphere(generator=generator).equal(first)
+    assert torch.get_rng_state().equal(state)
+    with torch.inference_mode():
+        assert sphere().equal(first)
+
+
+@pytest.mark.parametrize("reentrant", [True, False])
+def test_checkpointing_replays_the_draws(reentrant):
+    def energy(scale):
+        return ts.processes.brownian_motion([1.0] * 8, 0, scale, (LARGE // 8,)).square().mean()
+
+    scale = torch.tensor(2.0, requires_grad=True)
+    value = checkpoint(energy, scale, use_reentrant=reentrant)
+    value.backward()
+    assert_close(scale.grad, value.detach())  # of scale^2 c, at 2
+
+
+def test_forward_derivatives_reach_every_chunk():
+    with forward_ad.dual_level():
+        start = forward_ad.make_dual(torch.tensor(0.0), torch.tensor(1.0))
+        paths = ts.processes.brownian_motion([1.0], sample_shape=(LARGE,), start=start)
+        assert (forward_ad.unpack_dual(paths).tangent == 1).all()
+
+
+def test_a_traced_graph_draws_anew():
+    graph = make_fx(lambda like: noise.normal((LARGE,), like, None))(torch.zeros(1))
+    assert not graph(torch.zeros(1)).equal(graph(torch.zeros(1)))
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_jobs_take_as_many_cores_as_torch_has(count):
+    meeting, seen = threading.Barrier(count, timeout=30), set()
+
+    def job(_):
+        meeting.wait()
+        seen.add((threading.get_ident(), torch.get_num_threads()))
+
+    with threads(count), ThreadPoolExecutor(1) as later:
+        run_jobs(job, 4 * count)
+        assert torch.get_num_threads() == later.submit(torch.get_num_threads).result() == count
+    assert [cores for _, cores in seen] == [1] * count
+
+
+def test_calls_from_several_threads():
+    with ThreadPoolExecutor(4) as callers:
+        assert list(callers.map(seeded_sum, range(8))) == list(map(seeded_sum, range(8)))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+def test_a_forked_child_draws():
+    expected = seeded_sum(1)
+    with multiprocessing.get_context("fork").Pool(1) as child:
+        assert child.apply_async(seeded_sum, (1,)).get(60) == expected
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
+def test_an_interruption_stops_the_other_jobs(error):
+    started, main = [], threading.main_thread()
+
+    def job(index):
+        started.append(index)
+        if index == 3:
+            1 / 0 if error is ZeroDivisionError else signal.pthread_kill(main.ident, signal.SIGINT)
+        time.sleep(0.01)
+
+    expected = seeded_sum(0)
+    with pytest.raises(error):
+        run_jobs(job, 5000)
+    count = len(started)
+    assert seeded_sum(0) == expected
+    assert len(started) == count < 5000
+
+
+def test_a_user_s_law_is_drawn_on_the_calling_thread():
+    radius, callers = torch.distributions.Uniform(1.0, 2.0), set()
+
+    def rsample(shape):
+        callers.add(threading.current_thread())
+        return torch.ones(shape)
+
+    with mock.patch.object(radius, "rsample", rsample):
+        ts.distributions.Spherical(radius, 8).sample((LARGE // 8,))
+    assert callers == {threading.current_thread()}
+
+
+def test_nothing_starts_on_import_and_draws_work_at_exit():
+    program = """
+import atexit, threading, torch, torchsamp as ts
+torch.set_num_threads(2)
+ts.distributions.uniform_sphere(3, (1000,))
+print(threading.active_count())
+atexit.register(lambda: print(len(ts.distributions.uniform_sphere(3, (500_000,)))))
+"""
+    output = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert output.stdout.split() == ["1", "500000"], output.stderr

@@ -1,0 +1,42 @@
+"""Independent random streams for the chunks of a large draw, all seeded from one generator."""
+
+import numpy as np
+import torch
+
+from torchsamp._core.eager import is_traced
+
+_SEED_WORDS = 4  # of 63 bits
+# Where a CPU generator's state, read as int64, has the 624 words of its Mersenne twister.
+_TWISTER = slice(3, 627)
+
+
+class Stream(torch.Generator):
+    """A CPU generator, and beside it NumPy's SFC64, whose raw bits cost half as much.
+
+    ``manual_seed`` keeps 32 bits, so that two of about 65,000 streams would be equal. This fills
+    the twister's whole state instead, from a seed that is hashed to 128 bits.
+    """
+
+    bits: np.random.Generator
+
+    @classmethod
+    def seeded(cls, seed: list[int]) -> "Stream":
+        stream = cls(device="cpu")
+        stream.bits = np.random.Generator(np.random.SFC64(seed))
+        state = stream.get_state()
+        state.numpy().view(np.uint64)[_TWISTER] = stream.bits.bit_generator.random_raw(624) >> 32
+        stream.set_state(state)
+        return stream
+
+
+def can_split(device: torch.device) -> bool:
+    """Whether to use streams. A tracer would take their seeds, and NumPy's bits, for constants."""
+    if device.type != "cpu" or is_traced():
+        return False
+    return not (torch._C._len_torch_dispatch_stack() or torch.jit.is_tracing())
+
+
+def draw_seeds(count: int, generator: torch.Generator | None) -> list[list[int]]:
+    """One for each of ``count`` streams. This is all that a large draw takes from ``generator``."""
+    words = torch.empty(count, _SEED_WORDS, dtype=torch.int64, device="cpu")
+    return words.random_(generator=generator).tolist()

@@ -1,0 +1,63 @@
+"""Threads that each run whole jobs on one core, as many as ``torch.get_num_threads()``.
+
+torch spreads one operation over its threads, but draws random numbers on one. So a job here both
+draws a chunk and transforms it, while it is in that core's cache.
+"""
+
+import functools
+import os
+import threading
+from collections import deque
+from collections.abc import Callable
+from concurrent import futures
+
+import torch
+
+
+def run_jobs(job: Callable[[int], None], count: int) -> None:
+    """Call ``job`` on each index below ``count``, in any order and without gradients."""
+    pending, is_inference = deque(range(count)), torch.is_inference_mode_enabled()
+
+    def work() -> None:
+        with torch.inference_mode(is_inference), torch.no_grad():
+            while True:
+                try:
+                    index = pending.popleft()
+                except IndexError:
+                    return
+                job(index)
+
+    threads = torch.get_num_threads()  # 1 on a worker, so that jobs within a job stay on it
+    if min(threads, count) <= 1:
+        return work()
+    running: list[futures.Future[None]] = []
+    try:
+        try:
+            for _ in range(min(threads, count)):
+                running.append(_pool(os.getpid(), threads).submit(work))
+        except RuntimeError:  # no thread can start, as when Python is exiting
+            work()
+        while running:
+            # A wait without a limit ignores Ctrl-C on Windows, and once Polars is imported.
+            for done in futures.wait(running, 0.1, futures.FIRST_EXCEPTION).done:
+                running.remove(done)
+                done.result()
+    finally:  # after an error or Ctrl-C, only the jobs under way are finished
+        pending.clear()
+        futures.wait([each for each in running if not each.cancel()])
+
+
+@functools.lru_cache(maxsize=1)
+def _pool(process: int, threads: int) -> futures.ThreadPoolExecutor:
+    """By process, since a fork has none of the threads. Those of a replaced pool exit."""
+    return futures.ThreadPoolExecutor(threads, "torchsamp", _use_one_core, (threading.Lock(),))
+
+
+def _use_one_core(lock: threading.Lock) -> None:
+    """``set_num_threads`` sets this thread's count, but also that of threads to come."""
+    with lock:
+        default = torch.get_num_threads()
+        torch.set_num_threads(1)
+        restorer = threading.Thread(target=torch.set_num_threads, args=(default,))
+        restorer.start()
+        restorer.join()
