@@ -9,7 +9,7 @@ RUN := $(VENV)/bin/python -m
 WORKERS ?= $(shell [ "$$(getconf _NPROCESSORS_ONLN)" -ge 2 ] && echo auto || echo 0)
 # Each test worker has a core, so more threads would only compete.
 ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
-PICTURE_EXAMPLES := copula_tails dirichlet_mixture gaussian_process random_matrices small_world
+PICTURE_EXAMPLES := bayesian_network copula_tails dirichlet_mixture gaussian_process random_matrices small_world
 
 .PHONY: demo test lint benchmarks docs pictures gpu-report
 # Targets share one environment, and benchmarks need the machine to themselves.

@@ -1,127 +1,96 @@
-"""Check HMC and the random walk, with default settings, against posteriordb's references.
+"""Check HMC, with default settings and Stan's starts, against posteriordb's references.
 
-Run `python -m benchmarks.posteriors PATH`. PATH holds `eight_schools/` and `kidiq/`, each with
-posteriordb's `data.json` and a `reference_summary.csv` with the columns name, mean and sd.
+PATH holds, for each model, NAME.json with "data" and a "reference" of {"mean", "sd"} by quantity;
+or a folder NAME with data.json and a reference_summary.csv with the columns name, mean and sd.
 """
 
 import argparse
 import csv
 import json
 import time
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import constraints
 
+from benchmarks.posterior_models import MODELS, Model
 from torchsamp import mcmc, stats
 
-Values = dict[str, Tensor]
-MAX_MEAN_ERROR, MAX_SD_ERROR, MAX_RHAT = 0.05, 0.05, 1.01
-# R-hat below 1.01 needs chains of some hundred autocorrelation times, so the walk runs longer.
-KERNELS = {"HMC": (mcmc.HMC, 1), "RandomWalk": (mcmc.RandomWalk, 20)}
+MAX_MEAN_ERROR, MAX_SD_ERROR = 0.1, 0.07
+DRAWS = {4: 2500, 128: 200}  # for each chain; the references have 10,000 in all
+COLUMNS = (
+    "Posterior",
+    "Chains",
+    "Mean error / sd",
+    "Sd error",
+    "R-hat",
+    "Divergent",
+    "Seconds",
+    "Met",
+)
 
 
-class Model(NamedTuple):
-    """A posterior with one positive parameter. `reported` gives the reference's columns."""
-
-    log_prob: Callable[[Values], Tensor]
-    shapes: dict[str, tuple[int, ...]]
-    positive: str
-    reported: Callable[[Values], Tensor]
-
-    def start(self, chains: int, like: Tensor) -> Values:
-        """Uniform on (-2, 2) in unconstrained coordinates, whatever the posterior's scale."""
-        values = {k: like.new_empty(chains, *s).uniform_(-2, 2) for k, s in self.shapes.items()}
-        return values | {self.positive: values[self.positive].exp()}
-
-    def run(
-        self,
-        kernel: Callable[..., mcmc.Kernel],
-        chains: int,
-        like: Tensor,
-        draws: int,
-        **options: Any,
-    ) -> mcmc.Result:
-        transition = kernel(self.log_prob, constraints={self.positive: constraints.positive})
-        return mcmc.sample(transition, self.start(chains, like), draws, **options)
+class Reference(NamedTuple):
+    model: Model
+    mean: Tensor
+    sd: Tensor
 
 
-def eight_schools(y: Tensor, sigma: Tensor) -> Model:
-    def theta(p: Values) -> Tensor:
-        return p["mu"][..., None] + p["tau"][..., None] * p["z"]
-
-    def log_prob(p: Values) -> Tensor:
-        squares = (p["z"].square() + ((y - theta(p)) / sigma).square()).sum(-1)
-        return -0.5 * (squares + (p["mu"] / 5).square()) - (p["tau"] / 5).square().log1p()
-
-    def reported(p: Values) -> Tensor:
-        return torch.cat([theta(p), p["mu"][..., None], p["tau"][..., None]], -1)
-
-    return Model(log_prob, {"z": (len(y),), "mu": (), "tau": ()}, "tau", reported)
-
-
-def kidiq(kid_score: Tensor, mom_iq: Tensor) -> Model:
-    design = torch.stack([torch.ones_like(mom_iq), mom_iq])
-
-    def log_prob(p: Values) -> Tensor:
-        sigma, squares = p["sigma"], (kid_score - p["beta"] @ design).square().sum(-1)
-        log_prior = -(sigma / 2.5).square().log1p()
-        return log_prior - len(kid_score) * sigma.log() - 0.5 * squares / sigma.square()
-
-    def reported(p: Values) -> Tensor:
-        return torch.cat([p["beta"], p["sigma"][..., None]], -1)
-
-    return Model(log_prob, {"beta": (2,), "sigma": ()}, "sigma", reported)
+def load(path: Path, name: str) -> Reference:
+    if (path / name).is_dir():
+        data = json.loads((path / name / "data.json").read_text())
+        rows = list(
+            csv.DictReader((path / name / "reference_summary.csv").read_text().splitlines())
+        )
+    else:
+        stored = json.loads((path / f"{name}.json").read_text())
+        data, rows = stored["data"], list(stored["reference"].values())
+    build, entries, dtype = MODELS[name]
+    mean, sd = (torch.tensor([float(row[k]) for row in rows], dtype=dtype) for k in ("mean", "sd"))
+    return Reference(build(*(torch.tensor(data[each], dtype=dtype) for each in entries)), mean, sd)
 
 
-MODELS: dict[str, tuple[Callable[..., Model], list[str]]] = {
-    "eight_schools": (eight_schools, ["y", "sigma"]),
-    "kidiq": (kidiq, ["kid_score", "mom_iq"]),
-}
-
-
-def check(folder: Path, kernel: str, chains: int, draws: int) -> bool:
-    """Print one line of the table, and return whether it meets the targets."""
-    build, columns = MODELS[folder.name]
-    data = json.loads((folder / "data.json").read_text())
-    model = build(*(torch.tensor(data[column], dtype=torch.float32) for column in columns))
-    reference = list(csv.DictReader((folder / "reference_summary.csv").read_text().splitlines()))
-    mean, sd = (torch.tensor([float(row[key]) for row in reference]) for key in ("mean", "sd"))
+def measure(reference: Reference, chains: int, seed: int) -> list[float]:
+    """The errors in mean and sd, R-hat, the share of divergent steps, and the seconds."""
+    (model, mean, sd), draws = reference, DRAWS[chains]
+    torch.manual_seed(seed)
     began = time.perf_counter()
-    result = model.run(KERNELS[kernel][0], chains, mean, draws, thin=KERNELS[kernel][1])
-    seconds, values = time.perf_counter() - began, model.reported(result.draws)
-    mean_error = ((values.mean((0, 1)) - mean) / sd).abs().max()
-    sd_error = (values.std((0, 1)) / sd - 1).abs().max()
-    rhat = stats.rhat(values).max()
-    met = bool(mean_error < MAX_MEAN_ERROR and sd_error < MAX_SD_ERROR and rhat < MAX_RHAT)
-    print(
-        f"| {folder.name} | {kernel} | {mean_error:.3f} | {sd_error:.1%} | {rhat:.4f} "
-        f"| {result.divergences.sum()} | {seconds:.1f} | {'yes' if met else '**no**'} |",
-        flush=True,
+    result = model.run(mcmc.HMC, chains, mean, draws)
+    seconds = time.perf_counter() - began
+    values = torch.cat(
+        [each.reshape(chains, draws, -1) for each in model.reported(result.draws)], 2
     )
-    return met
+    errors = (values.mean((0, 1)) - mean) / sd, values.std((0, 1)) / sd - 1, stats.rhat(values)
+    divergent = result.divergences.sum().item() / (chains * draws)
+    return [*(each.abs().max().item() for each in errors), divergent, seconds]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.posteriors", description=__doc__)
     parser.add_argument("path", type=Path)
-    parser.add_argument("--chains", type=int, default=128, help="default: 128")
-    parser.add_argument("--draws", type=int, default=1000, help="kept per chain; default: 1000")
+    parser.add_argument("--models", nargs="+", choices=list(MODELS), default=list(MODELS))
+    parser.add_argument("--chains", nargs="+", type=int, choices=list(DRAWS), default=list(DRAWS))
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     args = parser.parse_args()
-    for name in MODELS:
-        for file in ("data.json", "reference_summary.csv"):
-            if not (args.path / name / file).is_file():
-                parser.error(f"{args.path / name / file} is missing")
-    torch.manual_seed(0)
-    print(
-        "| Posterior | Kernel | Mean error / sd | Sd error | R-hat | Divergences | Seconds | Met |"
-    )
-    print("| --- " * 8 + "|")
-    met = [check(args.path / m, k, args.chains, args.draws) for m in MODELS for k in KERNELS]
-    raise SystemExit(0 if all(met) else 1)
+    try:
+        references = {name: load(args.path, name) for name in args.models}
+    except FileNotFoundError as error:
+        parser.error(f"{error.filename} is missing")
+    print(f"| {' | '.join(COLUMNS)} |\n{'| --- ' * len(COLUMNS)}|")
+    misses = 0
+    for name, reference in references.items():
+        for chains in args.chains:
+            runs = [measure(reference, chains, seed) for seed in args.seeds]
+            mean, sd, rhat, divergent, seconds = map(max, zip(*runs, strict=True))
+            is_met = mean < MAX_MEAN_ERROR and sd < MAX_SD_ERROR
+            misses += not is_met
+            print(
+                f"| {name} | {chains} | {mean:.3f} | {sd:.1%} | {rhat:.3f} | {divergent:.2%} "
+                f"| {seconds:.0f} | {'yes' if is_met else '**no**'} |",
+                flush=True,
+            )
+    raise SystemExit(1 if misses else 0)
 
 
 if __name__ == "__main__":

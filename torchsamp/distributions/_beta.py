@@ -12,7 +12,7 @@ from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, as_parameters, compact
 from torchsamp._core.precision import cast_positive, widened
-from torchsamp.distributions._dirichlet import Dirichlet
+from torchsamp.distributions._dirichlet import Dirichlet, tracked_shares
 from torchsamp.distributions._edges import log_complement_power, log_power, with_edge_slope
 from torchsamp.special import betainc, betaincinv
 
@@ -58,10 +58,15 @@ class Beta(Law, torch.distributions.Beta):
         return f"{type(self).__name__}(batch_shape: {self.batch_shape})"
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
-        if is_tracked(self._dirichlet.concentration):  # for its steadier gradient
-            return self._dirichlet._draw(shape, generator)[..., 0]
         heads, heads_boost = gamma_factors(self.concentration1, shape, generator)
         tails, tails_boost = gamma_factors(self.concentration0, shape, generator)
+        if is_tracked(pair := self._dirichlet.concentration):
+            boosts = [
+                torch.zeros_like(heads) if x is None else x for x in (heads_boost, tails_boost)
+            ]
+            logs = torch.stack(boosts, -1)
+            logs = logs - logs.detach().amax(-1, keepdim=True)
+            return tracked_shares(pair, torch.stack([heads, tails], -1), logs)[..., 0]
         if heads_boost is None and tails_boost is None:
             return heads / (heads + tails)
         logit = (heads / tails).log()

@@ -75,17 +75,7 @@ class Dirichlet(Law, torch.distributions.Dirichlet):
         if not (draws.requires_grad or is_traced()):
             draws = draws if log_boost is None else draws.mul_(log_boost.exp_())
             return draws.div_(draws.sum(-1, keepdim=True))
-        draws = draws if log_boost is None else draws * log_boost.exp()
-        shares, a = draws / draws.sum(-1, keepdim=True), self.concentration
-        if not torch.is_grad_enabled() or a.is_mps or a.shape[-1] == 1:
-            return shares
-        is_ordinary = ((a >= _ORDINARY[0]) & (a <= _ORDINARY[1])).all(-1, keepdim=True)
-        steadier = _AlongMarginals.apply(
-            a.where(is_ordinary, 1), draws.detach().where(is_ordinary, 1)
-        )
-        return (
-            steadier if can_read(a) and is_ordinary.all() else steadier.where(is_ordinary, shares)
-        )
+        return tracked_shares(self.concentration, draws, log_boost)
 
     def _draw_log(self, shape: torch.Size, generator: Generator) -> Tensor:
         draws, log_boost = self._draw_factors(shape, generator)
@@ -116,6 +106,17 @@ class Dirichlet(Law, torch.distributions.Dirichlet):
         a = widened(self.concentration)
         mean_log = a.digamma() - a.sum(-1, keepdim=True).digamma()
         return _log_beta(a) - ((a - 1) * mean_log).sum(-1)
+
+
+def tracked_shares(a: Tensor, draws: Tensor, log_boost: Tensor | None) -> Tensor:
+    """Gamma draws over their sum, with the steadier of two gradients. Each top boost is 1."""
+    draws = draws if log_boost is None else draws * log_boost.exp()
+    shares = draws / draws.sum(-1, keepdim=True)
+    if not torch.is_grad_enabled() or a.is_mps or a.shape[-1] == 1:
+        return shares
+    is_ordinary = ((a >= _ORDINARY[0]) & (a <= _ORDINARY[1])).all(-1, keepdim=True)
+    steadier = _AlongMarginals.apply(a.where(is_ordinary, 1), draws.detach().where(is_ordinary, 1))
+    return steadier if can_read(a) and is_ordinary.all() else steadier.where(is_ordinary, shares)
 
 
 class _AlongMarginals(torch.autograd.Function):

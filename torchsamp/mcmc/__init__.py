@@ -8,6 +8,7 @@ from torchsamp.mcmc._metropolis_hastings import MetropolisHastings
 from torchsamp.mcmc._random_walk import RandomWalk
 from torchsamp.mcmc._result import Result
 from torchsamp.mcmc._runner import sample
+from torchsamp.mcmc._smc import SMCResult, smc
 from torchsamp.mcmc._summary import Summary
 
 __all__ = [
@@ -19,8 +20,10 @@ __all__ = [
     "MetropolisHastings",
     "RandomWalk",
     "Result",
+    "SMCResult",
     "State",
     "Summary",
     "Transition",
     "sample",
+    "smc",
 ]

@@ -1,29 +1,112 @@
-"""Evaluating a user's log density, and the Metropolis decision."""
+"""Evaluating a user's log density, which may raise, or may not keep the chains apart."""
 
+import functools
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor
 
-from torchsamp._core import noise
 from torchsamp._core.precision import working_dtype
 from torchsamp.mcmc._kernel import Position
-from torchsamp.mcmc._positions import first
+from torchsamp.mcmc._positions import first, mapped, select
 
 LogProb = Callable[[Position], Tensor]
 
+_NUMERICAL_ERRORS = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
+# torch's kernels raise plain RuntimeErrors, and so does an argument check that fails under vmap.
+_NUMERICAL_WORDS = re.compile(
+    r"\b(nan|inf|singular|between 0 and 1|calling \.item)\b", re.IGNORECASE
+)
+_LEAK_TOLERANCE = 1e-3
+_errors: ContextVar[list[str] | None] = ContextVar("errors", default=None)
 
-def evaluate(log_prob: LogProb, position: Position) -> Tensor:
-    values, chains = log_prob(position), len(first(position))
+
+def evaluate(log_prob: LogProb, position: Position, known: Position | None = None) -> Tensor:
+    """One value for each chain. Given a ``known`` good position, it is NaN where one raises."""
+    chains, blamed = len(first(position)), None
+    if known is None or torch.compiler.is_compiling():
+        values = log_prob(position)
+    else:
+        try:
+            values = log_prob(position)
+        except Exception as error:
+            if not is_numerical(error):
+                raise
+            blamed = _to_blame(log_prob, position, known)
+            if not blamed.any():
+                raise
+            if (errors := _errors.get()) is not None:
+                errors[:] = [f"{type(error).__name__}: {str(error).partition(chr(10))[0]:.200}"]
+            values = log_prob(mapped(lambda old, new: select(blamed, old, new), known, position))
     if not isinstance(values, Tensor):
         raise TypeError(f"log_prob must return a tensor, got {type(values).__name__}")
     if values.shape != (chains,):
         raise ValueError(
             f"log_prob must return one value per chain, shape ({chains},), "
-            f"got {tuple(values.shape)}"
+            f"got {tuple(values.shape)}; torch.vmap(log_prob) makes that of one for a single point"
         )
-    return values.to(working_dtype(values.dtype))
+    values = values.to(working_dtype(values.dtype))
+    return values if blamed is None else values.masked_fill(blamed, math.nan)
+
+
+def is_numerical(error: Exception) -> bool:
+    """Whether a wild value could be the cause: a failed check, factorisation or conversion."""
+    is_plain = type(error) is RuntimeError and _NUMERICAL_WORDS.search(str(error)) is not None
+    return is_plain or isinstance(error, _NUMERICAL_ERRORS)
+
+
+def _to_blame(log_prob: LogProb, position: Position, known: Position) -> Tensor:
+    """The chains on which ``log_prob`` raises, by bisection; none if ``known`` raises too."""
+    everyone = torch.arange(len(first(position)), device=first(position).device)
+    blamed = torch.zeros_like(everyone, dtype=torch.bool)
+    try:
+        log_prob(known)
+    except Exception:
+        return blamed
+    takes_fewer = _takes_fewer_chains(log_prob, known)
+
+    def raises(chains: Tensor) -> bool:
+        if takes_fewer:
+            trial = mapped(lambda new: new[chains], position)
+        else:
+            trial = mapped(lambda old, new: old.index_put((chains,), new[chains]), known, position)
+        try:
+            log_prob(trial)
+        except Exception as error:
+            return is_numerical(error)
+        return False
+
+    suspects = [everyone]
+    while suspects:
+        chains = suspects.pop()
+        if len(chains) == 1:
+            blamed[chains] = raises(chains)
+        elif raises(chains):
+            suspects += chains.chunk(2)
+    return blamed
+
+
+def _takes_fewer_chains(log_prob: LogProb, known: Position) -> bool:
+    """It need not: it may hold data for each chain."""
+    try:
+        return log_prob(mapped(lambda old: old[:1], known)).shape == (1,)
+    except Exception:
+        return False
+
+
+@contextmanager
+def last_error() -> Iterator[list[str]]:
+    """Gives a list that holds, in words, the last error that `evaluate` has turned into NaN."""
+    errors: list[str] = []
+    token = _errors.set(errors)
+    try:
+        yield errors
+    finally:
+        _errors.reset(token)
 
 
 def check_start(what: str, values: Tensor) -> None:
@@ -36,14 +119,26 @@ def check_start(what: str, values: Tensor) -> None:
         )
 
 
+def check_chains_apart(log_prob: LogProb, position: Position, other: Position) -> None:
+    """Require that moving some chains to ``other`` leaves the others' densities as they were."""
+    chains = torch.arange(len(first(position)), device=first(position).device)
+    before = evaluate(log_prob, position)
+    if not before.equal(evaluate(log_prob, position)):  # a random estimate cannot be checked
+        return
+    tolerance = _LEAK_TOLERANCE + 16 * torch.finfo(before.dtype).eps * before.abs()
+    for moved in chains % 2 == 0, chains % 2 == 1:
+        trial = mapped(functools.partial(select, moved), other, position)
+        change = evaluate(log_prob, trial, position) - before
+        if len(leaked := (~moved & before.isfinite() & ~(change.abs() <= tolerance)).nonzero()):
+            chain = int(leaked[0])
+            raise ValueError(
+                f"the log density must treat each chain separately, but that of chain {chain} "
+                f"changed by {change[chain]:.3g} when only other chains moved; look for a sum or "
+                f"mean that lacks its axis, as in x.sum() for x.sum(-1). If the dependence is "
+                f"harmless, pass check_chains=False"
+            )
+
+
 def is_invalid(log_density: Tensor) -> Tensor:
     """NaN or +inf. -inf is a proper value: the point is outside the support."""
     return ~(log_density < math.inf)
-
-
-def decide(log_ratio: Tensor, refused: Tensor, generator: noise.Generator) -> tuple[Tensor, Tensor]:
-    """Which chains accept, and with what probability. A NaN ratio never does."""
-    probability = log_ratio.clamp(max=0).exp_().nan_to_num_(0.0).masked_fill_(refused, 0)
-    return torch.lt(
-        noise.uniform(probability.shape, probability, generator), probability
-    ), probability

@@ -109,6 +109,10 @@ class Gibbs(Kernel):
         )
         return GibbsState(state.position, tuple(blocks))
 
+    def _check_chains_apart(self, state: GibbsState) -> None:
+        for kernel, block in zip(self._kernels, state.blocks, strict=True):
+            kernel._check_chains_apart(block)
+
     def _sweep(
         self,
         steps: list[Step],

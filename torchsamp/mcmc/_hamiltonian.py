@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 
 from torchsamp._core import noise
-from torchsamp._core.checks import check_int
-from torchsamp.mcmc._density import LogProb, is_invalid
+from torchsamp._core.checks import check_flag, check_int
+from torchsamp.mcmc._acceptance import Proposal
+from torchsamp.mcmc._density import LogProb
+from torchsamp.mcmc._integrator import Path, Phase, compiled_leapfrog, force_at, leapfrog
 from torchsamp.mcmc._kernel import Step
 from torchsamp.mcmc._layout import normal_like
-from torchsamp.mcmc._metric import times
-from torchsamp.mcmc._target import Constraints, Point
-from torchsamp.mcmc._tuned import Proposal, TunedKernel, TunedState
+from torchsamp.mcmc._path_tuning import PathTuner
+from torchsamp.mcmc._target import Constraints
+from torchsamp.mcmc._tuned import TunedKernel, TunedState
 from torchsamp.mcmc._warmup import Warmup
 
 _DIVERGENT_ENERGY = 1000.0
@@ -20,7 +22,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class _Leapfrog(TunedKernel):
-    _uses_gradient = True
+    _uses_gradient, _compile = True, False
 
     def _ideal_step_size(self, size: int) -> float:
         return size**-0.25
@@ -31,35 +33,27 @@ class _Leapfrog(TunedKernel):
     def _propose(
         self, state: TunedState, step_size: Tensor | float, generator: noise.Generator
     ) -> Proposal:
-        start = point = state.point
-        chains, count = len(start.coordinates), self._num_leapfrogs(state)
+        start, scale, count = state.point, state.scale, self._num_leapfrogs(state)
         # Jitter breaks resonances, and lets a chain leave a region too stiff for the usual step.
-        step = noise.uniform((chains, 1), state.scale, generator).add_(0.5).mul_(step_size)
+        step = (
+            noise.uniform((len(start.coordinates), 1), scale, generator).add_(0.5).mul_(step_size)
+        )
         momentum = normal_like(start.coordinates, generator)
         kinetic = momentum.square().sum(1) / 2
         floor = start.log_density - kinetic - _DIVERGENT_ENERGY
-        lost = invalid = torch.zeros_like(floor, dtype=torch.bool)
-        for index in range(count):
-            momentum.addcmul_(_force(point, state), step, value=1 if index else 0.5)
-            coordinates = times(momentum, state.scale).mul_(step).add_(point.coordinates)
-            if not math.isfinite(coordinates.sum()):
-                overflowed = ~coordinates.isfinite().all(1)
-                invalid, lost = invalid | overflowed & ~lost, lost | overflowed
-            if lost.any():  # they wait at the start, so that log_prob is spared wild values
-                (waiting,) = lost.nonzero(as_tuple=True)
-                coordinates[waiting] = start.coordinates[waiting]
-            point = self._at(coordinates, state.position)
-            invalid = invalid | is_invalid(point.log_density)
-            lost = lost | invalid | (point.log_density < floor)
-        momentum.addcmul_(_force(point, state), step, value=0.5)
-        log_ratio = point.log_density - start.log_density + (kinetic - momentum.square().sum(1) / 2)
-        divergent = lost | ~(log_ratio > -_DIVERGENT_ENERGY)
-        return Proposal(point, log_ratio, invalid, divergent, momentum.mul_(step * count))
-
-
-def _force(point: Point, state: TunedState) -> Tensor:
-    assert point.gradient is not None
-    return times(point.gradient, state.scale.t())
+        position, origin = state.position, start.coordinates
+        if self._compile:  # so that every call has the same strides and aliases, and so one graph
+            origin = origin.clone()
+            position = position if state.iteration else self._target.constrain(origin, position)
+        path = Path(self._target, position, origin, scale, step, floor)
+        lost, invalid = (torch.zeros_like(floor, dtype=torch.bool) for _ in range(2))
+        end = Phase(start, momentum, force_at(start, scale), lost, invalid)
+        for _ in range(count):
+            end = (compiled_leapfrog if self._compile else leapfrog)(path, end)
+        climb = end.point.log_density - start.log_density
+        log_ratio = climb + (kinetic - end.momentum.square().sum(1) / 2)
+        divergent = end.lost | ~(log_ratio > -_DIVERGENT_ENERGY)
+        return Proposal(end.point, log_ratio, end.invalid, divergent, end.momentum * (step * count))
 
 
 class MALA(_Leapfrog):
@@ -78,8 +72,10 @@ class MALA(_Leapfrog):
         tensor([3., 3.])
     """
 
+    _default_acceptance = 0.574
+
     def tuning_step(self, num_steps: int) -> Step:
-        return Warmup(self, num_steps, self._target_acceptance or 0.574)
+        return Warmup(self, num_steps)
 
 
 class HMC(_Leapfrog):
@@ -94,6 +90,8 @@ class HMC(_Leapfrog):
         target_acceptance: The acceptance rate to tune for; by default 0.9. Raise it to reduce
             divergences.
         max_leapfrogs: The most leapfrog steps in one iteration.
+        compile: Whether ``torch.compile`` joins a leapfrog step, the density and its gradient. That
+            takes seconds, and pays if the density is many small operations.
 
     Example:
         >>> positive = torch.distributions.constraints.positive
@@ -102,7 +100,7 @@ class HMC(_Leapfrog):
         4
     """
 
-    _path_length = 1.0
+    _default_acceptance, _path_length = 0.9, 1.0
 
     def __init__(
         self,
@@ -113,6 +111,7 @@ class HMC(_Leapfrog):
         target_acceptance: float | None = None,
         dense: bool | None = None,
         max_leapfrogs: int = 256,
+        compile: bool = False,
     ) -> None:
         super().__init__(
             log_prob,
@@ -122,9 +121,10 @@ class HMC(_Leapfrog):
             dense=dense,
         )
         self._max_leapfrogs = check_int("max_leapfrogs", max_leapfrogs, 1)
+        self._compile = check_flag("compile", compile)
 
     def tuning_step(self, num_steps: int) -> Step:
-        return Warmup(self, num_steps, self._target_acceptance or 0.9, self._max_leapfrogs)
+        return Warmup(self, num_steps, PathTuner(self._target_acceptance, self._max_leapfrogs))
 
     def _num_leapfrogs(self, state: TunedState) -> int:
         # Multiples of the golden ratio cover (0, 1) more evenly than random numbers.

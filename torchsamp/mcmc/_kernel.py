@@ -91,6 +91,9 @@ class Kernel(ABC):
         """``state`` made ready for another run, for which the target may have changed."""
         return state
 
+    def _check_chains_apart(self, state: Any) -> None:  # noqa: B027
+        """Raise if the target mixes chains, as far as this kernel can tell."""
+
 
 def check_state(kernel: Kernel, fits: bool) -> None:
     if not fits:

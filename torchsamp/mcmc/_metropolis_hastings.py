@@ -13,11 +13,13 @@ from torchsamp._core.checks import check_callable
 from torchsamp._core.foreign import lent_to_global_stream
 from torchsamp._core.noise import Generator
 from torchsamp._core.precision import no_autocast
-from torchsamp.mcmc._density import LogProb, check_start, decide, evaluate, is_invalid
+from torchsamp.mcmc._acceptance import decide
+from torchsamp.mcmc._density import LogProb, check_chains_apart, check_start, evaluate, is_invalid
 from torchsamp.mcmc._kernel import Kernel, Position, State, Transition
 from torchsamp.mcmc._positions import (
     as_position,
     first,
+    mapped,
     named,
     select,
     shaped_like,
@@ -85,7 +87,7 @@ class MetropolisHastings(Kernel):
             offer = by_name("proposal", offer, names)
             proposed = {n: new_value("proposal", offer[n], current[n], generator) for n in names}
             position = shaped_like(state.position, current | proposed)
-            log_density = evaluate(self._log_prob, position)
+            log_density = evaluate(self._log_prob, position, state.position)
             if correction is None:
                 # Outside the target's support the way back may be undefined, and is not needed.
                 possible = log_density.isfinite()
@@ -117,6 +119,12 @@ class MetropolisHastings(Kernel):
 
     def _resume(self, state: Any) -> State:
         return self.init(state.position)
+
+    def _check_chains_apart(self, state: DensityState) -> None:
+        private = torch.Generator(state.log_density.device).manual_seed(0)
+        # A step parts chains that start together, and the roll moves those that it rejects.
+        other = mapped(lambda x: x.roll(1, 0), self.step(state, generator=private)[0].position)
+        check_chains_apart(self._log_prob, state.position, other)
 
     def _moving(self, position: Position) -> tuple[str, ...]:
         return self._names or tuple(named(position))

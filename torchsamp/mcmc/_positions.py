@@ -1,6 +1,6 @@
 """Treats a tensor and a dict of tensors alike."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -21,6 +21,13 @@ def named(position: Position) -> dict[str, Tensor]:
 def shaped_like(position: Position, values: dict[str, Any]) -> Position:
     """Undo `named`."""
     return values if isinstance(position, Mapping) else values[LONE]
+
+
+def mapped(function: Callable[..., Tensor], *positions: Position) -> Position:
+    """``function`` of the positions' tensors, name by name."""
+    values = [named(each) for each in positions]
+    results = {name: function(*(each[name] for each in values)) for name in values[0]}
+    return shaped_like(positions[0], results)
 
 
 def first(position: Position) -> Tensor:

@@ -6,11 +6,12 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchsamp._core import noise
+from torchsamp.mcmc._acceptance import Proposal
 from torchsamp.mcmc._density import is_invalid
 from torchsamp.mcmc._kernel import Step, Transition
 from torchsamp.mcmc._layout import normal_like
 from torchsamp.mcmc._metric import times
-from torchsamp.mcmc._tuned import Proposal, TunedKernel, TunedState
+from torchsamp.mcmc._tuned import TunedKernel, TunedState
 from torchsamp.mcmc._warmup import Warmup
 
 _PROBE_SHARE, _FEWEST_ROUNDS, _MOST_ROUNDS = 0.2, 4, 20
@@ -35,10 +36,10 @@ class RandomWalk(TunedKernel):
         3
     """
 
-    _uses_gradient = False
+    _uses_gradient, _default_acceptance = False, 0.3
 
     def tuning_step(self, num_steps: int) -> Step:
-        return _ProbeThenTune(self, num_steps, self._target_acceptance or 0.3)
+        return _ProbeThenTune(self, num_steps)
 
     def _ideal_step_size(self, size: int) -> float:
         return 2.38 / math.sqrt(size)
@@ -59,9 +60,8 @@ class _ProbeThenTune:
     Joint steps are held to the narrowest direction, and learn a far wider one only slowly.
     """
 
-    def __init__(self, kernel: RandomWalk, num_steps: int, target: float) -> None:
-        self.kernel, self.num_steps, self.target = kernel, num_steps, target
-        self.done = 0
+    def __init__(self, kernel: RandomWalk, num_steps: int) -> None:
+        self.kernel, self.num_steps, self.done = kernel, num_steps, 0
 
     def __call__(
         self, state: TunedState, *, generator: noise.Generator = None
@@ -70,7 +70,7 @@ class _ProbeThenTune:
         if self.done == 0:
             rounds = min(int(_PROBE_SHARE * self.num_steps / size), _MOST_ROUNDS)
             self.probes = rounds * size if rounds >= _FEWEST_ROUNDS and state.iteration == 0 else 0
-            self.tune = Warmup(self.kernel, self.num_steps - self.probes, self.target)
+            self.tune = Warmup(self.kernel, self.num_steps - self.probes)
         self.done += 1
         if self.done > self.probes:
             return self.tune(state, generator=generator)

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchsamp._core.checks import check_callable, check_cost, check_int
+from torchsamp._core.checks import check_callable, check_cost, check_flag, check_int
 from torchsamp._core.noise import Generator
 from torchsamp._core.precision import no_autocast, working_dtype
+from torchsamp.mcmc._density import last_error
 from torchsamp.mcmc._kernel import Kernel, Position, State, Transition
 from torchsamp.mcmc._positions import (
     as_position,
@@ -32,6 +33,7 @@ def sample(
     generator: Generator = None,
     keep: Callable[[Any], Position] | None = None,
     max_bytes: float = 2**34,
+    check_chains: bool = True,
 ) -> Result:
     """Run many Markov chains at once: tune in a warm-up, freeze the tuning, then keep draws.
 
@@ -49,6 +51,7 @@ def sample(
         keep: Maps a state to what is stored, a tensor ``(chains, ...)`` or a dict of them; by
             default its position.
         max_bytes: Refuse a run whose draws would be larger.
+        check_chains: Whether to refuse a density in which one chain's value depends on others.
 
     Example:
         >>> kernel = ts.mcmc.HMC(lambda x: -x.square().sum(-1) / 2)
@@ -68,16 +71,19 @@ def sample(
         raise TypeError("initial must be a position or a state, got a Result; pass its final_state")
     start = initial.position if isinstance(initial, State) else as_position(initial)
     # Leaving inference mode lets kernels use autograd.
-    with torch.inference_mode(False), torch.no_grad(), no_autocast(first(start).device):
+    device = first(start).device
+    with torch.inference_mode(False), torch.no_grad(), no_autocast(device), last_error() as errors:
         resumed = isinstance(initial, State)
         state = kernel._resume(initial) if resumed else kernel.init(working_copy(start))
         if not isinstance(state, State):
             raise TypeError(f"kernel.init must return a State, got {type(state).__name__}")
+        if check_flag("check_chains", check_chains) and not resumed:
+            kernel._check_chains_apart(state)
         record = keep or (lambda state: state.position)
         template = record(state)
         chains = len(first(start))
         draws = _allocate(template, {} if keep else named(start), chains, num_draws, max_bytes)
-        counts = torch.zeros(chains, dtype=torch.int64, device=first(start).device)
+        counts = torch.zeros(chains, dtype=torch.int64, device=device)
         tally, kept, interrupted = _Tally(0, counts.float(), counts, counts.clone()), 0, False
         bar = tqdm(total=warmup + num_draws * thin, desc="Warm-up", disable=not progress)
         try:
@@ -86,6 +92,7 @@ def sample(
                 state, _ = tune(state, generator=generator)
                 bar.update()
             bar.set_description("Sampling")
+            errors.clear()
             while kept < num_draws:
                 for _ in range(thin):
                     state, transition = kernel.step(state, generator=generator)
@@ -105,6 +112,7 @@ def sample(
         tally.invalid,
         state,
         interrupted,
+        "".join(errors),
     )
 
 

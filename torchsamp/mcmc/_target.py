@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import torch
@@ -17,6 +17,7 @@ from torchsamp.mcmc._layout import is_transposed, join
 from torchsamp.mcmc._positions import label, named, select, shaped_like, sum_per_chain
 
 Constraints = Constraint | Mapping[str, Constraint] | None
+_Density = Callable[[dict[str, Tensor]], Tensor]
 _NO_GRADIENT = (
     "log_prob must be differentiable by autograd, got a result without a gradient; "
     "RandomWalk needs none"
@@ -83,22 +84,19 @@ class Target:
             values[name] = value.to(values[name].dtype)
         return shaped_like(current, values)
 
-    def at(self, coordinates: Tensor, current: Position, *, gradient: bool) -> Point:
+    def at(
+        self, coordinates: Tensor, current: Position, gradient: bool, guarded: bool = True
+    ) -> Point:
+        """If ``guarded``, a chain on which log_prob raises, but not at ``current``, gets NaN."""
         pieces = self._pieces(coordinates, current)
+        density = functools.partial(self._log_density, current=current, guarded=guarded)
         if not gradient:
-            return Point(coordinates, self._log_density(pieces, current).detach(), None)
-        # A leaf for each piece spares autograd the slicing.
-        leaves = {name: piece.detach().requires_grad_() for name, piece in pieces.items()}
-        with torch.enable_grad():
-            log_density = self._log_density(leaves, current)
-            slopes = torch.autograd.grad(log_density.sum(), [*leaves.values()], allow_unused=True)
-        if all(slope is None for slope in slopes):
-            raise ValueError(_NO_GRADIENT)
-        pairs = zip(slopes, pieces.values(), strict=True)
-        joined = join([torch.zeros_like(piece) if each is None else each for each, piece in pairs])
-        return Point(coordinates, log_density.detach(), joined)
+            return Point(coordinates, density(pieces).detach(), None)
+        differentiate = _traced_slopes if torch.compiler.is_compiling() else _slopes
+        log_density, slopes = differentiate(density, pieces)
+        return Point(coordinates, log_density, join(slopes))
 
-    def _log_density(self, pieces: dict[str, Tensor], current: Position) -> Tensor:
+    def _log_density(self, pieces: dict[str, Tensor], current: Position, guarded: bool) -> Tensor:
         values, terms = named(current), []
         for name, piece in pieces.items():
             if name in self._bijections:
@@ -106,7 +104,8 @@ class Target:
                 terms.append(log_jacobian)
             else:
                 values[name] = piece.to(values[name].dtype)
-        log_prob = evaluate(self.log_prob, shaped_like(current, values))
+        position = shaped_like(current, values)
+        log_prob = evaluate(self.log_prob, position, current if guarded else None)
         if piece.requires_grad and not log_prob.requires_grad:
             raise ValueError(_NO_GRADIENT)
         return functools.reduce(torch.add, terms, log_prob)
@@ -126,10 +125,11 @@ class Target:
             return select(chains, current, value), log_jacobian.masked_fill(chains, -math.inf)
 
         # First, because one NaN makes torch's check of matrices pass all the others.
-        if not math.isfinite(value.detach().sum()):
+        is_compiling = torch.compiler.is_compiling()
+        if is_compiling or not math.isfinite(value.detach().sum()):
             value, log_jacobian = without(~value.isfinite())
         inside = self._supports[name].check(value.detach())
-        return (value, log_jacobian) if inside.all() else without(~inside)
+        return (value, log_jacobian) if not is_compiling and inside.all() else without(~inside)
 
     def _moving(self, position: Position) -> dict[str, Tensor]:
         values = named(position)
@@ -166,3 +166,28 @@ class Target:
                 f"constraints must be a dict with keys among {list(position)}, "
                 f"got {self.constraints}"
             )
+
+
+def _slopes(density: _Density, pieces: dict[str, Tensor]) -> tuple[Tensor, list[Tensor]]:
+    # A leaf for each piece spares autograd the slicing.
+    leaves = {name: piece.detach().requires_grad_() for name, piece in pieces.items()}
+    with torch.enable_grad():
+        values = density(leaves)
+        slopes = torch.autograd.grad(values.sum(), [*leaves.values()], allow_unused=True)
+    if all(slope is None for slope in slopes):
+        raise ValueError(_NO_GRADIENT)
+    pairs = zip(slopes, pieces.values(), strict=True)
+    return values.detach(), [
+        torch.zeros_like(like) if each is None else each for each, like in pairs
+    ]
+
+
+def _traced_slopes(density: _Density, pieces: dict[str, Tensor]) -> tuple[Tensor, list[Tensor]]:
+    """`_slopes` by ``torch.func``, which the compiler can follow."""
+
+    def total(pieces: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        values = density(pieces)
+        return values.sum(), values
+
+    slopes, values = torch.func.grad(total, has_aux=True)(pieces)
+    return values, list(slopes.values())

@@ -1,6 +1,7 @@
 """What the random walk, MALA and HMC share: their state, and a proposal followed by a decision."""
 
 import copy
+import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
@@ -8,14 +9,17 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsamp._core import noise
 from torchsamp._core.checks import check_callable, check_real
 from torchsamp._core.noise import Generator
 from torchsamp._core.precision import no_autocast
-from torchsamp.mcmc._density import LogProb, check_start, decide
+from torchsamp.mcmc._acceptance import Proposal, decide, forgiven
+from torchsamp.mcmc._density import LogProb, check_chains_apart, check_start
 from torchsamp.mcmc._kernel import Kernel, Position, State, Transition, check_state
 from torchsamp.mcmc._positions import as_position, working_copy
 from torchsamp.mcmc._target import Constraints, Point, Target
 
+LOG_STEP_LIMIT = 40.0
 _DENSE_UP_TO = 100
 
 
@@ -28,15 +32,11 @@ class TunedState(State):
     scale: Tensor
     path_length: float = 0.0
     iteration: int = 0
+    restarts: int = 0
 
-
-class Proposal(NamedTuple):
-    point: Point
-    log_ratio: Tensor
-    invalid: Tensor
-    divergent: Tensor | None = None
-    # For tuning a path: the final whitened momentum times the time travelled.
-    stretch: Tensor | None = None
+    def with_step_scaled(self, log_factor: float) -> "TunedState":
+        log_step = min(max(math.log(self.step_size) + log_factor, -LOG_STEP_LIMIT), LOG_STEP_LIMIT)
+        return replace(self, step_size=math.exp(log_step))
 
 
 class Move(NamedTuple):
@@ -50,6 +50,7 @@ class TunedKernel(Kernel):
     """A Metropolis kernel in unconstrained coordinates, with a step size and a scale."""
 
     _uses_gradient: ClassVar[bool]
+    _default_acceptance: ClassVar[float]
     _path_length = 0.0
 
     def __init__(
@@ -73,11 +74,12 @@ class TunedKernel(Kernel):
         if dense is not None and not isinstance(dense, bool):
             raise TypeError(f"dense must be True, False or None, got {dense!r}")
         self._target = Target(log_prob, constraints)
-        self._step_size, self._target_acceptance, self._dense = step_size, target_acceptance, dense
+        self._step_size, self._dense = step_size, dense
+        self._target_acceptance = target_acceptance or self._default_acceptance
 
     def init(self, position: Position) -> TunedState:
         position = working_copy(as_position(position))
-        point = self._at(self._target.unconstrain(position), position)
+        point = self._at(self._target.unconstrain(position), position, guarded=False)
         _check_start(point)
         size = point.coordinates.shape[1]
         scale = point.coordinates.new_ones(size)
@@ -97,29 +99,47 @@ class TunedKernel(Kernel):
         return block
 
     def refresh(self, state: TunedState, position: Position) -> State:
-        return replace(state, position=position, point=self._at(state.point.coordinates, position))
+        point = self._at(state.point.coordinates, position, guarded=False)
+        return replace(state, position=position, point=point)
 
     def _resume(self, state: Any) -> State:
         check_state(self, isinstance(state, TunedState))
-        point = self._at(state.point.coordinates, state.position)
+        point = self._at(state.point.coordinates, state.position, guarded=False)
         _check_start(point)
         return replace(state, point=point, path_length=state.path_length or self._path_length)
 
-    def _at(self, coordinates: Tensor, current: Position) -> Point:
-        with no_autocast(coordinates.device):
-            return self._target.at(coordinates, current, gradient=self._uses_gradient)
+    def _check_chains_apart(self, state: TunedState) -> None:
+        here = state.point.coordinates
+        private = torch.Generator(here.device).manual_seed(0)
+        near = here + (1 + here.abs()) * noise.uniform(here.shape, here, private) / 4
+        other = self._target.constrain(near, state.position)
+        check_chains_apart(self._target.log_prob, state.position, other)
 
-    def _move(self, state: TunedState, step_size: Tensor | float, generator: Generator) -> Move:
+    def _at(self, coordinates: Tensor, current: Position, guarded: bool = True) -> Point:
+        with no_autocast(coordinates.device):
+            return self._target.at(coordinates, current, self._uses_gradient, guarded)
+
+    def _placed(self, state: TunedState, point: Point) -> TunedState:
+        position = self._target.constrain(point.coordinates, state.position)
+        return replace(state, position=position, point=point, iteration=state.iteration + 1)
+
+    def _move(
+        self,
+        state: TunedState,
+        step_size: Tensor | float,
+        generator: Generator,
+        lenient: Tensor | None = None,
+    ) -> Move:
         """One transition. In warm-up ``step_size`` varies by chain or by coordinate."""
         fits = isinstance(state, TunedState)
         check_state(self, fits and not (self._uses_gradient and state.point.gradient is None))
         with torch.no_grad(), no_autocast(state.scale.device):
             proposal = self._propose(state, step_size, generator)
+            if lenient is not None:
+                proposal = forgiven(proposal, state.point, lenient)
             refused = proposal.invalid if proposal.divergent is None else proposal.divergent
             accepted, probability = decide(proposal.log_ratio, refused, generator)
-            point = proposal.point.where(accepted, state.point)
-            position = self._target.constrain(point.coordinates, state.position)
-        moved = replace(state, position=position, point=point, iteration=state.iteration + 1)
+            moved = self._placed(state, proposal.point.where(accepted, state.point))
         transition = Transition(accepted, proposal.divergent, proposal.invalid)
         return Move(moved, transition, proposal, probability)
 

@@ -8,6 +8,7 @@ import torch
 from tests.contract.cases import Case
 from torchsamp import mcmc
 from torchsamp._core.checks import check_shape
+from torchsamp.distributions import MultivariateNormal
 
 START = {"initial": [[0.5, -1.0], [2.0, 0.25], [-0.75, 1.5]]}
 
@@ -35,8 +36,16 @@ def row(kernel):
     return Case(type(kernel), START, (3,), (2,), build=build)
 
 
+def particles(loc, sample_shape=(), *, generator=None):
+    shape, prior = check_shape(sample_shape), MultivariateNormal(loc, [[1.0, 0.0], [0.0, 1.0]])
+    count = max(shape.numel(), 8)
+    result = mcmc.smc(prior, lambda x: x[:, 0] / 4, count, kernel=mcmc.MALA, generator=generator)
+    return result.draws[: shape.numel()].reshape(*shape, 2)
+
+
 BLOCKS = {"x": lambda p: near(p["y"]), "y": mcmc.RandomWalk(lambda p: log_prob(p["y"] - p["x"]))}
 CASES = [
+    Case(mcmc.smc, {"loc": [0.5, -1.0]}, (), (2,), build=particles),
     Case(mcmc.sample, START, (3,), (2,), build=partial(run, mcmc.RandomWalk(log_prob))),
     row(mcmc.RandomWalk(log_prob)),
     row(mcmc.MALA(log_prob)),

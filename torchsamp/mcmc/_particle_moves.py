@@ -1,0 +1,111 @@
+"""Spreads resampled particles out again, with a kernel that is tuned on the particles.
+
+A warm-up would not do: it gives chains steps of their own and restarts some, which changes their
+law. Here every step leaves the target invariant.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsamp._core import noise
+from torchsamp.mcmc._density import LogProb, evaluate, last_error
+from torchsamp.mcmc._kernel import Kernel, Position, Transition
+from torchsamp.mcmc._positions import named
+from torchsamp.mcmc._scale_tuning import ScaleTuner
+from torchsamp.mcmc._summary import refusal_problems
+from torchsamp.mcmc._tuned import TunedKernel, TunedState
+
+MOST_MOVES = 512
+_FEWEST_MOVES = 4
+_FEWEST_ACCEPTED, _IDLE_SHARE = 3, 0.002
+# With a correlation r after t moves, the squared distance moved grows by r in the next t.
+_SETTLED = 1.3
+_MOST_LEAPFROGS = 16  # on average
+_CAUTIOUS_SHARE, _CAUTIOUS_RANGE = 0.2, math.log(100)
+
+
+class Mover:
+    """Keeps the kernel's tuning from stage to stage, and a record of the stages."""
+
+    def __init__(self, kernel: Any, log_likelihood: LogProb) -> None:
+        if not isinstance(kernel, Kernel):
+            raise TypeError(f"kernel must return a torchsamp.mcmc.Kernel, got {kernel!r:.80}")
+        self.kernel, self.log_likelihood = kernel, log_likelihood
+        self.state: Any = None
+        self.acceptance_rates: list[float] = []
+        self.num_moves: list[int] = []
+        self.unmixed = 0
+        self.problems: tuple[str, ...] = ()  # of the latest stage
+
+    def move(
+        self, particles: Position, heights: Tensor, generator: noise.Generator
+    ) -> tuple[Position, Tensor]:
+        """The particles and their log likelihoods, once twice the moves take them no further."""
+        self._begin(particles)
+        start, before = _features(particles, heights), None
+        spreads = [each.std(0).clamp(min=torch.finfo(each.dtype).tiny) for each in start]
+        accepted, count = torch.zeros_like(heights), 0
+        invalid = torch.zeros_like(heights, dtype=torch.int64)
+        with last_error() as errors:
+            while True:
+                for _ in range(count or _FEWEST_MOVES // 2):
+                    transition = self._step(generator)
+                    accepted += transition.accepted
+                    invalid += 0 if transition.invalid is None else transition.invalid
+                    count += 1
+                heights = evaluate(self.log_likelihood, self.state.position)
+                triples = zip(_features(self.state.position, heights), start, spreads, strict=True)
+                moved = torch.stack(
+                    [((a - b) / unit).square().mean(1).median() for a, b, unit in triples]
+                )
+                # Medians overlook a small, narrow mode, in which most proposals are refused.
+                has_moved = (accepted < _FEWEST_ACCEPTED).float().mean() <= _IDLE_SHARE
+                if before is not None and has_moved and (moved <= _SETTLED * before).all():
+                    break
+                if count >= MOST_MOVES:
+                    self.unmixed += 1
+                    break
+                before = moved
+        self.acceptance_rates.append(float(accepted.mean()) / count)
+        self.num_moves.append(count)
+        self.problems = refusal_problems(invalid, invalid, "".join(errors))
+        return self.state.position, heights
+
+    def _begin(self, particles: Position) -> None:
+        kernel, last, state = self.kernel, self.state, self.kernel.init(particles)
+        if isinstance(kernel, TunedKernel):
+            assert isinstance(state, TunedState)
+            ideal = kernel._ideal_step_size(len(state.scale))
+            if last is not None:
+                state = replace(last, position=state.position, point=state.point)
+            for _ in range(1 if last else 3):  # at first the scale may be far off
+                tuned = ScaleTuner(state, ideal).rescaled(state, [state.point], math.inf)
+                state = replace(state, scale=tuned.scale)
+        self.state = state
+
+    def _step(self, generator: noise.Generator) -> Transition:
+        kernel, state = self.kernel, self.state
+        if not isinstance(kernel, TunedKernel):
+            self.state, transition = kernel.step(state, generator=generator)
+            return transition
+        path_length = min(kernel._path_length, _MOST_LEAPFROGS * state.step_size)
+        # A few particles, picked at random, take far smaller steps, which suit a narrower mode.
+        lots = noise.uniform(state.point.log_density.shape, state.scale, generator)
+        caution = (1 - lots / _CAUTIOUS_SHARE).clamp(min=0)
+        steps = state.step_size * (-_CAUTIOUS_RANGE * caution[:, None]).exp()
+        move = kernel._move(replace(state, path_length=path_length), steps, generator)
+        acceptance = float(
+            move.probability[caution == 0].mean().nan_to_num(kernel._target_acceptance)
+        )
+        self.state = move.state.with_step_scaled(acceptance - min(kernel._target_acceptance, 0.8))
+        return move.transition
+
+
+def _features(position: Position, heights: Tensor) -> list[Tensor]:
+    """The coordinates, and apart from them the log likelihood, which often mixes slowest."""
+    columns = [each.reshape(len(each), -1).to(heights.dtype) for each in named(position).values()]
+    return [torch.cat(columns, 1), heights[:, None]]
