@@ -86,7 +86,7 @@ ROWS: list[Row] = [
             "statsmodels": from_statsmodels(statsmodels.GaussianCopula(CORRELATION, DIM)),
             "NumPy and SciPy": by_hand(numpy_gaussian),
         },
-        at_least=4,
+        at_least=5,
     ),
     Speed(
         f"Gaussian, {SIZE}, against torch by hand",

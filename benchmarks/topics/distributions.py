@@ -111,7 +111,7 @@ ROWS: list[Row] = [
         "MultivariateNormal",
         LAWS["MultivariateNormal"],
         ROWS_DRAWN,
-        2,
+        3,
         NumPy=numpy_normal,
     ),
     against_torch(

@@ -62,7 +62,7 @@ def unitary_rows(count: int, n: int) -> list[Speed]:
     ]
 
 
-TARGETS = {(100_000, 3): 4, (10_000, 8): 2.5, (2000, 32): 1.7, (200, 128): 1.7, (4, 1024): 1.7}
+TARGETS = {(100_000, 3): 4, (10_000, 8): 2.5, (2000, 32): 2.5, (200, 128): 1.7, (4, 1024): 1.7}
 
 TITLE = "Haar matrices"
 PACKAGES = ["scipy"]

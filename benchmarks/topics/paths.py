@@ -1,6 +1,7 @@
 """Brownian paths against their noise alone, and the restaurant against a loop over customers."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,8 @@ def against_noise(name: str, sampler: Callable[..., Any], *shape: int) -> Speed:
         return lambda: torch.randn(shape, dtype=dtype, device=device)
 
     sizes = " x ".join(f"{size:,}" for size in shape)
-    return Speed(f"{name}, {sizes}", paths(sampler, *shape), {"torch.randn": noise}, at_most=1.5)
+    row = Speed(f"{name}, {sizes}", paths(sampler, *shape), {"torch.randn": noise})
+    return replace(row, at_least=1.2) if shape[0] > 1 else replace(row, at_most=1.5)
 
 
 def restaurant(concentration: float) -> Setup:

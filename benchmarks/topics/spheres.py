@@ -34,6 +34,10 @@ def torch_sphere(dtype: torch.dtype, device: torch.device) -> Call:
     return draw
 
 
+def noise(dtype: torch.dtype, device: torch.device) -> Call:
+    return lambda: torch.randn(DRAWS, DIM, dtype=dtype, device=device)
+
+
 def scipy_sphere() -> Call:
     generator = np.random.default_rng(0)
     return lambda: stats.uniform_direction(DIM).rvs(DRAWS, generator)
@@ -57,6 +61,9 @@ ROWS: list[Row] = [
         f"Uniform sphere, {SIZE}",
         sphere,
         {"torch.randn, normalised": torch_sphere, "SciPy": HostPeer(scipy_sphere)},
+    ),
+    Speed(
+        f"Uniform sphere, {SIZE}, against its noise", sphere, {"torch.randn": noise}, at_least=1.2
     ),
     Memory(f"von Mises-Fisher, {SIZE}", von_mises_fisher, at_most_outputs=4),
     Memory(f"Uniform sphere, {SIZE}", sphere, at_most_outputs=4),

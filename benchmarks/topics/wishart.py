@@ -65,6 +65,7 @@ def speed(name: str, count: int, size: int) -> Speed:
     ours, scipy, target = LAWS[name]
     peers = {"SciPy": scipy_draws(scipy, count, size)}
     if name == "Wishart":
+        target = 3.5 if size >= 16 else target
         peers["torch.distributions"] = torch_draws(
             with_df(torch.distributions.Wishart), count, size
         )
@@ -77,7 +78,7 @@ def speed(name: str, count: int, size: int) -> Speed:
     )
 
 
-LAWS = {
+LAWS: dict[str, tuple[Build, Build, float]] = {
     "Wishart": (with_df(Wishart), with_df(stats.wishart), 3),
     "Inverse Wishart": (with_df(InverseWishart), with_df(stats.invwishart), 2),
     "Matrix normal": (with_loc(MatrixNormal), with_loc(stats.matrix_normal), 2),
