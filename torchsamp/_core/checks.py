@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsamp._core import private
+
 Shape = Sequence[int] | int
 
 
@@ -75,7 +77,7 @@ def check_values_async(name: str, values: Tensor, valid: Tensor, allowed: str) -
     if values.device.type == "cpu" and not torch.compiler.is_compiling():
         check_values(name, values, valid, allowed)
     else:
-        torch._assert_async(valid.all(), f"{name} must be {allowed}")
+        private.assert_async(valid.all(), f"{name} must be {allowed}")
 
 
 def check_tensor(name: str, value: Any, *, floating: bool) -> None:

@@ -9,6 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchsamp._core import private
 from torchsamp._core.collectives import all_gather_stacked
 from torchsamp._core.precision import is_half, working_dtype
 
@@ -61,7 +62,7 @@ def clipping_factor(norm: Tensor, max_norm: float) -> Tensor:
 def scale_(tensors: list[Tensor], factor: Tensor) -> None:
     """Multiply dense tensors of any kinds in place."""
     for members in _alike(tensors):
-        torch._foreach_mul_(members, factor.to(members[0].device))
+        private.foreach_mul_(members, factor.to(members[0].device))
 
 
 def _alike(tensors: list[Tensor]) -> Iterable[list[Tensor]]:
@@ -78,7 +79,7 @@ def _norms(tensors: list[Tensor], order: float) -> list[Tensor]:
     norms: list[Tensor] = []
     for members in _alike(tensors):
         dtype = torch.float32 if is_half(members[0]) else None
-        parts = list(torch._foreach_norm(members, order, dtype=dtype))
+        parts = list(private.foreach_norm(members, order, dtype=dtype))
         if hasattr(members[0], "device_mesh"):
             sharded: Any = _combine(parts, order)
             parts = [sharded.full_tensor()]

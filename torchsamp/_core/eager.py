@@ -7,6 +7,8 @@ from typing import ParamSpec, TypeVar
 
 import torch
 
+from torchsamp._core import private
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -36,7 +38,7 @@ def eager_unless_exporting(function: Callable[P, R]) -> Callable[P, R]:
 
 def is_traced() -> bool:
     """Whether the compiler or ``torch.func`` is watching. Both need formulas, not fast paths."""
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return torch.compiler.is_compiling() or private.is_transforming()
 
 
 def is_compiling_for_speed() -> bool:

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform
-from torch.distributions.transforms import _InverseTransform
 
+from torchsamp._core import private
 from torchsamp._core.law import Law
 from torchsamp._core.noise import Generator
 
@@ -47,7 +47,7 @@ def tensors_of(value: Any) -> Iterator[Tensor]:
         for item in value:
             yield from tensors_of(item)
     elif isinstance(value, Distribution | Transform) or _acts_as_law(value):
-        if isinstance(value, _InverseTransform):
+        if isinstance(value, private.InverseTransform):
             value = value.inv
         # A transform and its inverse refer to each other through `_inv`.
         yield from tensors_of([item for name, item in vars(value).items() if name != "_inv"])

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsamp._core import private
 from torchsamp._core.eager import can_read, is_traced
 from torchsamp._core.gradients import is_tracked
 from torchsamp._core.noise import Generator, normal, plain_gamma, random_bytes, uniform
@@ -84,14 +85,14 @@ class _Pathwise(torch.autograd.Function):
         concentration, draws, log_boost = ctx.saved_tensors
         a = concentration.expand(draws.shape)
         if log_boost is None:
-            slope = torch._standard_gamma_grad(a, draws)
+            slope = private.standard_gamma_grad(a, draws)
         else:  # wide also because CUDA's formula has a fourth power, which overflows from 1e8
             a, logs = widened(a), widened(draws).log() + log_boost
             whole = logs.clamp(min=_LOG_SMALL).exp()
             # Near 0 the CDF is x^a / Gamma(a + 1).
             small = ((a + 1).digamma() - logs) / a
             slope = draws * small.where(
-                logs < _LOG_SMALL, torch._standard_gamma_grad(a, whole) / whole
+                logs < _LOG_SMALL, private.standard_gamma_grad(a, whole) / whole
             )
         return (grad * slope).sum_to_size(concentration.shape).to(concentration.dtype), None, None
 

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
+from torchsamp._core import private
 from torchsamp._core.eager import is_traced
 
 
@@ -39,7 +40,7 @@ def is_tracked(*tensors: Tensor) -> bool:
 
 def is_graph_retained() -> bool:
     """Whether the running backward pass must leave what was saved for it as it is."""
-    return torch._C._autograd._get_current_graph_task_keep_graph()
+    return private.keeps_graph()
 
 
 def first_order_only(what: str, gradient: Tensor, *inputs: Tensor) -> Tensor:

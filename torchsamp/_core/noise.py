@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsamp._core import private
 from torchsamp._core.chunks import CHUNK_ELEMENTS, draw_in_chunks
 from torchsamp._core.eager import can_read, eager, is_traced
 from torchsamp._core.parameters import Placement
@@ -100,7 +101,7 @@ def normal(shape: Sequence[int], like: Tensor | Placement, generator: Generator)
 
 def plain_gamma(concentration: Tensor, generator: Generator) -> Tensor:
     """torch's serial sampler, for a few draws. It underflows for small concentrations."""
-    return torch._standard_gamma(concentration, generator=generator)
+    return private.standard_gamma(concentration, generator=generator)
 
 
 def correlated_normal(factor: Tensor, shape: Sequence[int], generator: Generator) -> Tensor:

@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from torchsamp._core import private
 from torchsamp._core.eager import is_traced
 
 _SEED_WORDS = 4  # of 63 bits
@@ -33,7 +34,7 @@ def can_split(device: torch.device) -> bool:
     """Whether to use streams. A tracer would take their seeds, and NumPy's bits, for constants."""
     if device.type != "cpu" or is_traced():
         return False
-    return not (torch._C._len_torch_dispatch_stack() or torch.jit.is_tracing())
+    return not (private.count_dispatch_modes() or torch.jit.is_tracing())
 
 
 def draw_seeds(count: int, generator: torch.Generator | None) -> list[list[int]]:

@@ -23,7 +23,10 @@ class TailDependence(NamedTuple):
 
 
 class Copula(Law):
-    """A law on the unit cube with uniform margins. Subclasses compute on `Level` values."""
+    """A law on the unit cube with uniform margins: the base of every copula here.
+
+    It is for annotations and ``isinstance``. The methods that a subclass defines are private.
+    """
 
     support = constraints.independent(constraints.unit_interval, 1)
     has_rsample = True

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsamp._core import private
 from torchsamp._core.checks import Shape, check_positive, check_vector
 from torchsamp._core.eager import can_read, is_traced
 from torchsamp._core.gamma import gamma_factors
@@ -142,7 +143,7 @@ class _AlongMarginals(torch.autograd.Function):
         shares = draws.double() / draws.double().sum(-1, keepdim=True)
         a = concentration.double().expand(shares.shape)
         total = a.sum(-1, keepdim=True).expand(shares.shape)
-        slopes = torch._dirichlet_grad(shares.clamp(1e-300, 1 - 2**-53), a, total)
+        slopes = private.dirichlet_grad(shares.clamp(1e-300, 1 - 2**-53), a, total)
         result = slopes * (grad - (shares * grad).sum(-1, keepdim=True))
         return result.sum_to_size(concentration.shape).to(concentration.dtype), None
 

@@ -7,6 +7,7 @@ from torchsamp.matrices._gaussian import (
     NormalInverseWishart,
     Wishart,
 )
+from torchsamp.matrices._gaussian._normal_inverse_wishart import MeanAndCovariance, MeanAndTril
 from torchsamp.matrices._haar import orthogonal, special_orthogonal, stiefel, unitary
 from torchsamp.matrices._polar import polar
 
@@ -14,6 +15,8 @@ __all__ = [
     "InverseWishart",
     "MatrixBingham",
     "MatrixNormal",
+    "MeanAndCovariance",
+    "MeanAndTril",
     "NormalInverseWishart",
     "Wishart",
     "orthogonal",

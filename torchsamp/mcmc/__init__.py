@@ -10,6 +10,7 @@ from torchsamp.mcmc._result import Result
 from torchsamp.mcmc._runner import sample
 from torchsamp.mcmc._smc import SMCResult, smc
 from torchsamp.mcmc._summary import Summary
+from torchsamp.mcmc._tuned import TunedState
 
 __all__ = [
     "HMC",
@@ -24,6 +25,7 @@ __all__ = [
     "State",
     "Summary",
     "Transition",
+    "TunedState",
     "sample",
     "smc",
 ]

@@ -25,7 +25,14 @@ _DENSE_UP_TO = 100
 
 @dataclass(frozen=True)
 class TunedState(State):
-    """Chains on a continuous target, with the tuning that they share."""
+    """The state of `HMC`, `MALA` and `RandomWalk`. Read its tuning; its other fields may change.
+
+    Attributes:
+        step_size: In the coordinates that ``scale`` whitens.
+        scale: A root of the covariance in unconstrained coordinates, (d, d); or its diagonal, (d,).
+        path_length: HMC's mean number of leapfrog steps times the step size.
+        restarts: How many times warm-up has moved a chain out of a mode with no weight.
+    """
 
     point: Point
     step_size: float

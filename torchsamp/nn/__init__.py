@@ -1,6 +1,7 @@
 """Sampled losses that replace a full softmax, and the samplers that draw their negatives."""
 
 from torchsamp.nn import functional
+from torchsamp.nn._losses._head import SampledHead
 from torchsamp.nn._losses._in_batch import InBatchSoftmaxLoss
 from torchsamp.nn._losses._modules import NCELoss, NegativeSamplingLoss
 from torchsamp.nn._losses._softmax import SampledSoftmaxLoss
@@ -19,6 +20,7 @@ __all__ = [
     "LogUniformSampler",
     "NCELoss",
     "NegativeSamplingLoss",
+    "SampledHead",
     "SampledSoftmaxLoss",
     "TowerSoftmaxLoss",
     "UniformSampler",

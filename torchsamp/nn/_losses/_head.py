@@ -30,7 +30,11 @@ from torchsamp.nn._workarounds._sparse_exchange import exchange_if_needed
 
 
 class SampledHead(SharingLinear, OutputLayer):
-    """A linear output layer joined to a loss that trains it on a sample of the classes."""
+    """A linear output layer joined to a loss that trains it on a sample of the classes.
+
+    It is the base of `SampledSoftmaxLoss`, `NCELoss` and `NegativeSamplingLoss`, for annotations
+    and ``isinstance``. To change a loss, subclass one of those.
+    """
 
     per_example = False
     _corrects = True  # whether the loss subtracts log expected counts

@@ -5,6 +5,7 @@ learned in the meantime. Drawing again would return the gradient of a loss nobod
 """
 
 import math
+import warnings
 import weakref
 from collections import deque
 from collections.abc import Callable
@@ -14,8 +15,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import _get_current_dispatch_mode, _pop_mode_temporarily
 
+from torchsamp._core import private
 from torchsamp._core.eager import R
 from torchsamp.nn._stages._batch import NO_TARGET
 
@@ -75,12 +76,16 @@ class ReplayLog:
         A repeat gets the first call's result, and passes it to ``instead``, which leaves the
         random stream where later dropout expects it.
         """
-        if type(_get_current_dispatch_mode()).__module__ == "torch.utils.checkpoint":
+        if not private.CAN_SEE_CHECKPOINTING:
+            problem = f"torch {torch.__version__} hides activation checkpointing from torchsamp"
+            warnings.warn(f"{problem}. If you use it: {_ADVICE}", RuntimeWarning, stacklevel=1)
+            return draw()
+        if type(private.dispatch_mode()).__module__ == "torch.utils.checkpoint":
             # Selective checkpointing expects the same operations in both runs, so hide these.
-            with _pop_mode_temporarily():
+            with private.without_dispatch_mode():
                 return self.once(draw, hidden, target, kept, instead)
         # torch's FSDP and ModuleTracker also take a running backward pass to mean a repeat.
-        if torch._C._current_graph_task_id() == -1:
+        if private.graph_task_id() == -1:
             result = draw()
             self._record(hidden, target, kept, result)
             return result
@@ -96,9 +101,9 @@ class ReplayLog:
             return
         hook = with_grad = None
         # Reentrant checkpointing first runs in an autograd.Function, which turns forward mode off.
-        if torch._C._is_fwd_grad_enabled():
+        if private.is_forward_mode_enabled():
             # The other kind runs under saved-tensor hooks.
-            hooks = torch._C._autograd._top_saved_tensors_default_hooks(False)
+            hooks = private.saved_tensor_hooks(False)
             if hooks is None or not isinstance(hooks[1], FunctionType):
                 return
             hook, with_grad = weakref.ref(hooks[1]), torch.is_grad_enabled()
@@ -122,7 +127,7 @@ class ReplayLog:
         lost = f"a sampled loss is recomputed in backward, but no call had its inputs. {_ADVICE}"
         best = 0
         if len(draws) == 1 and not target.is_cpu:  # the usual case needs no host sync
-            torch._assert_async(gaps[0] <= allowed, lost)
+            private.assert_async(gaps[0] <= allowed, lost)
         else:
             *values, limit = torch.stack([*gaps, allowed]).tolist()
             nearest = min(values, default=math.inf)

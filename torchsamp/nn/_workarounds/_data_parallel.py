@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from torchsamp._core import private
 from torchsamp._core.eager import eager
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ def with_sparse_gradient(value: Tensor) -> Tensor:
 
 def active_wrapper() -> DistributedDataParallel | None:
     """The wrapper whose forward pass is running."""
-    return DistributedDataParallel._get_active_ddp_module()
+    return private.active_wrapper()
 
 
 def data_parallel_groups(fsdp_mesh: Any) -> list[Any]:
