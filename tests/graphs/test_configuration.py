@@ -30,7 +30,7 @@ def test_all_pairings_are_equally_likely(erased):
 
 
 def test_long_vectors_are_shuffled_pile_by_pile(monkeypatch):
-    monkeypatch.setattr(_configuration, "_CACHED", 2048)
+    monkeypatch.setattr(_configuration, "_CACHE_LENGTH", 2048)
     order = _shuffled(torch.arange(2**16), None)
     assert torch.equal(order.sort().values, torch.arange(2**16))
     # Neighbours become an edge, so both their coarse and their fine ranks must be independent.

@@ -22,10 +22,10 @@ from torchsamp._core.precision import no_autocast
 from torchsamp.graphs._edges import Edges, as_counts, assemble, check_copies
 from torchsamp.graphs._graph import MAX_EDGES, Graph
 
-_CACHED = 1 << 20  # the longest vector that a CPU sorts without leaving its cache
+_CACHE_LENGTH = 1 << 20  # the longest vector that a CPU sorts without leaving its cache
 _PILES = 32
 _SHORT_KEYS_UP_TO = 1 << 28  # beyond this, too many 32-bit keys would tie
-_STEEPEST = 1e30  # the law has long stopped changing, and the logarithms stay finite
+_MAX_EXPONENT = 1e30  # a larger one gives the same law, but its log weights could overflow
 
 
 def configuration_model(
@@ -40,8 +40,9 @@ def configuration_model(
     """Multigraphs with exactly the given degrees.
 
     Node i gets ``degrees[i]`` half-edges, and all ways of pairing the half-edges are equally
-    likely (Bollobas, "A probabilistic proof of an asymptotic formula for the number of labelled
-    regular graphs", 1980). Loops, which count 2, and repeated edges can occur.
+    likely. Loops, which add 2 to a degree, and repeated edges can occur. See
+    `Bollobas (1980) <https://doi.org/10.1016/S0195-6698(80)80030-8>`__, "A probabilistic proof of
+    an asymptotic formula for the number of labelled regular graphs".
 
     Args:
         degrees: Whole numbers of shape ``(..., n)``, with an even sum for each graph.
@@ -87,14 +88,16 @@ def power_law_degrees(
     generator: Generator = None,
     device: Device = None,
 ) -> Tensor:
-    """Heavy-tailed degree sequences for `configuration_model`.
+    r"""Heavy-tailed degree sequences for `configuration_model`.
 
-    Degrees are independent with P(d) proportional to d^-exponent from ``min_degree`` to
-    ``max_degree``, conditioned on an even sum. No degree is adjusted to make the sum even.
+    .. math:: P(d) \propto d^{-\gamma}, \qquad d_{\min} \le d \le d_{\max}
+
+    Degrees are independent draws from this law, conditioned on an even sum. No degree is adjusted
+    to make the sum even.
 
     Args:
         num_nodes: n, the length of a sequence.
-        exponent: Non-negative. Its shape is the batch shape.
+        exponent: :math:`\gamma`, non-negative. Its shape is the batch shape.
         sample_shape: The shape of independent draws.
         min_degree: The smallest degree, at least 1.
         max_degree: The largest degree; by default n - 1, or ``min_degree`` if that is more.
@@ -126,9 +129,9 @@ def power_law_degrees(
         return torch.full(shape, low, device=device)
 
     with no_autocast(device):
-        above = torch.arange(high - low + 1, dtype=torch.float64, device=device)
-        log_weights = -power.detach().clamp(max=_STEEPEST)[..., None] * (above / low).log1p()
-        # Parity is all that the condition sees: draw how many degrees are odd, then which.
+        excess = torch.arange(high - low + 1, dtype=torch.float64, device=device)
+        log_weights = -power.detach().clamp(max=_MAX_EXPONENT)[..., None] * (excess / low).log1p()
+        # The sum is even if the number of odd degrees is. Draw that number, then which are odd.
         odd_start, even_start = 1 - low % 2, low % 2
         odd, even = log_weights[..., odd_start::2], log_weights[..., even_start::2]
         num_odd = _even_binomial(n, odd.logsumexp(-1) - even.logsumexp(-1), draws, generator)
@@ -151,13 +154,16 @@ def _even_binomial(n: int, log_odds: Tensor, draws: torch.Size, generator: Gener
 def _shuffled(values: Tensor, generator: Generator) -> Tensor:
     """A vector in uniformly random order, by sorting random keys and shuffling the ties.
 
-    On the CPU, ``torch.randperm`` is serial and reduces 32 random bits modulo the length.
+    It avoids ``torch.randperm``, which on the CPU is serial and is biased by reducing 32 random
+    bits modulo the length.
     """
     size = len(values)
     if size < 2:
         return values
-    if values.is_cpu and size > 2 * _CACHED:
-        return torch.cat([_shuffled(pile, generator) for pile in _dealt(values, generator)])
+    if values.is_cpu and size > 2 * _CACHE_LENGTH:
+        return torch.cat(
+            [_shuffled(pile, generator) for pile in _deal_into_piles(values, generator)]
+        )
     short = size <= _SHORT_KEYS_UP_TO
     bits = words(((size + 1) // 2 if short else size,), values.device, generator)
     keys, order = (bits.view(torch.int32)[:size] if short else bits).sort()
@@ -170,14 +176,16 @@ def _shuffled(values: Tensor, generator: Generator) -> Tensor:
     return values
 
 
-def _dealt(values: Tensor, generator: Generator) -> Iterator[Tensor]:
-    """Deal each value to a uniform pile. Shuffling every pile then shuffles the whole."""
-    hands = []
-    for chunk in values.split(_CACHED // 4):
+def _deal_into_piles(values: Tensor, generator: Generator) -> Iterator[Tensor]:
+    """Put each value on a uniformly random pile. Shuffling every pile then shuffles the whole."""
+    piles_by_chunk = []
+    for chunk in values.split(_CACHE_LENGTH // 4):
         piles = random_bytes(chunk.shape, values.device, generator)
         piles, order = piles.bitwise_and_(_PILES - 1).sort()
-        hands.append(chunk.index_select(0, order).split(piles.bincount(minlength=_PILES).tolist()))
-    return map(torch.cat, zip(*hands, strict=True))
+        piles_by_chunk.append(
+            chunk.index_select(0, order).split(piles.bincount(minlength=_PILES).tolist())
+        )
+    return map(torch.cat, zip(*piles_by_chunk, strict=True))
 
 
 def _simplified(source: Tensor, target: Tensor, n: int) -> Edges:

@@ -38,7 +38,7 @@ def as_counts(name: str, value: TensorLike, device: Device) -> Tensor:
 
 
 def check_copies(what: str, entries: int, sample_shape: torch.Size, max_edges: float) -> None:
-    """Limit the copies of a parameter that many draws need, however few edges they have."""
+    """Limit the size of a parameter copied once per draw, which can exceed that of the edges."""
     if sample_shape.numel() > 1:
         check_cost(f"{what} over all draws", entries * sample_shape.numel(), "max_edges", max_edges)
 
@@ -56,7 +56,7 @@ def assemble(
     device: torch.device,
     directed: bool = False,
 ) -> Graph:
-    """The graph with these sources and targets, which name each edge once."""
+    """The graph made of these (sources, targets) pieces, which list each edge only once."""
     check_int("num_nodes over all graphs", nodes_per_graph * batch_shape.numel(), 0, 2**63 - 1)
     nothing = torch.empty(0, dtype=torch.int64, device=device)
     sources, targets = zip((nothing, nothing), *pieces, strict=True)

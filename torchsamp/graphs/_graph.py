@@ -102,7 +102,7 @@ class Graph:
             within = source // self.nodes_per_graph == target // self.nodes_per_graph
             check_values("each target in edge_index", target, within, "in its source's graph")
         if not self.directed:
-            # Beyond 3e9 nodes these keys wrap, which cannot make a valid list fail.
+            # Beyond 3e9 nodes these keys overflow, but a valid list still passes the comparison.
             forward, backward = source * total + target, target * total + source
             loops = source[source == target].unique(return_counts=True)[1]
             if not torch.equal(forward.sort().values, backward.sort().values) or (loops % 2).any():
@@ -144,7 +144,7 @@ class Graph:
         )
 
     def __bool__(self) -> bool:
-        return True  # or `if graph:` would ask a single graph for its length
+        return True  # otherwise `if graph:` calls __len__, which raises for a single graph
 
     def __len__(self) -> int:
         if not self.batch_shape:
@@ -170,7 +170,7 @@ class Graph:
 
     @functools.cached_property
     def _by_graph(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The graphs' numbers, the columns ordered by graph, and where each graph's start."""
+        """The batch of graph numbers, the edge columns sorted by graph, and each graph's offset."""
         owners, columns = (self.edge_index[0] // max(self.nodes_per_graph, 1)).sort(stable=True)
         numbers = torch.arange(self.num_graphs + 1, device=self.device)
         return numbers[:-1].view(self.batch_shape), columns, torch.searchsorted(owners, numbers)
@@ -200,7 +200,7 @@ class Graph:
     def to_sparse(self, dtype: torch.dtype | None = None) -> Tensor:
         """The coalesced COO adjacency matrix, of shape ``(num_nodes, num_nodes)``.
 
-        That of a batch is block-diagonal, so one product passes messages in all its graphs.
+        For a batch it is block-diagonal, so one matrix product passes messages in all its graphs.
         """
         self._check_counts_fit(dtype)
         ones = torch.ones(self.edge_index.shape[1], dtype=dtype, device=self.device)
@@ -210,17 +210,20 @@ class Graph:
         ).coalesce()
 
     def _check_counts_fit(self, dtype: torch.dtype | None) -> None:
-        """Refuse a narrow dtype in which the count of a repeated edge would wrap or stall."""
+        """Refuse a dtype too narrow to count the copies of a repeated edge exactly."""
         dtype = torch.empty(0, dtype=dtype).dtype
         if dtype == torch.bool or dtype.itemsize > 2:
             return
-        exact = 2 / torch.finfo(dtype).eps if dtype.is_floating_point else torch.iinfo(dtype).max
-        if self.edge_index.shape[1] > exact:
+        max_exact = (
+            2 / torch.finfo(dtype).eps if dtype.is_floating_point else torch.iinfo(dtype).max
+        )
+        if self.edge_index.shape[1] > max_exact:
             source, target = self.edge_index
             most = int((source * self.num_nodes + target).unique(return_counts=True)[1].max())
-            if most > exact:
+            if most > max_exact:
                 raise ValueError(
-                    f"dtype must hold an entry of {most}, got {dtype}, which counts to {exact:.0f}"
+                    f"dtype must hold an entry of {most}, got {dtype}, "
+                    f"which counts to {max_exact:.0f}"
                 )
 
     def to_networkx(self) -> Any:

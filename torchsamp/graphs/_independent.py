@@ -1,4 +1,4 @@
-"""Models whose pairs are numbered and then chosen: Erdos-Renyi graphs and block models."""
+"""Erdos-Renyi graphs and block models, drawn by numbering the pairs and choosing a subset."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -31,7 +31,7 @@ from torchsamp.graphs._edges import (
 from torchsamp.graphs._graph import MAX_EDGES, Graph
 from torchsamp.graphs._subsets import MAX_LENGTH, fixed_size_subsets, successes
 
-_MAX_NODES = 2**31  # the most whose ordered pairs number less than MAX_LENGTH
+_MAX_NODES = 2**31  # with more, the number of ordered pairs would exceed MAX_LENGTH
 _SYMMETRY_TOLERANCE = 1e-5
 
 
@@ -60,9 +60,10 @@ def erdos_renyi(
 ) -> Graph:
     """Uniform random graphs without loops, in time proportional to their edges.
 
-    In G(n, p) each pair of nodes is an edge independently with probability p. In G(n, m) all
-    graphs with m edges are equally likely. Absent edges are skipped as in Batagelj and Brandes,
-    "Efficient generation of large random networks" (2005).
+    In :math:`G(n, p)` each pair of nodes is an edge independently with probability p. In
+    :math:`G(n, m)` all graphs with m edges are equally likely. Absent edges are skipped as in
+    `Batagelj and Brandes (2005) <https://doi.org/10.1103/PhysRevE.71.036113>`__, "Efficient
+    generation of large random networks".
 
     Args:
         num_nodes: n, the nodes in each graph; at most 2^31.
@@ -106,10 +107,13 @@ def stochastic_block_model(
     generator: Generator = None,
     device: Device = None,
 ) -> LabelledGraph:
-    """Graphs with communities, in time O(nodes + edges + blocks^2).
+    r"""Graphs with communities, in time O(nodes + edges + blocks^2).
 
-    Distinct nodes in blocks a and b are joined independently with probability ``probs[a, b]``
-    (Holland, Laskey and Leinhardt, "Stochastic blockmodels: first steps", 1983).
+    .. math:: P(i \sim j) = \text{probs}[z_i, z_j], \qquad i \ne j
+
+    Here :math:`z_i` is the block of node i, and pairs are joined independently. See
+    `Holland, Laskey and Leinhardt (1983) <https://doi.org/10.1016/0378-8733(83)90021-7>`__,
+    "Stochastic blockmodels: first steps".
 
     Args:
         sizes: The number of nodes in each of K blocks. Nodes are numbered block by block.
@@ -167,13 +171,15 @@ def _block_graph(
 def _block_edges(
     sizes: Tensor, lengths: Tensor, chances: Tensor, generator: Generator
 ) -> Iterator[Edges]:
-    """The edges, given the pairs and their chance for each (graph, block, block), flattened."""
+    """The edges, from a pair count and a probability for each flattened (graph, block, block)."""
     blocks, n, starts = len(sizes), int(sizes.sum()), sizes.cumsum(0) - sizes
     for ranges, positions, inside in successes(lengths, chances, generator):
         ranges = ranges[:, None]
         first, second = ranges // blocks % blocks, ranges % blocks
         offset = ranges // blocks**2 * n
-        source, target = _pair(positions, sizes[first], sizes[second], (first == second).long())
+        source, target = _decode_pairs(
+            positions, sizes[first], sizes[second], (first == second).long()
+        )
         source = source.add_(offset + starts[first]).view(-1)
         target = target.add_(offset + starts[second]).view(-1)
         if not inside[:, -1].all():
@@ -187,23 +193,25 @@ def _fixed_count_edges(
 ) -> Iterator[Edges]:
     if size == 0:
         return
-    together = MAX_LENGTH // pairs  # all graphs, unless their pairs overflow int64
+    graphs_at_once = MAX_LENGTH // pairs  # all graphs, unless their pairs overflow int64
     nodes, within = torch.tensor([n, 1], device=device)
-    for first in range(0, count, together):
-        chosen = fixed_size_subsets(pairs, size, min(together, count - first), device, generator)
+    for first in range(0, count, graphs_at_once):
+        chosen = fixed_size_subsets(
+            pairs, size, min(graphs_at_once, count - first), device, generator
+        )
         for positions in chosen.split(chunk_limit(device, 1 << 16)):
             graph = positions.div(pairs, rounding_mode="trunc")
-            source, target = _pair(positions.sub_(graph, alpha=pairs), nodes, nodes, within)
+            source, target = _decode_pairs(positions.sub_(graph, alpha=pairs), nodes, nodes, within)
             offset = graph.add_(first).mul_(n)
             yield source.add_(offset), target.add_(offset)
 
 
-def _pair(positions: Tensor, sources: Tensor, targets: Tensor, within: Tensor) -> Edges:
+def _decode_pairs(positions: Tensor, sources: Tensor, targets: Tensor, within: Tensor) -> Edges:
     """The two ends of numbered pairs between blocks of these sizes. Overwrites ``positions``.
 
-    Within one block of n nodes, pair q n + i joins i to the node q + 1 further round a ring. The
-    first half of those numbers names each unordered pair once, so unlike the rows of a triangle
-    they need no square root, which would round.
+    Within one block of n nodes, pair q n + i joins node i to the node q + 1 further round a ring.
+    The first half of those numbers covers each unordered pair once. Numbering the rows of a
+    triangle instead would need a square root to decode, which would round.
     """
     lap = positions.div(sources, rounding_mode="trunc")
     source = positions.addcmul_(lap, sources, value=-1)

@@ -1,9 +1,9 @@
 """Watts-Strogatz graphs.
 
-The model rewires one edge after another, each to a partner that is free at that moment. Here
-edges propose partners all at once, and of two that want the same pair the earlier keeps it while
-the later proposes again. A pair refused to an edge stays refused, since its holder gives way only
-to a still earlier edge, so the outcome has exactly the sequential law.
+The model rewires one edge after another, each to a partner that is free at that moment. Here all
+edges propose partners at once. If two propose the same pair, the earlier edge keeps it and the
+later one proposes again. An edge can lose a pair only to a still earlier edge, so a refusal never
+has to be undone, and the result has exactly the law of the sequential model.
 
 Edge ``(graph, layer, node)`` starts at ``node`` and ends ``layer + 1`` further round the ring.
 Edges take their turns in row-major order.
@@ -24,10 +24,10 @@ from torchsamp.graphs._graph import MAX_EDGES, Graph
 from torchsamp.graphs._independent import erdos_renyi
 from torchsamp.graphs._subsets import locate
 
-# On a ring that is larger and sparser than this, no node comes near having every other as a
-# neighbour. On the rest, an adjacency matrix of bytes is about the size of the edge list.
+# Rings larger and sparser than this are rewired by rejection, as no node comes near running out of
+# free partners. The others use an adjacency matrix, which is then about the size of the edge list.
 _SMALL_RING = 64
-_DENSE_SHARE = 1 / 8
+_DENSE_FRACTION = 1 / 8
 _QUICK_TRIES = 8
 _MAX_ROUNDS = 1000
 
@@ -46,8 +46,9 @@ def watts_strogatz(
 
     Each node on a ring is joined to ``k // 2`` nodes on either side. Then each edge in turn, with
     probability p, moves its far end to a uniform node that makes neither a loop nor a repeated
-    edge, if there is one (Watts and Strogatz, "Collective dynamics of 'small-world' networks",
-    1998). The number of edges does not change.
+    edge, if there is one. The number of edges does not change. See
+    `Watts and Strogatz (1998) <https://doi.org/10.1038/30918>`__, "Collective dynamics of
+    'small-world' networks".
 
     Args:
         num_nodes: n, the nodes in each graph.
@@ -89,7 +90,7 @@ def watts_strogatz(
     nodes, distances = torch.arange(n, device=device), torch.arange(1, layers + 1, device=device)
     targets = nodes.expand(size) + distances[:, None]
     wrap_(targets[..., -layers:], n)  # only these pass the end of the ring
-    if n <= _SMALL_RING or k > _DENSE_SHARE * n:
+    if n <= _SMALL_RING or k > _DENSE_FRACTION * n:
         _rewire_dense(targets, rewired, generator)
     else:
         _rewire_sparse(targets, rewired, generator)
@@ -101,7 +102,7 @@ def _rewire_sparse(targets: Tensor, rewired: Tensor, generator: Generator) -> No
     """Rewire all layers at once, in place, keeping the claimed pairs in sorted tables."""
     _, layers, n = targets.shape
     targets, rewired = targets.view(-1), rewired.view(-1)
-    others = targets.new_tensor(n - 1)
+    num_others = targets.new_tensor(n - 1)
     claims: list[tuple[Tensor, Tensor]] = []
     pending = rewired.nonzero()[:, 0]
     for _ in range(_MAX_ROUNDS):
@@ -111,12 +112,12 @@ def _rewire_sparse(targets: Tensor, rewired: Tensor, generator: Generator) -> No
         node = pending.sub(row, alpha=n)
         first_row = row.div_(layers, rounding_mode="trunc").mul_(layers)
         ahead = draw_in_chunks(
-            partial(uniform_below, others), pending.shape, 4, targets.device, generator
+            partial(uniform_below, num_others), pending.shape, 4, targets.device, generator
         ).add_(1)
         partner = wrap_(node + ahead, n)
         targets[pending] = partner
 
-        # A pair of the ring is free only once its own edge has had its turn and left.
+        # A pair joined on the original ring is free only if its edge is earlier and was rewired.
         near = ((ahead <= layers) | (ahead >= n - layers)).nonzero()[:, 0]
         forward = ahead[near] <= layers
         layer = torch.where(forward, ahead[near], n - ahead[near]) - 1
@@ -128,12 +129,12 @@ def _rewire_sparse(targets: Tensor, rewired: Tensor, generator: Generator) -> No
         keys[blocked] = -1
         keys, order = keys.sort(stable=True)
         edges = pending.index_select(0, order)
-        refused = _claim(claims, keys[len(blocked) :], edges[len(blocked) :])
+        refused = _resolve_claims(claims, keys[len(blocked) :], edges[len(blocked) :])
         pending = torch.cat([edges[: len(blocked)], refused]).sort().values
     raise ValueError(f"{len(pending)} edges had found no free partner after {_MAX_ROUNDS} rounds")
 
 
-def _claim(claims: list[tuple[Tensor, Tensor]], keys: Tensor, edges: Tensor) -> Tensor:
+def _resolve_claims(claims: list[tuple[Tensor, Tensor]], keys: Tensor, edges: Tensor) -> Tensor:
     """Give each pair to its earliest edge, and return the edges that lose.
 
     ``keys`` names the pairs and is sorted, with ``edges`` ascending among equal keys.
@@ -141,7 +142,7 @@ def _claim(claims: list[tuple[Tensor, Tensor]], keys: Tensor, edges: Tensor) -> 
     first = torch.ones_like(keys, dtype=torch.bool)
     first[1:] = keys[1:] != keys[:-1]
     losers = [edges[~first]]
-    # A search finds the first of equal keys, so the losers may stay in the table.
+    # `locate` finds the first of equal keys, which is the winner, so losers can stay in the table.
     for table, holders in claims:
         places, found = locate(table, keys)
         contested = found & first
@@ -169,6 +170,7 @@ def _rewire_dense(targets: Tensor, rewired: Tensor, generator: Generator) -> Non
             for chunk in pending.nonzero().split(step):
                 graph, node = chunk.unbind(1)
                 ends[graph, node] = _free_partners(taken, ends, layer + 1, graph, node, generator)
+            # If two nodes chose each other, the later one draws again.
             pending = (ends < nodes) & (ends.gather(1, ends) == nodes)
         for partners, present in ((old_ends, False), (ends, True)):
             taken[graphs, nodes, partners] = taken[graphs, partners, nodes] = present

@@ -13,8 +13,8 @@ MAX_LENGTH = 2**62 - 1  # a position plus a gap must fit in int64
 
 _CHUNK = 1 << 16
 _LOW_BITS = 30
-_SPLIT_BELOW = 2.0**-26
-_NEGLIGIBLE = 1e-300  # log1p may flush a smaller chance to 0
+_TWO_DRAWS_BELOW_RATE = 2.0**-26
+_MIN_CHANCE = 1e-300  # log1p may flush a smaller chance to 0
 _MAX_ROUNDS = 1000
 
 
@@ -30,9 +30,9 @@ def successes(
     budget = chunk_limit(lengths.device, _CHUNK)
     for ranges in ((lengths > 0) & (chances > 0)).nonzero()[:, 0].split(budget // 4):
         last = torch.full_like(ranges, -1)
-        while len(ranges):  # every round moves every range on
+        while len(ranges):  # this ends, as each round advances every range
             length, chance = lengths[ranges], chances[ranges]
-            # Enough for the median range, so that neither short nor long ones waste many draws.
+            # Draw enough gaps to finish the median range, so that few draws are wasted.
             expected = float(((length - last) * chance).median())
             width = min(int(expected + 2 * math.sqrt(expected)) + 1, budget // len(ranges))
             longest = int(length.max())
@@ -50,13 +50,13 @@ def successes(
 
 def _gaps(chance: Tensor, width: int, generator: Generator) -> Tensor:
     """Rows of geometric numbers of failures, capped beyond any range's length."""
-    rate = -torch.log1p(-chance.clamp(min=_NEGLIGIBLE))
+    rate = -torch.log1p(-chance.clamp(min=_MIN_CHANCE))
     shape = (len(chance), width)
     waits = uniform(shape, chance, generator).neg_().log1p_().div_(-rate)
-    if rate.min() >= _SPLIT_BELOW:
+    if rate.min() >= _TWO_DRAWS_BELOW_RATE:
         return waits.long()
-    # One float64 cannot resolve the last digits of so long a gap. The quotient and the remainder
-    # of a geometric variable are independent, so the remainder gets a draw of its own.
+    # One float64 cannot resolve the last digits of such a long gap. A geometric variable's quotient
+    # and remainder by `block` are independent, so the remainder gets its own draw.
     block = 2**_LOW_BITS
     high = waits.div_(block).clamp_(max=2**62 // block).long()
     low = uniform(shape, chance, generator).mul_(torch.expm1(-rate * block)).log1p_().div_(-rate)
@@ -82,7 +82,9 @@ def fixed_size_subsets(
     # Independent trials supply nearly all members, already distinct and sorted.
     chance = max(size - 3 * math.sqrt(size), 0) / length
     trials = successes(bounds[-1:], bounds.new_full((1,), chance, dtype=torch.float64), generator)
-    bulk = torch.cat([extra, *(_select(positions, inside) for _, positions, inside in trials)])
+    bulk = torch.cat(
+        [extra, *(_inside_range(positions, inside) for _, positions, inside in trials)]
+    )
     found = torch.searchsorted(bulk, bounds).diff()
     if (overfull := found > size).any():
         bulk = bulk[~overfull.repeat_interleave(found)]
@@ -93,7 +95,7 @@ def fixed_size_subsets(
         owners = torch.repeat_interleave(missing)
         if not len(owners):
             return torch.cat([bulk, extra])
-        # Rejection from a power of two has no rounding bias, however long the range.
+        # Draw below a power of two and reject the excess, which is unbiased at any length.
         draws = integers((length - 1).bit_length(), owners.shape, device, generator)
         draws = (bounds[owners] + draws)[draws < length].unique()
         draws = draws[~(locate(bulk, draws)[1] | locate(extra, draws)[1])]
@@ -102,7 +104,7 @@ def fixed_size_subsets(
     raise ValueError(f"{int(missing.sum())} edges were still repeats after {_MAX_ROUNDS} rounds")
 
 
-def _select(positions: Tensor, inside: Tensor) -> Tensor:
+def _inside_range(positions: Tensor, inside: Tensor) -> Tensor:
     """The part of a single row that lies inside its range."""
     return positions[0, : int(inside.count_nonzero())]
 

@@ -61,15 +61,16 @@ def log_ratio(log_prob: Function, proposal: Distribution, points: Tensor) -> tup
             f"{tuple(points.shape)}, got {tuple(target.shape)}"
         )
     with torch.no_grad():
-        parts = proposal.log_prob(points).reshape(len(points), -1)
-    eps = max(torch.finfo(each.dtype).eps for each in (target, parts))
-    target, proposed = (
+        log_q_parts = proposal.log_prob(points).reshape(len(points), -1)
+    eps = max(torch.finfo(each.dtype).eps for each in (target, log_q_parts))
+    target, log_q = (
         target.to(working_dtype(target.dtype)),
-        parts.sum(1, dtype=working_dtype(parts.dtype)),
+        log_q_parts.sum(1, dtype=working_dtype(log_q_parts.dtype)),
     )
     check_values("log_prob", target, target < math.inf, "finite or -inf")
-    check_values("the proposal's log_prob", proposed, ~proposed.isnan(), "a number")
-    # A draw can round onto an open end of its own support, as torch's Uniform does at `high`.
-    ratio = (target - proposed).masked_fill(proposed == -math.inf, -math.inf)
-    size = (target.detach().abs() + proposed.abs()).nan_to_num_(posinf=0)
-    return ratio, 4 * eps * (1 + size)
+    check_values("the proposal's log_prob", log_q, ~log_q.isnan(), "a number")
+    # A draw can round onto an open end of its own support, as torch's Uniform does at `high`. There
+    # q is 0, so give the draw no weight rather than an infinite one.
+    ratio = (target - log_q).masked_fill(log_q == -math.inf, -math.inf)
+    magnitude = (target.detach().abs() + log_q.abs()).nan_to_num_(posinf=0)
+    return ratio, 4 * eps * (1 + magnitude)

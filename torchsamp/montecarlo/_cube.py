@@ -49,9 +49,9 @@ def sobol_points(
 ) -> Iterator[Tensor]:
     """Chunks of shape (at most step, scrambles, dimension) of independently scrambled sequences.
 
-    Each has a random linear scramble and digital shift (Matousek, 1998). Only the direction numbers
-    are torch's: its engine takes no generator, runs on the CPU, stops at 30 bits, can return 0,
-    and rounds to 1 in float32.
+    Each has a random linear scramble and digital shift (Matousek, 1998). We take only the direction
+    numbers from torch, because its engine takes no generator, runs on the CPU, stops at 30 bits,
+    can return 0, and rounds to 1 in float32.
     """
     check_int("the dimension of Sobol points", dimension, 1, SobolEngine.MAXDIM)
     check_int("num_draws per Sobol scramble", length, 1, 1 << SobolEngine.MAXBIT)
@@ -60,15 +60,17 @@ def sobol_points(
     def random_bits(count: int) -> Tensor:
         return integers(count, (scrambles, dimension), device, generator)
 
-    plain = SobolEngine(dimension).sobolstate.T[:depth, None].to(device)
+    unscrambled = SobolEngine(dimension).sobolstate.T[:depth, None].to(device)
     shift = random_bits(bits)
     directions = shift.new_zeros(depth, scrambles, dimension)
-    for digit in range(depth):  # the first `depth` directions have no later digits
-        below = bits - 1 - digit
-        column = random_bits(below) | (1 << below)
-        directions ^= column * ((plain >> (SobolEngine.MAXBIT - 1 - digit)) & 1)
+    # The first `depth` directions are 0 after `depth` binary digits, so only those are scrambled.
+    for digit in range(depth):
+        lower_bits = bits - 1 - digit
+        column = random_bits(lower_bits) | (1 << lower_bits)
+        directions ^= column * ((unscrambled >> (SobolEngine.MAXBIT - 1 - digit)) & 1)
 
-    # Point i is the XOR of the directions that its bits select, so one block serves all chunks.
+    # Point i is the XOR of the directions that the bits of i select. So every chunk is the first
+    # block, XORed with the directions that the chunk's start selects.
     block = shift[None]
     for direction in directions[: step.bit_length() - 1]:
         block = torch.cat([block, block ^ direction])
@@ -92,7 +94,8 @@ def from_cube(law: Distribution, levels: Tensor) -> Tensor:
     if isinstance(law, Independent):
         return from_cube(law.base_dist, levels)
     if isinstance(law, HalfNormal | HalfCauchy):
-        # Folding the whole base would map u and 1 - u to one point. Its lower half is exact.
+        # abs() over the whole base would map u and 1 - u to the same point. Use the lower half of
+        # the base, where the levels need no rounding.
         return from_cube(law.base_dist, (1 - levels) / 2).abs()
     if isinstance(law, TransformedDistribution):
         points = from_cube(law.base_dist, levels)

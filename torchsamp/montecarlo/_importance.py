@@ -20,16 +20,17 @@ from torchsamp.montecarlo._calls import (
     points_per_call,
     values_at,
 )
-from torchsamp.montecarlo._estimate import Estimate, root_sum_of_squares, rounded
+from torchsamp.montecarlo._estimate import Estimate, cast_estimate, root_sum_of_squares
 from torchsamp.montecarlo._pareto import ParetoWarning, pareto_k, pareto_limit
 from torchsamp.montecarlo._resampling import check_log_weights, resample
 
 
 class WeightedSample:
-    """Independent draws from a proposal q, with weights ``w = p / q`` for a target p.
+    """Independent draws from a proposal q, with weights :math:`w = p / q` for a target p.
 
-    Each method warns with `ParetoWarning` if the terms that it sums have too heavy a tail
-    (Vehtari et al., 2024, Pareto Smoothed Importance Sampling). Weights are never smoothed.
+    Each method warns with `ParetoWarning` if the terms that it sums have too heavy a tail, by the
+    test of `Vehtari et al. (2024) <https://arxiv.org/abs/1507.02646>`__, "Pareto smoothed
+    importance sampling". The weights themselves are never smoothed.
 
     Args:
         draws: Of shape ``(n, ...)``, with n at least 2.
@@ -58,29 +59,39 @@ class WeightedSample:
 
     @property
     def effective_sample_size(self) -> float:
-        """Kish's ``sum(w)^2 / sum(w^2)``, from 1 to n."""
-        return 1 / self._shares().detach().square().sum().item()
+        r"""Kish's :math:`(\sum_i w_i)^2 / \sum_i w_i^2`, from 1 to n."""
+        return 1 / self._normalized_weights().detach().square().sum().item()
 
     @property
     def pareto_k(self) -> float:
-        """The tail index of the weights: their moments of order 1/k and above are infinite."""
-        return pareto_k(self._shares()[:, None]).item()
+        """The tail index k of the weights. Their moments of order 1/k and above are infinite."""
+        return pareto_k(self._normalized_weights()[:, None]).item()
 
     def log_normalizer(self) -> Estimate:
-        """``log mean(w)``, which estimates the log of the integral of p, biased low by O(1/n)."""
-        size, shares = len(self.draws), self._shares()
-        self._warn_of_tail(shares[:, None])
+        r"""Estimates the log of the integral of p, biased low by O(1/n).
+
+        .. math:: \log \int p(x) \, dx \approx \log \frac{1}{n} \sum_i w_i
+        """
+        size, weights = len(self.draws), self._normalized_weights()
+        self._warn_if_heavy_tailed(weights[:, None])
         value = widened(self.log_weights).logsumexp(0) - math.log(size)
-        return rounded(value, shares.std() * math.sqrt(size), self.log_weights.dtype)
+        return cast_estimate(value, weights.std() * math.sqrt(size), self.log_weights.dtype)
 
     def expectation(self, function: Function, *, self_normalized: bool = True) -> Estimate:
-        """Estimates the mean of ``function`` under the target.
+        r"""Estimates the mean of ``function`` under the target.
+
+        The self-normalised and the plain estimate are
+
+        .. math::
+
+            \frac{\sum_i w_i f(x_i)}{\sum_i w_i}
+            \qquad \text{and} \qquad \frac{1}{n} \sum_i w_i f(x_i).
 
         Args:
             function: Maps n draws to shape ``(n, ...)``. It sees only draws of positive weight.
-            self_normalized: If true, ``sum(w f) / sum(w)``, which needs no normalised p and has a
-                bias of O(1/n) and a delta-method standard error. If false, ``mean(w f)``, which is
-                unbiased for the integral of ``f p``, and the one to use for rare events.
+            self_normalized: If true, the first, which needs no normalised p and has a bias of
+                O(1/n) and a delta-method standard error. If false, the second, which is unbiased
+                for :math:`\int f p` and is the one to use for rare events.
         """
         check_callable("function", function)
         size, positive = len(self.draws), self.log_weights > -math.inf
@@ -93,34 +104,35 @@ class WeightedSample:
         values = found.new_zeros(size, shape.numel())
         values[positive] = found.reshape(len(found), shape.numel())
         if self_normalized:
-            shares = self._shares()[:, None]
-            value = (shares * values).sum(0)
-            terms = (shares * (values - value)).detach()
+            weights = self._normalized_weights()[:, None]
+            value = (weights * values).sum(0)
+            terms = (weights * (values - value)).detach()
             error = root_sum_of_squares(terms)
-            self._warn_of_tail(torch.cat([shares, terms[:, error > 0].abs()], 1))
+            self._warn_if_heavy_tailed(torch.cat([weights, terms[:, error > 0].abs()], 1))
         else:
-            # Scaled by the largest weight that counts, which for a rare event is not the largest.
+            # Scale by the largest weight at which the function is not 0. For a rare event, the
+            # largest of all weights can be so much larger that every term would underflow.
             logs = widened(self.log_weights)[:, None]
             scale = logs.detach().where(values != 0, -math.inf).amax(0).nan_to_num(neginf=0)
             terms = (logs - scale).clamp(max=80).exp() * values
             mean = terms.mean(0)
             error = root_sum_of_squares(terms - mean) / math.sqrt(size * (size - 1))
             value, error = mean * scale.exp(), error * scale.exp()
-            self._warn_of_tail(terms.abs())
-        return rounded(value.view(shape), error.view(shape), dtype)
+            self._warn_if_heavy_tailed(terms.abs())
+        return cast_estimate(value.view(shape), error.view(shape), dtype)
 
     def resample(
         self, num_draws: int, *, method: str = "multinomial", generator: Generator = None
     ) -> Tensor:
-        """``num_draws`` of the draws, picked by `resample`: roughly a sample of the target."""
+        """``num_draws`` of the draws, picked by `resample`. They roughly follow the target."""
         indices = resample(self.log_weights, num_draws, method=method, generator=generator)
-        self._warn_of_tail(self._shares()[:, None])
+        self._warn_if_heavy_tailed(self._normalized_weights()[:, None])
         return self.draws[indices]
 
-    def _shares(self) -> Tensor:
+    def _normalized_weights(self) -> Tensor:
         return widened(self.log_weights).softmax(0)
 
-    def _warn_of_tail(self, terms: Tensor) -> None:
+    def _warn_if_heavy_tailed(self, terms: Tensor) -> None:
         k, limit = max(pareto_k(terms).tolist(), default=0), pareto_limit(len(terms))
         if k > limit:
             warnings.warn(

@@ -27,7 +27,7 @@ from torchsamp.montecarlo._calls import (
     values_at,
 )
 from torchsamp.montecarlo._cube import antithetic_points, cube_shape, from_cube, sobol_points
-from torchsamp.montecarlo._estimate import Estimate, root_sum_of_squares, rounded
+from torchsamp.montecarlo._estimate import Estimate, cast_estimate, root_sum_of_squares
 
 
 def expectation(
@@ -41,11 +41,14 @@ def expectation(
     progress: bool = False,
     generator: Generator = None,
 ) -> Estimate:
-    """Estimates ``E[function(X)]`` by a mean over draws of X, which are not kept.
+    r"""Estimates the expectation of ``function`` by a mean over draws, which are not kept.
 
-    The standard error comes from whatever is independent: the draws, the means of antithetic
-    pairs, or the means of whole scrambled Sobol sequences (Owen, Monte Carlo Theory, Methods and
-    Examples, chapters 8 and 17). Gradients are pathwise, where the distribution has ``rsample``.
+    .. math:: \mathbb{E}[f(X)] \approx \frac{1}{n} \sum_{i=1}^n f(x_i)
+
+    The standard error is computed over independent units: the draws, the means of antithetic pairs,
+    or the means of whole scrambled Sobol sequences. See chapters 8 and 17 of
+    `Owen (2013) <https://artowen.su.domains/mc/>`__, "Monte Carlo Theory, Methods and Examples".
+    Gradients are pathwise if the distribution has ``rsample``.
 
     Args:
         function: Maps n draws to a tensor of shape ``(n, ...)``, which may be boolean.
@@ -55,7 +58,8 @@ def expectation(
             points work best with ``scrambles`` times a power of 2.
         method: ``"independent"``, ``"antithetic"`` or ``"sobol"``.
         scrambles: The number of independent Sobol sequences.
-        chunk_size: The most points in one call, but at least a pair or one for each scramble.
+        chunk_size: The most points in one call of ``function``. It is raised if needed to fit one
+            antithetic pair, or one point from each scramble.
         progress: Whether to show a progress bar.
         generator: The source of randomness, also for a distribution that does not take one.
 
@@ -66,7 +70,7 @@ def expectation(
         0.61 True
     """
     check_callable("function", function)
-    return rounded(
+    return cast_estimate(
         *_average(
             function, distribution, num_draws, method, scrambles, chunk_size, progress, generator
         )
@@ -87,11 +91,13 @@ def integrate(
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> Estimate:
-    """Estimates the integral over a box, as its volume times the `expectation` at uniform points.
+    r"""Estimates the integral over a box, as its volume times the `expectation` at uniform points.
 
-    ``low`` and ``high`` are the finite corners, and broadcast to the shape of one point. Points
-    lie strictly inside, so ``function`` may have an integrable pole on the boundary. The other
-    arguments are those of `expectation`.
+    .. math:: \int_B f(x) \, dx \approx \frac{\operatorname{vol}(B)}{n} \sum_{i=1}^n f(x_i)
+
+    ``low`` and ``high`` are the finite corners of the box B, and broadcast to the shape of one
+    point. Points lie strictly inside, so ``function`` may have an integrable pole on the boundary.
+    The other arguments are those of `expectation`.
 
     Example:
         >>> value, error = integrate(lambda x: x.prod(-1), [0, 0], [1, 2], 2**14, method="sobol")
@@ -106,16 +112,19 @@ def integrate(
     check_positive("high - low", high - low)
     first, last = low.detach().nextafter(high.detach()), high.detach().nextafter(low.detach())
 
-    def inside(points: Tensor) -> Tensor:
+    def evaluate_inside(points: Tensor) -> Tensor:
+        # Clamp the points off the boundary without changing their gradients.
         return function(points + (points.detach().clamp(first, last) - points.detach()))
 
     box = Uniform(low, high, validate_args=False)
-    mean, error, found = _average(
-        inside, box, num_draws, method, scrambles, chunk_size, progress, generator
+    mean, error, values_dtype = _average(
+        evaluate_inside, box, num_draws, method, scrambles, chunk_size, progress, generator
     )
     volume = (widened(high) - widened(low)).prod()
-    wanted = placement.dtype if dtype is not None or found == placement.working else found
-    return rounded(mean * volume, error * volume, wanted)
+    result_dtype = (
+        placement.dtype if dtype is not None or values_dtype == placement.working else values_dtype
+    )
+    return cast_estimate(mean * volume, error * volume, result_dtype)
 
 
 def _average(
@@ -131,10 +140,10 @@ def _average(
     """The mean and its standard error in the widest dtype, and the dtype to report them in."""
     check_choice("method", method, ("independent", "antithetic", "sobol"))
     scrambles = check_int("scrambles", scrambles, 2)
-    # Points come in rows: of one draw, of a pair, or of one from each scramble.
+    # A row of points is one draw, one antithetic pair, or one point from each scramble.
     width = {"independent": 1, "antithetic": 2, "sobol": scrambles}[method]
-    fewest = 4 if method == "antithetic" else 2
-    rows = -(-check_int("num_draws", num_draws, fewest) // width)
+    min_draws = 4 if method == "antithetic" else 2
+    rows = -(-check_int("num_draws", num_draws, min_draws) // width)
     point, placement = inspect_law("distribution", law)
     step = max(1, points_per_call(chunk_size, point, placement.device) // width)
 
@@ -173,19 +182,21 @@ class _Moments:
     """A running mean and norm of the deviations, merged as by Chan, Golub and LeVeque (1979)."""
 
     mean: Tensor
-    spread: Tensor
+    deviation_norm: Tensor
 
     def __init__(self) -> None:
         self.count = 0
 
     def add(self, values: Tensor) -> None:
         size, mean = len(values), values.mean(0)
-        spread = root_sum_of_squares(values - mean)
+        deviation_norm = root_sum_of_squares(values - mean)
         if self.count:
             gap, share = mean - self.mean, size / (self.count + size)
             mean = self.mean + gap * share
-            spread = spread.hypot(self.spread).hypot(gap.detach() * math.sqrt(self.count * share))
-        self.mean, self.spread, self.count = mean, spread, self.count + size
+            deviation_norm = deviation_norm.hypot(self.deviation_norm).hypot(
+                gap.detach() * math.sqrt(self.count * share)
+            )
+        self.mean, self.deviation_norm, self.count = mean, deviation_norm, self.count + size
 
     def standard_error(self) -> Tensor:
-        return self.spread / math.sqrt(self.count * (self.count - 1))
+        return self.deviation_norm / math.sqrt(self.count * (self.count - 1))

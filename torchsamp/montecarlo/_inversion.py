@@ -24,7 +24,7 @@ from torchsamp._core.parameters import Device, Placement, TensorLike, place
 from torchsamp._core.precision import no_autocast
 from torchsamp.montecarlo._calls import Function, call
 
-_NUMBERS_PER_TABLE = 256  # about the panels that one density starts with
+_PANELS_PER_DENSITY = 256  # roughly how many its integration starts with
 
 
 def quantile(
@@ -41,10 +41,13 @@ def quantile(
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> Tensor:
-    """The generalised inverse ``inf {x : F(x) >= level}`` of a law on the line.
+    r"""The quantile function of a law on the real line: the generalised inverse of its CDF.
 
-    F may have steps and flat stretches. A CDF is bisected to the last bit. A density is integrated
-    adaptively in float64. Neither passes on gradients; an inverse CDF does.
+    .. math:: F^{-1}(u) = \inf \{x : F(x) \ge u\}
+
+    F may have jumps and flat parts. A CDF is bisected to the last bit. A density is integrated
+    adaptively in float64. Gradients pass through an inverse CDF, but not through a CDF or a
+    density.
 
     Args:
         function: Called as ``function(x, *args)``, elementwise.
@@ -54,7 +57,7 @@ def quantile(
         high: The upper end of the support.
         args: Parameters of ``function``, which may differ across a batch.
         tolerance: For a density, the error allowed in F.
-        breakpoints: For a density, places near peaks narrow enough to be overlooked.
+        breakpoints: For a density, points near peaks so narrow that integration could miss them.
         progress: Whether to show a progress bar.
         dtype: Of the result. By default that of the tensors given.
         device: Of the result. By default that of the tensors given.
@@ -63,8 +66,8 @@ def quantile(
         >>> quantile(lambda x: (x.floor() / 4), [0.25, 0.3, 1.0], kind="cdf", low=0, high=4)
         tensor([1., 2., 4.])
     """
-    placement = place(levels, low, high, *_checked(args), dtype=dtype, device=device)
-    law = _LineLaw(function, kind, low, high, args, tolerance, breakpoints, placement)
+    placement = place(levels, low, high, *_check_args(args), dtype=dtype, device=device)
+    law = _ScalarLaw(function, kind, low, high, args, tolerance, breakpoints, placement)
     levels = law.placement.tensor("levels", levels)
     check_probability("levels", levels)
     shape = broadcast_batch(levels=levels.shape, parameters=law.batch)
@@ -86,19 +89,22 @@ def inverse_transform(
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> Tensor:
-    """Draws from a law on the line: its `quantile` at uniform levels strictly inside (0, 1).
+    r"""Draws from a law on the real line, as its `quantile` at uniform levels.
 
-    See Devroye (1986), Non-Uniform Random Variate Generation, chapter 2. The arguments are those
-    of `quantile`. The result has ``sample_shape`` followed by the shape that ``low``, ``high`` and
-    ``args`` broadcast to.
+    .. math:: X = F^{-1}(U), \qquad U \sim \operatorname{Uniform}(0, 1)
+
+    U is never exactly 0 or 1. See chapter 2 of
+    `Devroye (1986) <https://doi.org/10.1007/978-1-4613-8643-8>`__, "Non-Uniform Random Variate
+    Generation". The arguments are those of `quantile`. The result has ``sample_shape`` followed by
+    the shape that ``low``, ``high`` and ``args`` broadcast to.
 
     Example:
         >>> inverse_transform(torch.pow, (5,), kind="density", low=0, high=1, args=[[1, 2]]).shape
         torch.Size([5, 2])
     """
     shape = check_shape(sample_shape)
-    placement = place(low, high, *_checked(args), dtype=dtype, device=device)
-    law = _LineLaw(function, kind, low, high, args, tolerance, breakpoints, placement)
+    placement = place(low, high, *_check_args(args), dtype=dtype, device=device)
+    law = _ScalarLaw(function, kind, low, high, args, tolerance, breakpoints, placement)
     return law.draw(shape + law.batch, progress, generator).to(placement.dtype)
 
 
@@ -116,9 +122,13 @@ def sequential_inversion(
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> Tensor:
-    """Draws vectors one coordinate at a time, by inverting the law of each given those before it.
+    r"""Draws vectors one coordinate at a time, by inverting the law of each given those before it.
 
-    This inverts the transform of Rosenblatt (1952), Remarks on a Multivariate Transformation.
+    .. math:: X_i = F_i^{-1}(U_i \mid X_1, \dots, X_{i-1})
+
+    The :math:`U_i` are independent and uniform. This inverts the transform of
+    `Rosenblatt (1952) <https://doi.org/10.1214/aoms/1177729394>`__, "Remarks on a multivariate
+    transformation".
 
     Args:
         conditionals: d functions. Number i is called with its own coordinate (or level) first,
@@ -154,19 +164,19 @@ def sequential_inversion(
     ends = (end.expand(box).unbind(-1) for end in (low, high))
     drawn: list[Tensor] = []
     for function, form, start, stop in zip(conditionals, kinds, *ends, strict=True):
-        law = _LineLaw(function, form, start, stop, drawn, tolerance, breakpoints, placement)
+        law = _ScalarLaw(function, form, start, stop, drawn, tolerance, breakpoints, placement)
         drawn.append(law.draw(shape + box[:-1], progress, generator).to(placement.working))
     return torch.stack(drawn, -1).to(placement.dtype)
 
 
-def _checked(args: Sequence[TensorLike]) -> Sequence[TensorLike]:
+def _check_args(args: Sequence[TensorLike]) -> Sequence[TensorLike]:
     if not isinstance(args, list | tuple):
         raise TypeError(f"args must be a tuple or list of parameters, got {args!r:.80}")
     return args
 
 
-class _LineLaw:
-    """A batch of laws on the line, in any of the three forms."""
+class _ScalarLaw:
+    """A batch of laws on the real line, given by an inverse CDF, a CDF or a density."""
 
     def __init__(
         self,
@@ -236,37 +246,42 @@ class _LineLaw:
                 )
             return values
 
-        def solve(levels: Tensor, low: Tensor, high: Tensor, top: Tensor, *args: Tensor) -> Tensor:
-            # A CDF that rounding leaves short of 1 must not send the last levels to `high`.
-            found = smallest_reaching(lambda x: cdf(x, args), levels.minimum(top), low, high)
+        def solve(
+            levels: Tensor, low: Tensor, high: Tensor, cdf_at_high: Tensor, *args: Tensor
+        ) -> Tensor:
+            # Rounding can leave the CDF just below 1. Cap the levels there, or those above it would
+            # all map to `high`.
+            found = smallest_reaching(
+                lambda x: cdf(x, args), levels.minimum(cdf_at_high), low, high
+            )
             bar.update(len(levels))
             return found
 
         largest = torch.finfo(levels.dtype).max
-        top = cdf(self.high.clamp(max=largest).expand(self.batch), self.args)
-        check_values("the cdf at high", top, top >= 1 - 1e-4, "1")
+        cdf_at_high = cdf(self.high.clamp(max=largest).expand(self.batch), self.args)
+        check_values("the cdf at high", cdf_at_high, cdf_at_high >= 1 - 1e-4, "1")
         columns = (
             each.expand(levels.shape).reshape(-1).split(chunk_limit(levels.device) // 4)
-            for each in (levels, self.low, self.high, top, *self.args)
+            for each in (levels, self.low, self.high, cdf_at_high, *self.args)
         )
         return torch.cat([solve(*chunk) for chunk in zip(*columns, strict=True)]).view(levels.shape)
 
     @torch.no_grad()
     def _invert_density(self, levels: Tensor, bar: tqdm) -> Tensor:
         members, limit = self.batch.numel(), chunk_limit(levels.device)
-        # A row of levels for each member, so that each density is integrated once.
+        # Group the levels by batch member, so that each member's density is integrated only once.
         owner = torch.arange(members, device=levels.device).view(self.batch).expand(levels.shape)
         order = owner.reshape(-1).argsort(stable=True).view(members, -1)
         parameters = (
             each.expand(self.batch).reshape(-1) for each in (self.low, self.high, *self.args)
         )
-        groups = (each.split(limit // _NUMBERS_PER_TABLE) for each in (order, *parameters))
+        groups = (each.split(limit // _PANELS_PER_DENSITY) for each in (order, *parameters))
         result = levels.new_empty(levels.shape)
         for rows, low, high, *args in zip(*groups, strict=True):
             integral = self._integral(low, high, args)
             member = torch.arange(len(rows), device=rows.device).repeat_interleave(rows.shape[1])
-            for slots, who in zip(rows.flatten().split(limit), member.split(limit), strict=True):
-                found = integral.inverse(levels.take(slots) * integral.total[who], who)
+            for slots, owners in zip(rows.flatten().split(limit), member.split(limit), strict=True):
+                found = integral.inverse(levels.take(slots) * integral.total[owners], owners)
                 result.view(-1).index_copy_(0, slots, found)
                 bar.update(len(slots))
         return result

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-_FEWEST = 5  # weights in a tail that can be fitted
+_MIN_TAIL_LENGTH = 5  # a shorter tail cannot be fitted
 
 
 class ParetoWarning(RuntimeWarning):
@@ -22,17 +22,20 @@ def pareto_k(weights: Tensor) -> Tensor:
     """The shape of a generalised Pareto law fitted to the largest weights in each column.
 
     This is the posterior mean of Zhang and Stephens (2009), with the tail length and the shrinkage
-    towards 1/2 of Vehtari et al. (2024). A tail too short to fit gives inf, unless it is short only
-    because the largest weights are tied: those are bounded, and give -inf.
+    towards 1/2 of Vehtari et al. (2024). A tail too short to fit gives inf. If it is short only
+    because the largest weights are tied, the weights are bounded and the result is -inf.
     """
     size = len(weights)
     length = math.ceil(min(size / 5, 3 * math.sqrt(size)))
     top = weights.topk(length + 1, dim=0).values
     excess = top[:-1] - top[-1]
-    # Rounding splits a plateau of equal weights, and a step above it would then look like a tail.
-    level = excess <= 1e-4 * top[-1]
-    excess.masked_fill_(level & (4 * level.sum(0) > length) & (excess[0] > 1e-2 * top[-1]), 0)
-    tied = (excess.sum(0) < weights.sum(0) / 100) & (length >= _FEWEST)
+    # Equal weights differ slightly after rounding, and next to those tiny excesses a larger weight
+    # would look like a heavy tail. So if many lie just above the cutoff, treat them as tied.
+    is_near_cutoff = excess <= 1e-4 * top[-1]
+    excess.masked_fill_(
+        is_near_cutoff & (4 * is_near_cutoff.sum(0) > length) & (excess[0] > 1e-2 * top[-1]), 0
+    )
+    has_flat_top = (excess.sum(0) < weights.sum(0) / 100) & (length >= _MIN_TAIL_LENGTH)
     count = (excess > 0).sum(0)
     excess = excess / excess[0]
     quartile = excess.gather(0, (count - (count + 2) // 4).clamp(0, length - 1)[None])[0]
@@ -48,5 +51,5 @@ def pareto_k(weights: Tensor) -> Tensor:
     likelihood.masked_fill_((index[:, None] >= nodes) | likelihood.isnan(), -math.inf)
     fitted = shape_at((likelihood.softmax(0) * theta).sum(0))
     k = (count * fitted + 5) / (count + 10)
-    k.masked_fill_((count < _FEWEST) | k.isnan(), math.inf)
-    return k.masked_fill_((count < _FEWEST) & tied, -math.inf)
+    k.masked_fill_((count < _MIN_TAIL_LENGTH) | k.isnan(), math.inf)
+    return k.masked_fill_((count < _MIN_TAIL_LENGTH) & has_flat_top, -math.inf)

@@ -19,7 +19,8 @@ from torchsamp.montecarlo._calls import (
     points_per_call,
 )
 
-_EVIDENCE = math.log(1e9)  # one look gives up on a feasible request with chance below 1e-9
+# Each check rejects a feasible request with probability below 1e-9.
+_LOG_CONFIDENCE = math.log(1e9)
 
 
 class RejectionResult(NamedTuple):
@@ -49,15 +50,17 @@ def rejection_sample(
     progress: bool = False,
     generator: Generator = None,
 ) -> RejectionResult:
-    """Exact draws from an unnormalised density p, given a proposal q with ``p <= M q``.
+    r"""Exact draws from an unnormalised density p, given a proposal q with :math:`p \le M q`.
 
-    Each proposal x is kept with probability ``p(x) / (M q(x))`` (von Neumann, 1951). Batches are
-    sized from the acceptance rate so far.
+    .. math:: P(\text{accept } x) = \frac{p(x)}{M q(x)}
+
+    The method is from von Neumann (1951), "Various techniques used in connection with random
+    digits". Batches of proposals are sized from the acceptance rate so far.
 
     Args:
         log_prob: Maps n points to the n values of log p; -inf outside the support.
         proposal: Any torch distribution q. One draw of it, batch axes included, is one point.
-        log_bound: log M. A proposal that shows it to be too small raises a ``ValueError``.
+        log_bound: log M. A ``ValueError`` is raised if a proposed point shows it to be too small.
         sample_shape: How many draws to make.
         min_acceptance_rate: Give up as soon as the rate is clearly below this.
         max_proposals: Give up as soon as more than this many are clearly needed.
@@ -86,7 +89,7 @@ def rejection_sample(
     with bar, no_autocast(placement.device):
         while accepted < wanted or not proposed:
             missing = wanted - accepted
-            # The margin makes one more round usually the last.
+            # Propose a few more than expected, so that this round is usually the last.
             size = (missing + 3 * math.sqrt(missing) + 16) * (proposed + 1) / (accepted + 1)
             size = math.ceil(min(size, limit, max_proposals - proposed))
             points = draw_from(proposal, (size,), generator)
@@ -99,7 +102,7 @@ def rejection_sample(
             accepted, proposed = accepted + len(kept), proposed + size
             bar.update(min(missing, len(kept)))
             if accepted < wanted:
-                _check_hope(wanted, accepted, proposed, min_rate, max_proposals)
+                _check_feasible(wanted, accepted, proposed, min_rate, max_proposals)
     return RejectionResult(draws.view(shape + draws.shape[1:]), accepted / proposed, proposed)
 
 
@@ -112,11 +115,13 @@ def _check_envelope(ratio: Tensor, rounding: Tensor, bound: float, points: Tenso
         )
 
 
-def _check_hope(
+def _check_feasible(
     wanted: int, accepted: int, proposed: int, min_rate: float, max_proposals: float
 ) -> None:
-    # Chernoff's bound: a higher rate would hardly ever accept so few.
-    best = min(1, (accepted + 2 * _EVIDENCE + math.sqrt(2 * _EVIDENCE * accepted)) / proposed)
+    # The highest plausible rate: by Chernoff's bound, a higher one would hardly ever accept so few.
+    best = min(
+        1, (accepted + 2 * _LOG_CONFIDENCE + math.sqrt(2 * _LOG_CONFIDENCE * accepted)) / proposed
+    )
     needed = proposed + (wanted - accepted) / best
     if best < min_rate:
         reason = f"which is below min_acceptance_rate={min_rate:g}"

@@ -34,10 +34,13 @@ def resample(
     generator: Generator = None,
     device: Device = None,
 ) -> Tensor:
-    """Indices, among which i occurs ``num_draws * w[i] / sum(w)`` times on average.
+    r"""Draws m = ``num_draws`` indices in proportion to their weights.
+
+    .. math:: \mathbb{E}[\text{count of } i] = m \, \frac{w_i}{\sum_j w_j}
 
     Weights are summed as integers, so an index of zero weight is never returned. For the methods,
-    see Douc, Cappe and Moulines (2005), Comparison of Resampling Schemes for Particle Filtering.
+    see `Douc, Cappe and Moulines (2005) <https://doi.org/10.1109/ISPA.2005.195385>`__, "Comparison
+    of resampling schemes for particle filtering".
 
     Args:
         log_weights: log w, unnormalised, of shape ``batch_shape + (n,)``; -inf for no weight.

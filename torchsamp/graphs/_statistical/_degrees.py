@@ -55,9 +55,11 @@ def degree_distribution(
 
 
 def density(graph: Graph, *, dtype: torch.dtype | None = None) -> Tensor:
-    """Edges per pair of distinct nodes: 2m / (n (n - 1)), or half that if directed.
+    r"""Edges per pair of distinct nodes, for m edges and n nodes.
 
-    Loops and parallel edges count, so it can exceed 1. Below two nodes it is 0.
+    .. math:: \frac{2 m}{n (n - 1)}, \qquad \text{or if directed} \quad \frac{m}{n (n - 1)}
+
+    Loops and parallel edges count, so it can exceed 1. With fewer than two nodes it is 0.
 
     Args:
         graph: A graph or a batch of them.

@@ -26,21 +26,26 @@ from torchsamp.graphs._statistical._terms import Term
 
 
 class ERGM(FollowsParameters, mcmc.Kernel):
-    """The law P(G) proportional to exp(sum_k theta_k s_k(G)) on simple undirected graphs.
+    r"""An exponential random graph model on simple undirected graphs.
+
+    .. math:: P(G) \propto \exp \sum_k \theta_k s_k(G)
 
     It is a kernel for `torchsamp.mcmc.sample`, whose position is a boolean adjacency matrix per
     chain. One step is a Gibbs sweep: each pair of nodes in turn is linked with probability
-    sigmoid(theta . change statistics) (Frank and Strauss 1986; Snijders 2002).
+    :math:`\operatorname{sigmoid}(\sum_k \theta_k \Delta_k)`, where :math:`\Delta_k` is what that
+    edge would add to :math:`s_k`. See
+    `Frank and Strauss (1986) <https://doi.org/10.1080/01621459.1986.10478342>`__ and
+    `Snijders (2002) <https://www.cmu.edu/joss/content/articles/volume3/Snijders.pdf>`__.
 
     Draws come from Markov chains and follow the law only once those have mixed. With positive
-    coefficients on stars or triangles the law is often degenerate, nearly empty or nearly
-    complete, and a chain can stay at one extreme: compare chains started from both.
+    coefficients on stars or triangles the law is often degenerate, nearly empty or nearly complete,
+    and a chain can stay at one extreme: compare chains started from both.
 
     Args:
         num_nodes: n.
-        terms: The statistics s_k.
-        coefficients: theta, of shape ``(..., len(terms))``. As a kernel it takes one vector, or
-            one for each chain.
+        terms: The statistics :math:`s_k`.
+        coefficients: :math:`\theta`, of shape ``(..., len(terms))``. As a kernel it takes one
+            vector, or one for each chain.
 
     Example:
         >>> Term = ts.graphs.Term
@@ -117,7 +122,7 @@ class ERGM(FollowsParameters, mcmc.Kernel):
             progress=progress,
             generator=generator,
         )
-        if result.interrupted:  # chains cut short must not pass for the draws asked for
+        if result.interrupted:  # chains that stopped early may not have mixed, so return nothing
             raise KeyboardInterrupt
         return Graph.from_dense(result.final_state.position.reshape(start.shape))
 
@@ -146,7 +151,7 @@ class ERGM(FollowsParameters, mcmc.Kernel):
         coefficients = self.coefficients.unbind(-1)
         with no_autocast(adjacency.device):
             for i in range(size - 1):
-                # Logistic noise plus the log odds is positive with the wanted probability.
+                # Logistic noise plus the log odds is positive with probability sigmoid(log odds).
                 margins = uniform((size - 1 - i, chains), adjacency, generator).logit_()
                 for j, margin in enumerate(margins, i + 1):
                     upper, lower = adjacency[:, i, j].zero_(), adjacency[:, j, i].zero_()

@@ -34,14 +34,14 @@ _PROBIT_TAIL = -5.0
 
 
 def _log_normal_cdf(scores: Tensor) -> Tensor:
-    """``log_ndtr``, whose own gradient cancels in the lower tail: in float32, by 4% at -1000."""
+    """Replaces ``log_ndtr``, whose lower-tail gradient cancels: by 4% at -1000 in float32."""
     in_tail = scores < _PROBIT_TAIL
     tail = scores.where(in_tail, _PROBIT_TAIL) * -math.sqrt(0.5)
     far = (torch.special.erfcx(tail) / 2).log() - tail.square()
     return far.where(in_tail, torch.special.log_ndtr(scores.where(~in_tail, 0)))
 
 
-# For links with 1 - g(s) = g(-s), whose logarithm is exact in both tails.
+# log g for the symmetric links. As 1 - g(s) = g(-s), it gives accurate logs in both tails.
 _LOG_LINKS: dict[str, Callable[[Tensor], Tensor]] = {
     "logit": logsigmoid,
     "probit": _log_normal_cdf,
@@ -49,12 +49,19 @@ _LOG_LINKS: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 class LatentSpaceModel(FollowsParameters):
-    """Links each pair of nodes independently, with a probability set by their positions.
+    r"""Links each pair of nodes independently, with a probability set by their positions.
 
-    Nodes i and j are linked with probability g(s), where the score s is
-    b - sqrt(sum_k w_k (z_ik - z_jk)^2) (Hoff, Raftery and Handcock 2002) or
-    b + sum_k w_k z_ik z_jk (Hoff 2008). Every pair is visited, a block of rows at a time, so time
-    is quadratic in the nodes and memory is not.
+    Nodes i and j are linked with probability :math:`g(s_{ij})`, where the score is
+
+    .. math::
+
+        s_{ij} = b - \sqrt{\sum_k w_k (z_{ik} - z_{jk})^2}
+        \qquad \text{or} \qquad s_{ij} = b + \sum_k w_k z_{ik} z_{jk}.
+
+    The first is from
+    `Hoff, Raftery and Handcock (2002) <https://doi.org/10.1198/016214502388618906>`__, and the
+    second from `Hoff (2007) <https://arxiv.org/abs/0711.1146>`__. Every pair is visited, a block of
+    rows at a time, so time is quadratic in the nodes and memory is not.
 
     Args:
         positions: z, of shape ``(..., n, d)``.
@@ -122,7 +129,7 @@ class LatentSpaceModel(FollowsParameters):
     ) -> Graph:
         """Independent graphs, as one batch of shape ``sample_shape + batch_shape``.
 
-        The draw stops with a ``ValueError`` on passing ``max_edges`` edges in all.
+        It raises a ``ValueError`` as soon as the graphs together exceed ``max_edges`` edges.
         """
         shape, size = check_shape(sample_shape) + self.batch_shape, self.num_nodes
         found = [torch.empty(2, 0, dtype=torch.int64, device=self._placement.device)]
@@ -207,7 +214,7 @@ class LatentSpaceModel(FollowsParameters):
 
     def _probs(self, scores: Tensor, is_pair: Tensor) -> Tensor:
         """Edge probabilities, which are 0 outside ``is_pair``."""
-        if is_pair.shape[1] < 2:  # a node with only itself
+        if is_pair.shape[1] < 2:  # one column holds only a node's score with itself
             return scores.where(is_pair, 0)
         if callable(self._link):
             # A node's score with itself may lie outside the link's domain, and would then make
@@ -237,7 +244,7 @@ class LatentSpaceModel(FollowsParameters):
         if isinstance(self._link, str) and self._link in _LOG_LINKS:
             logs = _LOG_LINKS[self._link](scores.where(linked, -scores)).where(is_pair, 0)
         else:
-            # Each logarithm sees only its own pairs, or the other's would give NaN gradients.
+            # Mask before each logarithm: log(0) in an unused branch would give NaN gradients.
             probs = self._probs(scores, is_pair)
             logs = probs.where(linked, 1).log() + probs.where(~linked, 0).neg().log1p()
         return logs.sum((-2, -1))

@@ -24,10 +24,12 @@ def average_shortest_path_length(
     dtype: torch.dtype | None = None,
     max_visits: float = 1e11,
 ) -> Tensor:
-    """The mean number of edges on a shortest path, over ordered pairs of distinct nodes.
+    r"""The mean number of edges on a shortest path, over ordered pairs of distinct nodes.
 
-    Paths follow the direction of directed edges. Without any pair to average over the result is 0.
-    It takes O(sources x (n + m)) time and O(n + m) memory.
+    .. math:: \frac{1}{n (n - 1)} \sum_{i \ne j} d(i, j)
+
+    Paths follow the direction of directed edges. Without any pair to average over, the result is 0.
+    For n nodes and m edges it takes O(n + m) time per source, and O(n + m) memory.
 
     Args:
         graph: A graph or a batch of them.
@@ -56,7 +58,8 @@ def average_shortest_path_length(
     roots = torch.arange(count, device=device)[None] * size
     broken = torch.zeros(count, dtype=torch.bool, device=device)
     if disconnected != "reachable" and size > 1:
-        # One node that reaches all and is reached by all settles it, whatever the sources are.
+        # A graph is connected if one node reaches all others and they all reach it. Testing that
+        # separately makes the answer independent of which sources are drawn.
         broken = search.run(roots)[1] < size - 1
         if graph.directed:
             backwards = edges.flip(0)[:, edges[1].argsort()]
@@ -70,8 +73,8 @@ def average_shortest_path_length(
     if searches == size:
         sources = torch.arange(size, device=device)[:, None]
     else:
-        lots = integers(62, (size, count), device, generator)
-        sources = lots.topk(searches, dim=0).indices
+        random_keys = integers(62, (size, count), device, generator)
+        sources = random_keys.topk(searches, dim=0).indices
     totals = edges.new_zeros(2, count)
     with tqdm(total=searches, desc="Sources", disable=not progress) as bar:
         for group in sources.split(max(1, _SEARCH_STATES // max(1, graph.num_nodes))):
@@ -81,10 +84,10 @@ def average_shortest_path_length(
 
 
 class _Search:
-    """Level-by-level searches of ``count`` graphs of ``size`` nodes, from edges sorted by source.
+    """Breadth-first searches of ``count`` graphs of ``size`` nodes, from edges sorted by source.
 
-    The state ``search * num_nodes + node`` stands for a node in one search, so that one frontier
-    serves all searches and the work follows the edges, also where paths are long.
+    The state ``search * num_nodes + node`` stands for a node in one search. All searches thus share
+    one frontier, and the work is proportional to the edges even when paths are long.
     """
 
     def __init__(self, edges: Tensor, count: int, size: int) -> None:
@@ -115,8 +118,8 @@ class _Search:
         for owners, edges in walk_ranges(self._starts.take(nodes), self._degrees.take(nodes)):
             states = frontier.take(owners).add_(self._jumps.take(edges))
             states = states[marks.take(states) == 0]
-            # Of the tickets written to one state a single one stays, which spares a sort.
-            tickets = torch.arange(1, len(states) + 1, dtype=marks.dtype, device=marks.device)
-            marks.scatter_(0, states, tickets)
-            found.append(states[marks.take(states) == tickets])
+            # Remove duplicates without a sort: of the ids written to one state, only one survives.
+            ids = torch.arange(1, len(states) + 1, dtype=marks.dtype, device=marks.device)
+            marks.scatter_(0, states, ids)
+            found.append(states[marks.take(states) == ids])
         return torch.cat(found)

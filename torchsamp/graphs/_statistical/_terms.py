@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsamp._core.checks import check_finite, check_int, check_real, check_square
 from torchsamp._core.parameters import TensorLike, as_tensor, place
 
-_FLAT_DECAY = 50.0  # beyond it the weights of shared partners are 1 even in float64
+_MAX_DECAY = 50.0  # beyond it, every shared partner adds exactly 1 even in float64
 
 
 class Term:
@@ -20,9 +20,9 @@ class Term:
 
     Args:
         statistic: ``statistic(adjacency)``.
-        change: ``change(adjacency, i, j)``, for Python integers i < j and matrices that lack that
-            edge, is what adding it would add to the statistic. By default the statistic is
-            evaluated with and without the edge, which is slower.
+        change: ``change(adjacency, i, j)``: how much the statistic would grow if the edge (i, j)
+            were added. It gets Python integers i < j and matrices without that edge. By default
+            the statistic is evaluated with and without the edge, which is slower.
 
     Example:
         >>> isolates = ts.graphs.Term(lambda adjacency: (adjacency.sum(-1) == 0).sum(-1))
@@ -64,11 +64,14 @@ class Term:
 
     @staticmethod
     def k_stars(k: int) -> "Term":
-        """The number of sets of ``k`` edges that share a node: the sum of C(degree, k)."""
+        r"""The number of sets of ``k`` edges that share a node.
+
+        .. math:: \sum_i \binom{\deg(i)}{k}
+        """
         k = check_int("k", k, 2)
         return Term(
             lambda a: _choose(a.sum(2), k, a.shape[1]).sum(1),
-            lambda a, i, j: _choose(_ends(a, i, j).sum(2), k - 1, a.shape[1]).sum(1),
+            lambda a, i, j: _choose(_two_rows(a, i, j).sum(2), k - 1, a.shape[1]).sum(1),
         )
 
     @staticmethod
@@ -80,26 +83,31 @@ class Term:
 
     @staticmethod
     def shared_partners(decay: float) -> "Term":
-        """Geometrically weighted edgewise shared partners (Hunter and Handcock 2006).
+        r"""Geometrically weighted edgewise shared partners.
 
-        An edge whose ends have s common neighbours counts e^decay (1 - (1 - e^-decay)^s). A
-        ``decay`` of 0 counts the edges in a triangle; a large one tends to 3 x triangles.
+        .. math:: e^\alpha \sum_{\text{edges } ij} \left(1 - (1 - e^{-\alpha})^{s_{ij}}\right)
+
+        Here :math:`\alpha` is ``decay``, and :math:`s_{ij}` is the number of common neighbours of i
+        and j. A ``decay`` of 0 counts the edges that lie in a triangle; a large one tends to three
+        times the number of triangles. See
+        `Hunter and Handcock (2006) <https://doi.org/10.1198/106186006X133069>`__.
         """
-        drop = math.exp(-min(check_real("decay", decay, 0), _FLAT_DECAY))
+        drop = math.exp(-min(check_real("decay", decay, 0), _MAX_DECAY))
 
         def log_gain(partners: Tensor) -> Tensor:
-            """Of what one more partner adds to the worth of an edge."""
+            """The log of what one more partner adds to the weight of an edge."""
             return torch.special.xlog1py(partners, -drop)
 
-        def worth(partners: Tensor) -> Tensor:
+        def edge_weight(partners: Tensor) -> Tensor:
             return log_gain(partners).expm1() / -drop
 
         def change(a: Tensor, i: int, j: int) -> Tensor:
-            # The new edge, and one more partner for both edges to each common neighbour.
-            common, gains = a[:, i] * a[:, j], log_gain(_ends(a, i, j) @ a).exp()
-            return worth(common.sum(1)) + (common * gains.sum(1)).sum(1)
+            # The new edge adds its own weight. It also gives one more partner to the edges from i
+            # and from j to each of their common neighbours.
+            common, gains = a[:, i] * a[:, j], log_gain(_two_rows(a, i, j) @ a).exp()
+            return edge_weight(common.sum(1)) + (common * gains.sum(1)).sum(1)
 
-        return Term(lambda a: (worth(a @ a) * a).sum((1, 2)) / 2, change)
+        return Term(lambda a: (edge_weight(a @ a) * a).sum((1, 2)) / 2, change)
 
     @staticmethod
     def node_match(labels: TensorLike) -> "Term":
@@ -133,14 +141,15 @@ def _per_chain(name: str, values: Tensor, adjacency: Tensor) -> Tensor:
     return values.to(adjacency.dtype)
 
 
-def _ends(adjacency: Tensor, i: int, j: int) -> Tensor:
+def _two_rows(adjacency: Tensor, i: int, j: int) -> Tensor:
     """Rows i and j, as a view."""
     return adjacency[:, i : j + 1 : j - i]
 
 
 def _choose(counts: Tensor, k: int, num_nodes: int) -> Tensor:
     result = counts
-    for taken in range(1, min(k, num_nodes)):  # by then every count has met a factor of 0
+    # Counts are below num_nodes, so for a larger k the product is already 0.
+    for taken in range(1, min(k, num_nodes)):
         result = result * (counts - taken) / (taken + 1)
     return result
 

@@ -14,14 +14,17 @@ from torchsamp.graphs._statistical._structure import (
 
 
 def transitivity(graph: Graph, *, dtype: torch.dtype | None = None) -> Tensor:
-    """The global clustering coefficient: 3 x triangles / pairs of edges that share a node.
+    r"""The global clustering coefficient.
+
+    .. math:: \frac{3 \times \text{triangles}}{\text{pairs of edges that share a node}}
 
     Loops and repeats of an edge are ignored, and without any such pair the result is 0. In a
     directed graph it is, as in NetworkX, the share of ordered pairs (v, w) of successors of a node
     for which v -> w is an edge.
 
-    Each triangle is found once, from its corner of lowest degree (Chiba and Nishizeki 1985), which
-    takes O(m^1.5) look-ups and O(n + m) memory however large the hubs are.
+    Each triangle is found once, from its corner of lowest degree, which takes :math:`O(m^{3/2})`
+    look-ups and O(n + m) memory however large the hubs are. See
+    `Chiba and Nishizeki (1985) <https://doi.org/10.1137/0214017>`__.
 
     Args:
         graph: A graph or a batch of them.
@@ -39,14 +42,18 @@ def transitivity(graph: Graph, *, dtype: torch.dtype | None = None) -> Tensor:
 
 
 def _closed_pairs(edges: Tensor, size: int, directed: bool) -> Tensor:
-    """Linked ordered pairs of successors, each credited to some corner of its triangle."""
+    """Counts the ordered pairs of a node's successors that an edge joins.
+
+    Each count goes to one corner of its triangle, so only sums over whole graphs are meaningful.
+    """
     rank = torch.bincount(edges.flatten(), minlength=size).argsort().argsort()
     source, target = rank[edges]
     rising = source < target
     if directed:
         keys = torch.minimum(source, target) * size + torch.maximum(source, target)
         keys, pair = keys.unique(return_inverse=True)
-        arcs = keys.new_zeros(2, len(keys), dtype=torch.int8)  # the falling arc, then the rising
+        # Row 0 marks edges from the higher rank to the lower, and row 1 the reverse.
+        arcs = keys.new_zeros(2, len(keys), dtype=torch.int8)
         arcs[rising.long(), pair] = 1
     else:
         keys = (source * size + target)[rising].sort().values

@@ -12,7 +12,7 @@ from torchsamp.processes._paths._sequences import append_axes, draw_sequences, p
 
 
 class PosteriorBase(Law):
-    """``(a H + sum_i delta(x_i)) / (a + n)``. It mixes atoms with H, so it only draws."""
+    """``(a H + sum_i delta(x_i)) / (a + n)``. It mixes atoms with H, so it has no ``log_prob``."""
 
     arg_constraints = {}  # noqa: RUF012
 

@@ -1,4 +1,4 @@
-"""What is served at the restaurant's tables: predictive draws and mixture data."""
+"""Values for the tables of a Chinese restaurant: predictive draws and mixture data."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -30,7 +30,7 @@ class MixtureData(NamedTuple):
     parameters: Any
 
 
-def serve(base: Any, labels: Tensor, sample_dims: int, generator: Generator) -> Any:
+def draw_per_table(base: Any, labels: Tensor, sample_dims: int, generator: Generator) -> Any:
     """One draw of ``base`` for each table, repeated for each of its customers."""
     num_tables = int(labels.max()) + 1 if labels.numel() else 0
     shape, batch = labels.shape[:sample_dims], labels.shape[sample_dims:-1]
@@ -52,10 +52,16 @@ def dirichlet_process_mixture(
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> MixtureData:
-    """Data sets from ``G ~ DP(concentration, base), t_i ~ G, x_i ~ likelihood(t_i)``.
+    r"""Data sets from a Dirichlet-process mixture.
 
-    This is the model of Antoniak (1974), "Mixtures of Dirichlet processes". The clusters come from
-    `chinese_restaurant`, so G is never truncated.
+    .. math::
+
+        G \sim \operatorname{DP}(\text{concentration}, \text{base}), \qquad
+        t_i \sim G, \qquad x_i \sim \text{likelihood}(t_i)
+
+    This is the model of `Antoniak (1974) <https://doi.org/10.1214/aos/1176342871>`__, "Mixtures of
+    Dirichlet processes with applications to Bayesian nonparametric problems". The clusters come
+    from `chinese_restaurant`, so G is never truncated.
 
     Args:
         num_points: The size n of one data set.
@@ -90,7 +96,7 @@ def dirichlet_process_mixture(
         labels = chinese_restaurant(
             size, a.expand(batch), d, shape, progress=progress, generator=generator
         )
-        parameters = serve(base, labels, len(shape), generator)
+        parameters = draw_per_table(base, labels, len(shape), generator)
         law = likelihood(parameters)
         check_law("the result of likelihood", law)
         if law.batch_shape[: labels.dim()] != labels.shape:

@@ -26,7 +26,7 @@ from torchsamp._core.noise import Generator, exponential
 from torchsamp._core.parameters import TensorLike, as_tensor, place, warn_if_merged
 from torchsamp._core.precision import no_autocast
 from torchsamp.processes._dirichlet._posterior_base import PosteriorBase
-from torchsamp.processes._dirichlet._predictive import serve
+from torchsamp.processes._dirichlet._predictive import draw_per_table
 from torchsamp.processes._dirichlet._restaurant import chinese_restaurant
 from torchsamp.processes._dirichlet._sticks import log_kept_fractions
 from torchsamp.processes._paths._sequences import append_axes, check_law, draw_sequences, map_parts
@@ -48,7 +48,9 @@ class RandomMeasure(NamedTuple):
     leftover: Tensor
 
     def integrate(self, function: Callable[[Any], Tensor]) -> Tensor:
-        """``sum_k w_k function(atom_k)``: for a boolean function, the mass of a set.
+        r"""The integral of ``function``, which for a boolean function is the mass of a set.
+
+        .. math:: \sum_k w_k f(\text{atom}_k)
 
         ``function`` maps all atoms to a tensor whose shape starts with that of the weights. The
         leftover mass is not counted, so a set's true mass is higher by at most ``leftover``.
@@ -64,10 +66,16 @@ class RandomMeasure(NamedTuple):
 
 
 class DirichletProcess(FollowsParameters):
-    """The law of a random probability measure F with ``F(A) ~ Beta(a H(A), a (1 - H(A)))``.
+    r"""The law of a random probability measure F with mean H and concentration a.
 
-    A draw puts the weight ``V_k prod_{j<k} (1 - V_j)``, for ``V ~ Beta(1, a)``, on the k-th of
-    independent atoms from H (Sethuraman 1994, "A constructive definition of Dirichlet priors").
+    For every set A, :math:`F(A) \sim \operatorname{Beta}(a H(A), a (1 - H(A)))`. Draws use the
+    stick-breaking of `Sethuraman (1994) <https://www.jstor.org/stable/24305538>`__, "A constructive
+    definition of Dirichlet priors", with all variables independent:
+
+    .. math::
+
+        F = \sum_{k=1}^\infty V_k \prod_{j<k} (1 - V_j) \, \delta_{\theta_k}, \qquad
+        V_k \sim \operatorname{Beta}(1, a), \qquad \theta_k \sim H
 
     Args:
         concentration: The positive a; it broadcasts with the base's batch.
@@ -150,7 +158,7 @@ class DirichletProcess(FollowsParameters):
         max_elements: float = 1e8,
         generator: Generator = None,
     ) -> RandomMeasure:
-        """Like `sample`, with pathwise gradients: in the atoms too if the base has ``rsample``."""
+        """`sample` with pathwise gradients, which reach the atoms if the base has ``rsample``."""
         sample_shape, a = check_shape(sample_shape), self._prior_concentration
         shape = sample_shape + self.batch_shape
         count, tolerance = _plan_sticks(a, tolerance, num_sticks)
@@ -162,22 +170,24 @@ class DirichletProcess(FollowsParameters):
             atoms = draw_sequences(
                 self._prior_base, sample_shape, self.batch_shape, weights.shape[-1], generator
             )
-            atoms = map_parts(self._placed, atoms)
+            atoms = map_parts(self._cast_atoms, atoms)
             if self._data is not None:
                 # The data and a prior draw share the mass as Dirichlet(1, ..., 1, a), which takes
                 # far fewer atoms than breaking sticks at concentration a + n.
-                seen = exponential((*shape, self._num_observed), a, generator)
-                unseen = gamma(a, shape, generator)[..., None]
-                total = seen.sum(-1, keepdim=True) + unseen
-                weights = torch.cat([seen / total, weights * (unseen / total)], -1)
-                leftover = leftover * (unseen / total)[..., 0]
+                data_mass = exponential((*shape, self._num_observed), a, generator)
+                prior_mass = gamma(a, shape, generator)[..., None]
+                total = data_mass.sum(-1, keepdim=True) + prior_mass
+                weights = torch.cat([data_mass / total, weights * (prior_mass / total)], -1)
+                leftover = leftover * (prior_mass / total)[..., 0]
                 data = self._data.expand(sample_shape + self._data.shape)
                 atoms = torch.cat([data, atoms], len(shape))
         dtype = self._placement.dtype
         return RandomMeasure(weights.to(dtype), atoms, leftover.to(dtype))
 
     def posterior(self, data: TensorLike) -> Self:
-        """The process given n draws from F: ``DP(a + n, (a H + sum_i delta(x_i)) / (a + n))``.
+        r"""The process given n draws from F.
+
+        .. math:: \operatorname{DP}\Big(a + n, \frac{a H + \sum_i \delta_{x_i}}{a + n}\Big)
 
         Args:
             data: Of shape ``(..., n) + event_shape``; the leading axes broadcast with the batch.
@@ -220,8 +230,9 @@ class DirichletProcess(FollowsParameters):
     ) -> Any:
         """Sequences whose points all come from one F, which is integrated out exactly.
 
-        This is the urn of Blackwell and MacQueen (1973), so values repeat within a sequence. For
-        points that each have their own F, draw from `base`.
+        This is the urn of
+        `Blackwell and MacQueen (1973) <https://doi.org/10.1214/aos/1176342372>`__, so values repeat
+        within a sequence. For points that each have their own F, draw from `base`.
 
         Returns:
             Shape ``sample_shape + batch_shape + (num_draws,) + event_shape``.
@@ -231,15 +242,17 @@ class DirichletProcess(FollowsParameters):
             labels = chinese_restaurant(
                 size, self.concentration, 0.0, shape, progress=progress, generator=generator
             )
-            return map_parts(self._placed, serve(self.base, labels, len(shape), generator))
+            return map_parts(
+                self._cast_atoms, draw_per_table(self.base, labels, len(shape), generator)
+            )
 
     def _after_rebuilding(self, before: dict[str, Any]) -> None:
         self._placement, self._data = before["_placement"], before["_data"]
         like = before["_prior_concentration"]
         self._prior_concentration = self._prior_concentration.to(like.dtype).expand(like.shape)
 
-    def _placed(self, points: Tensor) -> Tensor:
-        """The base's draws follow the concentration and data, as the weights do."""
+    def _cast_atoms(self, points: Tensor) -> Tensor:
+        """Give the base's draws the device and floating-point dtype of the weights."""
         dtype, device = self._placement
         return points.to(device, dtype if points.is_floating_point() else None)
 
@@ -272,13 +285,13 @@ def _break_sticks(
     generator: Generator,
 ) -> tuple[Tensor, Tensor]:
     """Weights and leftover mass, after ``count`` breaks or as many as ``tolerance`` takes."""
-    kept = log_kept_fractions(concentration, None, shape, range(count), generator)
-    left = kept.cumsum(-1).exp()
+    log_kept = log_kept_fractions(concentration, None, shape, range(count), generator)
+    leftover = log_kept.cumsum(-1).exp()
     if tolerance is not None:
-        while (left[..., -1] > tolerance).any():
+        while (leftover[..., -1] > tolerance).any():
             more = log_kept_fractions(concentration, None, shape, range(count // 4 + 1), generator)
-            kept = torch.cat([kept, more], -1)
-            left = kept.cumsum(-1).exp()
-        needed = 1 + int((left > tolerance).reshape(-1, left.shape[-1]).any(0).sum())
-        kept, left = kept[..., :needed], left[..., :needed]
-    return pad(left[..., :-1], (1, 0), value=1.0) * -kept.expm1(), left[..., -1].clone()
+            log_kept = torch.cat([log_kept, more], -1)
+            leftover = log_kept.cumsum(-1).exp()
+        needed = 1 + int((leftover > tolerance).reshape(-1, leftover.shape[-1]).any(0).sum())
+        log_kept, leftover = log_kept[..., :needed], leftover[..., :needed]
+    return pad(leftover[..., :-1], (1, 0), value=1.0) * -log_kept.expm1(), leftover[..., -1].clone()

@@ -33,20 +33,25 @@ def chinese_restaurant(
     generator: Generator = None,
     device: Device = None,
 ) -> Tensor:
-    """The table of each customer in a Dirichlet or Pitman-Yor restaurant.
+    r"""The table of each customer in a Dirichlet or Pitman-Yor restaurant.
 
-    With i customers at K tables, the next joins a table of m with probability ``(m - d) / (a + i)``
-    and opens a new one with probability ``(a + K d) / (a + i)``.
+    With i customers at K tables, the next customer chooses by
 
-    In order of appearance, the tables' long-run shares are stick-breaking weights (Pitman 1995,
-    "Exchangeable and partially exchangeable random partitions"). Given those, the waits for new
-    tables are geometric and all other customers choose independently among the open ones. Only
-    the weights of open tables matter, so nothing is truncated.
+    .. math::
+
+        P(\text{a given table of } m) = \frac{m - d}{a + i}, \qquad
+        P(\text{a new table}) = \frac{a + K d}{a + i}.
+
+    In order of appearance, the tables' long-run shares are stick-breaking weights: see
+    `Pitman (1995) <https://doi.org/10.1007/BF01213386>`__, "Exchangeable and partially exchangeable
+    random partitions". Given those, the waits for new tables are geometric and all other customers
+    choose independently among the open ones. Only the weights of open tables matter, so nothing is
+    truncated.
 
     Args:
         num_customers: The number of customers.
-        concentration: The a above ``-discount``; positive for a Dirichlet process.
-        discount: The d, at least 0 and below 1. It broadcasts with the concentration.
+        concentration: a, which must be above ``-discount``; positive for a Dirichlet process.
+        discount: d, at least 0 and below 1. It broadcasts with the concentration.
         sample_shape: How many restaurants to fill for each member of the batch.
         progress: Whether to show a progress bar.
         generator: The source of randomness; torch's global one if ``None``.
@@ -96,11 +101,12 @@ def _open_tables(
     opener = torch.zeros_like(log_left, dtype=torch.int64)
     while (opener[..., -1] < num_customers).any():  # every table takes a customer, so this ends
         breaks = range(count, min(max(_FIRST_TABLES, 2 * count), num_customers))
-        kept = log_kept_fractions(concentration, discount, shape, breaks, generator)
-        log_left = kept.cumsum_(-1).add_(log_left[..., -1:])
+        log_kept = log_kept_fractions(concentration, discount, shape, breaks, generator)
+        log_left = log_kept.cumsum_(-1).add_(log_left[..., -1:])
         shares.append(log_left.expm1().neg_())
-        returning = exponential(log_left.shape, log_left, generator).div_(shares[-1].log().abs_())
-        waits = returning.clamp_(max=num_customers).long().add_(1)
+        # The geometric number of customers who join open tables before the next table opens.
+        joiners = exponential(log_left.shape, log_left, generator).div_(shares[-1].log().abs_())
+        waits = joiners.clamp_(max=num_customers).long().add_(1)
         opener = waits.cumsum_(-1).add_(opener[..., -1:])
         openers.append(opener)
         count = breaks.stop

@@ -16,7 +16,8 @@ from torchsamp.processes._gaussian._kernels import Kernel
 from torchsamp.processes._gaussian._plans import Plan
 from torchsamp.processes._gaussian._points import Grid, deviation
 
-_ROUNDING = 16  # eigenvalues above -16 eps of the largest are the FFT's own error
+# Negative eigenvalues within this many eps of 0, relative to the largest, are the FFT's rounding.
+_FFT_ERROR_IN_EPS = 16
 _GROWTH = 1.4
 
 
@@ -25,7 +26,7 @@ def embed(kernel: Kernel, grid: Grid, like: Tensor, max_cells: float) -> Tensor 
 
     They are even along each axis, so only those from 0 to half the period are returned.
     """
-    # A tenth to spare leaves room for the taper, which often saves a second, larger attempt.
+    # Pad by a tenth to leave room for the taper, which often saves a second, larger attempt.
     halves = [_fast_size(size - 1 + size // 10) for size in grid.sizes]
     while math.prod(max(1, 2 * half) for half in halves) <= max_cells:
         table = _lag_table(kernel, halves, grid.steps, like)
@@ -34,7 +35,7 @@ def embed(kernel: Kernel, grid: Grid, like: Tensor, max_cells: float) -> Tensor 
             eigenvalues = _valid_spectrum(_tapered(table, grid.sizes))
         if eigenvalues is not None:
             return eigenvalues
-        # Padding helps along the axes where the kernel is still cut off the most.
+        # Pad only the axes on which the kernel is still largest at the edge of the table.
         edges = [
             table.select(axis, -1).max().item() if half else -1 for axis, half in enumerate(halves)
         ]
@@ -46,7 +47,7 @@ def embed(kernel: Kernel, grid: Grid, like: Tensor, max_cells: float) -> Tensor 
 
 
 def plan_circulant(eigenvalues: Tensor, grid: Grid, placement: Placement) -> Plan:
-    """For (count, n) draws at the grid's points."""
+    """A plan for (count, n) draws at the grid's points."""
     cells = math.prod(max(1, 2 * size - 2) for size in eigenvalues.shape)
     root = deviation(eigenvalues / cells).to(placement.working)
     for axis in range(root.dim()):
@@ -54,7 +55,7 @@ def plan_circulant(eigenvalues: Tensor, grid: Grid, placement: Placement) -> Pla
 
     def draw(shape: torch.Size, generator: noise.Generator) -> Tensor:
         field = noise.normal((*shape, *root.shape), placement, generator).mul_(root)
-        if not shape.numel():  # which the FFT refuses
+        if not shape.numel():  # the FFT refuses an empty batch
             return field.flatten(1).gather(1, grid.nodes.expand(0, -1))
         field = torch.fft.rfft(field)[..., : grid.sizes[-1]]
         for axis, size in enumerate(grid.sizes[:-1], 1):
@@ -68,7 +69,7 @@ def plan_circulant(eigenvalues: Tensor, grid: Grid, placement: Placement) -> Pla
 
 
 def _fast_size(size: int) -> int:
-    """The least number from ``size`` on that is a power of two times a small, smooth odd one."""
+    """The least fast FFT size from ``size`` on: a power of two times a small product of 3 and 5."""
     if size == 0:
         return 0
     return min(odd << ((size - 1) // odd).bit_length() for odd in (1, 3, 5, 9, 15, 25, 27, 45))
@@ -113,7 +114,9 @@ def _valid_spectrum(table: Tensor) -> Tensor | None:
         parts = tuple(torch.fft.rfft(_mirrored(part, 1)).real.contiguous() for part in parts)
         table = torch.cat(parts).view(lines.shape).movedim(-1, axis)
     smallest, largest = table.detach().aminmax()
-    return table if smallest >= -_ROUNDING * torch.finfo(table.dtype).eps * largest else None
+    return (
+        table if smallest >= -_FFT_ERROR_IN_EPS * torch.finfo(table.dtype).eps * largest else None
+    )
 
 
 def _mirrored(half: Tensor, axis: int) -> Tensor:

@@ -11,8 +11,10 @@ from torchsamp._core.eager import is_traced
 from torchsamp.processes._gaussian._dense import gram, pivot_floor, try_cholesky
 from torchsamp.processes._gaussian._kernels import Kernel
 
-_MISFIT = 1e-4  # of the data's scale, by which a path may miss a redundant observation
-_RESOLVED = 1e-13  # the share of its variance that an observation must leave unexplained to count
+# How far a path may miss a redundant observation, relative to the data's scale.
+_MAX_MISFIT = 1e-4
+# An observation is redundant if the others explain all but this share of its variance.
+_MIN_UNEXPLAINED = 1e-13
 
 
 class Evidence(NamedTuple):
@@ -35,16 +37,16 @@ class Evidence(NamedTuple):
         return torch.linalg.solve_triangular(self.tril, cross, upper=False)
 
     def explained_variance(self, kernel: Kernel, points: Tensor) -> Tensor:
-        """The diagonal of that, a few points at a time."""
+        """The diagonal of ``V.mT @ V`` for the V of `explained`, a few points at a time."""
 
-        def of(part: Tensor) -> Tensor:
+        def of_part(part: Tensor) -> Tensor:
             return self.explained(kernel, part).square().sum(0)
 
         parts = points.split(max(256, chunk_limit(points.device) // max(1, len(self.points))))
         if len(parts) > 1 and torch.is_grad_enabled() and not is_traced():
-            # Or the backward pass would keep the covariances of all points with all observations.
-            return torch.cat([checkpoint(of, part, use_reentrant=False) for part in parts])
-        return torch.cat([of(part) for part in parts])
+            # Recompute in backward, so as not to keep all covariances of points with observations.
+            return torch.cat([checkpoint(of_part, part, use_reentrant=False) for part in parts])
+        return torch.cat([of_part(part) for part in parts])
 
 
 def kernel_sum(kernel: Kernel, centres: Tensor, weights: Tensor, points: Tensor) -> Tensor:
@@ -61,28 +63,28 @@ def factorise(
     nugget: Tensor,
     max_elements: float,
 ) -> Evidence:
-    """Adds no jitter: observations that the rest determine are checked, then left out."""
+    """Factorise without jitter. Observations that the others determine are checked and dropped."""
     matrix = gram(kernel, points, noise + nugget, max_elements)
     tril, eps = try_cholesky(matrix), torch.finfo(matrix.dtype).eps
-    # Pivots in the given order can all be clear of rounding although an eigenvalue is not.
-    if tril is not None and (gain := _gain(tril)) ** 2 * _RESOLVED < 1:
+    # Every pivot can be well above rounding while an eigenvalue is not, so check the gain too.
+    if tril is not None and (gain := _error_gain(tril)) ** 2 * _MIN_UNEXPLAINED < 1:
         return Evidence(points, residuals, noise, tril.to(points.dtype), gain, eps)
-    kept, variance = _informative(matrix.detach()), matrix.detach().diagonal()
+    kept, variance = _informative_indices(matrix.detach()), matrix.detach().diagonal()
     matrix = matrix.to(points.dtype)
     tril = torch.linalg.cholesky(matrix[kept][:, kept])
-    evidence = Evidence(points[kept], residuals[kept], noise[kept], tril, _gain(tril), eps)
+    evidence = Evidence(points[kept], residuals[kept], noise[kept], tril, _error_gain(tril), eps)
     misfit = (evidence.weights()[0] @ matrix[kept] - residuals).abs().index_fill(0, kept, 0)
     misfit = misfit.detach()
-    if (misfit > _MISFIT * (residuals.abs().max() + variance.max().sqrt())).any():
+    if (misfit > _MAX_MISFIT * (residuals.abs().max() + variance.max().sqrt())).any():
         raise ValueError(
             f"y must be values that a path of this kernel can take, but the other observations "
             f"fix y[{misfit.argmax()}] and miss it by {misfit.max():.3g}; give noise above "
-            f"{_floor(variance).max():.1g}"
+            f"{_variance_floor(variance).max():.1g}"
         )
     return evidence
 
 
-def _gain(tril: Tensor) -> float:
+def _error_gain(tril: Tensor) -> float:
     """The correlation's smallest eigenvalue to the power -1/2, by inverse iteration."""
     if not len(tril):
         return 1.0
@@ -93,24 +95,24 @@ def _gain(tril: Tensor) -> float:
     return vector.norm().sqrt().item()
 
 
-def _floor(variance: Tensor) -> Tensor:
-    return (4 * pivot_floor(variance)).maximum(_RESOLVED * variance)
+def _variance_floor(variance: Tensor) -> Tensor:
+    return (4 * pivot_floor(variance)).maximum(_MIN_UNEXPLAINED * variance)
 
 
-def _informative(matrix: Tensor) -> Tensor:
+def _informative_indices(matrix: Tensor) -> Tensor:
     """The pivots of a Cholesky factorisation that takes the least explained point first."""
-    left = matrix.diagonal().clone()
-    floor, rows, kept = _floor(left), torch.empty_like(matrix), []
+    unexplained = matrix.diagonal().clone()
+    floor, rows, kept = _variance_floor(unexplained), torch.empty_like(matrix), []
     for rank in range(len(matrix)):
-        pivot = int(left.where(left > floor, 0).argmax())
-        if left[pivot] <= floor[pivot]:
+        pivot = int(unexplained.where(unexplained > floor, 0).argmax())
+        if unexplained[pivot] <= floor[pivot]:
             break
-        rows[rank] = (matrix[pivot] - rows[:rank, pivot] @ rows[:rank]) / left[pivot].sqrt()
-        left -= rows[rank].square()
-        left[pivot] = 0
+        rows[rank] = (matrix[pivot] - rows[:rank, pivot] @ rows[:rank]) / unexplained[pivot].sqrt()
+        unexplained -= rows[rank].square()
+        unexplained[pivot] = 0
         kept.append(pivot)
-    rest = matrix - rows[: len(kept)].mT @ rows[: len(kept)]
-    if rest.abs().max() > matrix.diagonal().max() * torch.finfo(left.dtype).eps ** 0.5:
+    remainder = matrix - rows[: len(kept)].mT @ rows[: len(kept)]
+    if remainder.abs().max() > matrix.diagonal().max() * torch.finfo(unexplained.dtype).eps ** 0.5:
         raise ValueError(
             f"the kernel's covariance must be positive semidefinite, got an eigenvalue "
             f"{torch.linalg.eigvalsh(matrix)[0]:.4g}"

@@ -21,13 +21,16 @@ def gram(kernel: Kernel, points: Tensor, diagonal: Tensor, max_elements: float) 
     entries = f"entries in a dense covariance on {len(points):,} points"
     check_cost(entries, len(points) ** 2, "max_elements", max_elements)
     matrix = kernel._matrix(points, points)
-    if len(points) and not kernel._factors():
+    if len(points) and not kernel._builtin_parts():
         check_symmetric(_NAME, matrix)
     return matrix.diagonal_scatter(matrix.diagonal() + diagonal.to(matrix.dtype))
 
 
 def try_cholesky(matrix: Tensor, variance: Tensor | None = None) -> Tensor | None:
-    """The Cholesky factor, unless a pivot is lost in the rounding of ``variance``."""
+    """The Cholesky factor, or ``None`` if it fails or a pivot is within rounding of 0.
+
+    Rounding is measured against ``variance``, by default the matrix's diagonal.
+    """
     factor, info = torch.linalg.cholesky_ex(matrix)
     floor = pivot_floor(matrix.diagonal() if variance is None else variance)
     return None if info or (factor.diagonal().square() <= floor).any() else factor
@@ -37,14 +40,14 @@ def pivot_floor(variance: Tensor) -> Tensor:
     return 8 * math.sqrt(len(variance)) * torch.finfo(variance.dtype).eps * variance.detach()
 
 
-def centred_root(matrix: Tensor, variance: Tensor, error: float) -> Tensor:
-    """A root of a posterior covariance that is known to ``error`` times the prior ``variance``."""
+def posterior_root(matrix: Tensor, variance: Tensor, error: float) -> Tensor:
+    """A root of a posterior covariance that is accurate to ``error`` times the prior variance."""
     eigenvalues, vectors = torch.linalg.eigh(matrix.detach())
     is_rounding = (eigenvalues < 0) & (eigenvalues >= -error * variance.detach().max())
     clipped = matrix - (vectors * eigenvalues.where(is_rounding, 0)) @ vectors.mT
-    free = matrix.diagonal() > pivot_floor(variance)  # the rest stay on the data
+    is_random = matrix.diagonal() > pivot_floor(variance)  # the data fix the other points exactly
     scale = variance.detach().max().to(matrix.dtype).expand(len(matrix))
-    return eigen_root(_NAME, clipped, scale) * free[:, None]
+    return eigen_root(_NAME, clipped, scale) * is_random[:, None]
 
 
 def plan_dense(
@@ -55,7 +58,7 @@ def plan_dense(
     placement: Placement,
     max_elements: float,
 ) -> Plan:
-    """For (count, n) draws by "cholesky", "eigen", or "auto" for the first that works."""
+    """A plan for (count, n) draws by "cholesky", "eigen", or "auto" for the first that works."""
     index: Tensor | slice = slice(None)
     if nugget == 0 and (points.shape[1] == 1 or len(points) ** 2 <= max_elements):
         points, index = distinct(points)  # so that repeated points get the very same value

@@ -42,7 +42,8 @@ def draw_waves(
 ) -> Waves:
     frequencies, power = kernel._spectrum((count, features, dim), like, generator)
     phases = 2 * math.pi * noise.uniform((count, features, 1), like, generator)
-    # A Rayleigh amplitude and a uniform phase make a sine and a cosine with normal weights.
+    # With a Rayleigh amplitude and a uniform phase, one cosine has the law of a sine plus a cosine
+    # with normal weights.
     squares = noise.exponential((count, features), like, generator) * power * (2 / features)
     return Waves(frequencies, phases, deviation(squares)[:, None])
 
@@ -87,7 +88,7 @@ class SampledFunctions:
         points = as_points("x", given.flatten(0, -2) if separate else x, placement, dim)
         with no_autocast(placement.device):
             if separate:
-                values = self._at_own(points.view(count, given.shape[-2], dim))
+                values = self._at_separate_points(points.view(count, given.shape[-2], dim))
             else:
                 values = self._at(points)
         return values.view(*self.sample_shape, values.shape[1]).to(placement.dtype)
@@ -96,7 +97,7 @@ class SampledFunctions:
         values = self._waves.at(points) + self._mean(points)
         return values + kernel_sum(*self._update, points) if self._update else values
 
-    def _at_own(self, points: Tensor) -> Tensor:
+    def _at_separate_points(self, points: Tensor) -> Tensor:
         flat = points.flatten(0, 1)
         values = self._waves.at(points) + self._mean(flat).view(points.shape[:2])
         if self._update is None:

@@ -50,30 +50,30 @@ class Kernel(abc.ABC):
 
     __radd__ = __add__
     __rmul__ = __mul__
-    __array_ufunc__ = None  # so that NumPy leaves its numbers times a kernel to the above
+    __array_ufunc__ = None  # so that a NumPy number times a kernel calls __rmul__
 
     @abc.abstractmethod
     def _matrix(self, first: Tensor, second: Tensor) -> Tensor:
-        """Covariances of wide points, in the dtype that they are accurate to."""
+        """The covariances of wide points, in a dtype that reflects how accurate they are."""
 
     def _diagonal(self, points: Tensor) -> Tensor:
         """The variance at each point."""
-        if self._factors():  # then it is the same everywhere
+        if self._builtin_parts():  # built-in kernels have the same variance everywhere
             return self._matrix(points[:1], points[:1]).flatten().expand(len(points))
         return torch.cat(
             [self._matrix(part, part).diagonal().clone() for part in points.split(256)]
         )
 
     def _parameters(self) -> list[TensorLike]:
-        """The values that have a say in the dtype and device of results."""
+        """The values that determine the dtype and device of results."""
         return []
 
-    def _layout(self) -> Any:
-        """All but `_parameters` that decides a built-in kernel, in a form to compare."""
+    def _structure(self) -> Any:
+        """What defines a built-in kernel besides `_parameters`, as a value to compare with ==."""
         raise NotImplementedError
 
-    def _factors(self) -> "list[Matern] | None":
-        """The built-in kernels that this one is made of, if there is nothing else in it."""
+    def _builtin_parts(self) -> "list[Matern] | None":
+        """The built-in kernels that this one is made of; ``None`` if any part is not built in."""
         return None
 
     def _markov_terms(self) -> "list[Matern] | None":
@@ -96,8 +96,9 @@ class Matern(Kernel):
 
     .. math:: k(r) = \sigma^2 \frac{2^{1-\nu}}{\Gamma(\nu)} (\sqrt{2\nu} r)^\nu K_\nu(\sqrt{2\nu} r)
 
-    Here r is the distance after dividing each coordinate by its lengthscale. See Rasmussen and
-    Williams (2006), Gaussian Processes for Machine Learning, section 4.2.
+    Here r is the distance after dividing each coordinate by its lengthscale. See section 4.2 of
+    `Rasmussen and Williams (2006) <https://gaussianprocess.org/gpml/>`__, "Gaussian Processes for
+    Machine Learning".
 
     Args:
         nu: Any positive number; infinity gives the squared exponential. It has no gradient.
@@ -145,7 +146,7 @@ class Matern(Kernel):
 
     def _matrix(self, first: Tensor, second: Tensor) -> Tensor:
         lengthscale, variance = self._values(first, first.shape[1])
-        # Subtracting first keeps the distance of close points, which a matrix product loses.
+        # Subtract coordinates directly: a matrix product would cancel for close points.
         squares = (
             ((first[:, axis, None] - second[:, axis]) / scale).square()
             for axis, scale in enumerate(lengthscale)
@@ -155,10 +156,10 @@ class Matern(Kernel):
     def _parameters(self) -> list[TensorLike]:
         return [self.lengthscale, self.variance]
 
-    def _layout(self) -> Any:
+    def _structure(self) -> Any:
         return self.nu
 
-    def _factors(self) -> "list[Matern]":
+    def _builtin_parts(self) -> "list[Matern]":
         return [self]
 
     def _markov_terms(self) -> "list[Matern] | None":
@@ -171,7 +172,7 @@ class Matern(Kernel):
         frequencies = noise.normal(shape, like, generator)
         if self.nu < math.inf:  # Student's t with 2 nu degrees of freedom
             logs = log_gamma(like.new_tensor(self.nu), (*shape[:-1], 1), generator)
-            # The cap is far beyond what coordinates resolve, and keeps a tiny nu from overflowing.
+            # The cap prevents overflow at a tiny nu. Coordinates cannot resolve such frequencies.
             frequencies = frequencies * ((math.log(self.nu) - logs) / 2).clamp(max=60).exp()
         return frequencies / lengthscale, variance.expand(shape[:-1])
 
@@ -223,11 +224,11 @@ class _Pair(Kernel):
     def _parameters(self) -> list[TensorLike]:
         return self.left._parameters() + self.right._parameters()
 
-    def _layout(self) -> Any:
-        return type(self), self.left._layout(), self.right._layout()
+    def _structure(self) -> Any:
+        return type(self), self.left._structure(), self.right._structure()
 
-    def _factors(self) -> list[Matern] | None:
-        left, right = self.left._factors(), self.right._factors()
+    def _builtin_parts(self) -> list[Matern] | None:
+        left, right = self.left._builtin_parts(), self.right._builtin_parts()
         return left + right if left and right else None
 
     def _frozen(self) -> Kernel:
@@ -250,7 +251,7 @@ class Sum(_Pair):
     ) -> tuple[Tensor, Tensor]:
         left, left_power = self.left._spectrum(shape, like, generator)
         right, right_power = self.right._spectrum(shape, like, generator)
-        # A fair coin, since one weighted by the variances would hide them from the gradient.
+        # Pick a side by a fair coin. Weighting it by the variances would lose their gradients.
         heads = noise.uniform(shape[:-1], like, generator) < 0.5
         return left.where(heads[..., None], right), 2 * left_power.where(heads, right_power)
 
@@ -292,11 +293,11 @@ class Scaled(Kernel):
     def _parameters(self) -> list[TensorLike]:
         return [self.scale, *self.kernel._parameters()]
 
-    def _layout(self) -> Any:
-        return type(self), self.kernel._layout()
+    def _structure(self) -> Any:
+        return type(self), self.kernel._structure()
 
-    def _factors(self) -> list[Matern] | None:
-        return self.kernel._factors()
+    def _builtin_parts(self) -> list[Matern] | None:
+        return self.kernel._builtin_parts()
 
     def _markov_terms(self) -> list[Matern] | None:
         terms, like = self.kernel._markov_terms(), place(*self._parameters())

@@ -26,7 +26,8 @@ def matern_correlation(nu: float, squared: Tensor) -> Tensor:
     correlation = _finite_order(nu, squared)
     if nu <= 1 or not (squared.requires_grad or is_traced()):
         return correlation
-    # A square root or a truncated sum has the right value at distance 0, but no curvature.
+    # At distance 0 the forms above have the right value but lose the second derivative, so use the
+    # Taylor series there.
     is_near = squared < torch.finfo(squared.dtype).eps
     return _even_series(nu, squared.where(is_near, 0)).where(is_near, correlation)
 
@@ -43,7 +44,8 @@ def _finite_order(nu: float, squared: Tensor) -> Tensor:
     degree, info = polynomial_degree(nu), torch.finfo(squared.dtype)
     if degree is None:
         return _bessel_correlation(nu, squared)
-    # The floor keeps the gradient finite at distance 0, the ceiling the polynomial.
+    # The lower limit keeps the gradient finite at distance 0; the upper keeps the polynomial
+    # finite.
     distance = (squared * (2 * nu)).clamp(info.tiny, 1e6).sqrt()
     polynomial: Tensor | float = 1.0
     for power in range(degree, 0, -1):
@@ -55,28 +57,31 @@ def _finite_order(nu: float, squared: Tensor) -> Tensor:
 def _bessel_correlation(nu: float, squared: Tensor) -> Tensor:
     """``2^(1-nu) z^nu K_nu(z) / Gamma(nu)``, which is ``E exp(-r^2 / 2s)`` for s ~ Gamma(nu, nu).
 
-    The trapezoid rule in log s converges geometrically, so it reaches rounding. Unlike the factors
-    of the Bessel form, nothing in it overflows.
+    The expectation is computed by the trapezoid rule in log s, which converges geometrically and so
+    is accurate to rounding. Unlike the factors of the Bessel form, nothing in it overflows.
     """
     apart = squared > torch.finfo(squared.dtype).tiny ** 0.5
     nearest = squared.detach().where(apart, 1).min().item() if squared.numel() else 1.0
-    reach = _NEGLIGIBLE / nu + math.sqrt(2 * _NEGLIGIBLE / nu)
+    log_range = _NEGLIGIBLE / nu + math.sqrt(2 * _NEGLIGIBLE / nu)
     step = 1 / math.sqrt(20 + 2.5 * nu)
-    unseen = math.log(min(nearest, 1) / (2 * _NEGLIGIBLE))  # smaller s reaches no pair of points
-    lowest = -reach if nu >= 1 else max(-reach, unseen)
-    first, last = math.floor(lowest / step), math.ceil(math.log1p(reach) / step)
+    # Below this log s, the integrand is negligible even for the nearest pair of points.
+    cutoff = math.log(min(nearest, 1) / (2 * _NEGLIGIBLE))
+    lowest = -log_range if nu >= 1 else max(-log_range, cutoff)
+    first, last = math.floor(lowest / step), math.ceil(math.log1p(log_range) / step)
     nodes = step * torch.arange(first, last + 1, dtype=squared.dtype, device=squared.device)
     weights = (nu * (nodes - nodes.expm1())).exp()
     if nu >= 1:  # the closed form of the constant cancels for large nu
         weights = weights / weights.sum()
     else:
         weights = weights * (step * math.exp(nu * math.log(nu) - nu - math.lgamma(nu)))
-    seen = nodes >= unseen
-    return _ExponentialSum.apply(squared, (-nodes[seen]).exp() / 2, weights[seen]).where(apart, 1)
+    is_needed = nodes >= cutoff
+    return _ExponentialSum.apply(squared, (-nodes[is_needed]).exp() / 2, weights[is_needed]).where(
+        apart, 1
+    )
 
 
 class _ExponentialSum(torch.autograd.Function):
-    """``sum_j weights_j exp(-rates_j x)``. Its derivative is another, so no term is stored."""
+    """``sum_j weights_j exp(-rates_j x)``. Its derivative has this form too: no term is stored."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, rates: Tensor, weights: Tensor) -> Tensor:

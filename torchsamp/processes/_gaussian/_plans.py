@@ -1,4 +1,4 @@
-"""Keeps what repeated draws on an accelerator share, since making it waits for the device often."""
+"""Caches the set-up of repeated draws on an accelerator, where it waits often for the device."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -24,15 +24,18 @@ class KeptPlan:
         self._watch(values)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(None), ()  # a copied or pickled process plans anew
+        return type(None), ()  # a copied or pickled process makes a new plan
 
-    def fits(self, settings: Any, values: Sequence[Any], trusts_versions: bool) -> bool:
-        """Whether these are the same. Comparing tensors on the device waits for it, once."""
+    def matches(self, settings: Any, values: Sequence[Any], trusts_versions: bool) -> bool:
+        """Whether the plan was made from these settings and values.
+
+        Comparing tensors that are on an accelerator waits for it once.
+        """
         if settings != self._settings or len(values) != len(self._copies):
             return False
         pending = []
         for value, before, watch in zip(values, self._copies, self._watches, strict=True):
-            # Fused optimisers may write to a parameter without counting it.
+            # Fused optimisers may change a parameter without raising its version counter.
             is_trusted = trusts_versions and isinstance(value, Tensor) and not value.requires_grad
             if is_trusted and watch.is_unchanged(value):
                 continue

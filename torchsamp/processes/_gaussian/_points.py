@@ -21,7 +21,7 @@ def as_wide(name: str, value: TensorLike, like: Tensor | Placement) -> Tensor:
 def as_points(name: str, x: TensorLike, placement: Placement, dim: int | None = None) -> Tensor:
     """Times or locations as wide (n, d) points.
 
-    Lists are first rounded to the working dtype, so that they meet a tensor of the same numbers.
+    Lists are first rounded to the working dtype, so that they equal a tensor of the same numbers.
     """
     given = placement.tensor(name, x)
     points = given[:, None] if given.dim() == 1 else given
@@ -36,8 +36,8 @@ def as_points(name: str, x: TensorLike, placement: Placement, dim: int | None = 
     return widened(points)
 
 
-def warn_if_meeting(x: TensorLike, observed: TensorLike, placement: Placement) -> None:
-    """If rounding two lists would put a point on an observation that it differs from."""
+def warn_if_rounded_onto_data(x: TensorLike, observed: TensorLike, placement: Placement) -> None:
+    """Warn if rounding two lists would make a point equal to an observed one that differs."""
     if all(isinstance(each, list | tuple) and _is_floating(each) for each in (x, observed)):
         pair = [as_tensor("x", each, torch.float64, "cpu").flatten() for each in (x, observed)]
         both = torch.cat(pair)

@@ -27,7 +27,7 @@ def plan_prior(
     rounding: float,
     max_elements: float,
 ) -> Plan:
-    """For (count, n) draws at wide points, which have the relative error ``rounding``."""
+    """A plan for (count, n) draws at wide points, which have the relative error ``rounding``."""
     size, dim = points.shape
     terms = kernel._markov_terms() if dim == 1 else None
     fits_densely = size**2 <= max_elements
@@ -35,7 +35,7 @@ def plan_prior(
     plan = None
     if method == "circulant" or (automatic and not (terms and size >= _SCAN_FROM)):
         grid = None
-        if kernel._factors() and not points.requires_grad:
+        if kernel._builtin_parts() and not points.requires_grad:
             grid = find_grid(points, rounding)
         if grid is None and not automatic:
             raise ValueError(
@@ -44,7 +44,8 @@ def plan_prior(
             )
         if grid is not None:
             has_fallback = automatic and (terms or fits_densely)
-            break_even = 5 * size if terms else size**2 / 16  # the cells that the fallback costs
+            # An embedding with more cells than this would be slower than the fallback.
+            break_even = 5 * size if terms else size**2 / 16
             cells = min(max_elements, break_even) if has_fallback else max_elements
             eigenvalues = embed(kernel, grid, points, cells)
             if eigenvalues is not None:
@@ -69,7 +70,7 @@ def plan_prior(
 
 
 def noise_adder(variance: Tensor) -> Callable[[Tensor, noise.Generator], Tensor]:
-    """Adds independent normal noise to draws. Where its variance is 0, that has no gradient."""
+    """A function that adds independent normal noise to draws. A variance of 0 gets no gradient."""
     if not variance.any():
         return lambda draws, generator: draws
     scale = deviation(variance)

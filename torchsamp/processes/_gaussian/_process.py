@@ -23,7 +23,7 @@ from torchsamp._core.parameters import Device, Placement, TensorLike, place
 from torchsamp._core.precision import no_autocast
 from torchsamp._core.roots import half_log_det, solve_tril
 from torchsamp.processes._gaussian._conditioning import Evidence, factorise, kernel_sum
-from torchsamp.processes._gaussian._dense import centred_root, gram, plan_by_root, try_cholesky
+from torchsamp.processes._gaussian._dense import gram, plan_by_root, posterior_root, try_cholesky
 from torchsamp.processes._gaussian._fourier import SampledFunctions, draw_waves
 from torchsamp.processes._gaussian._kernels import KernelLike, as_kernel
 from torchsamp.processes._gaussian._plans import KeptPlan, Plan, is_comparable
@@ -33,12 +33,13 @@ from torchsamp.processes._gaussian._points import (
     call_foreign,
     distinct,
     rounding_of,
-    warn_if_meeting,
+    warn_if_rounded_onto_data,
 )
 from torchsamp.processes._gaussian._prior import noise_adder, plan_prior
 
 _METHODS = ("auto", "cholesky", "eigen", "circulant", "state_space", "fourier")
-_TOLERATED = 0.03  # of the prior's standard deviation, so a thousandth of its variance
+# Relative to the prior's standard deviation, so a thousandth of its variance.
+_MAX_VISIBLE_ERROR = 0.03
 Mean = TensorLike | Callable[[Tensor], Any]
 
 
@@ -47,8 +48,9 @@ class GaussianProcess:
 
     .. math:: f(x) \sim N(m(x), k(x, x) + \text{nugget} \cdot I)
 
-    Points ``x`` are (n,) times or (n, d) locations. See Rasmussen and Williams (2006), Gaussian
-    Processes for Machine Learning.
+    Points ``x`` are (n,) times or (n, d) locations. See
+    `Rasmussen and Williams (2006) <https://gaussianprocess.org/gpml/>`__, "Gaussian Processes for
+    Machine Learning".
 
     Args:
         kernel: k: a `Kernel`, or any callable from (n, d) and (m, d) points to (n, m) covariances.
@@ -56,9 +58,10 @@ class GaussianProcess:
         nugget: The variance of independent noise on every value, drawn or observed.
         max_elements: The most entries allowed in a dense covariance, a circulant embedding or a
             table of random frequencies.
-        validate_args: Off the CPU, repeated draws at the same points share their set-up, and wait
-            for the device once to check that no tensor has changed. ``False`` asks torch's count of
-            writes instead, which misses those through ``.data``. Values are checked either way.
+        validate_args: Off the CPU, repeated draws at the same points reuse their set-up, and wait
+            for the device once to check that no tensor has changed. ``False`` trusts torch's
+            version counters instead, which miss writes through ``.data``. Invalid values raise
+            either way.
 
     Example:
         >>> from torchsamp.processes import Matern
@@ -134,7 +137,7 @@ class GaussianProcess:
             sources is not None
             and kept is not None
             and shape.numel()
-            and kept.fits(*sources, self._trusts_versions)
+            and kept.matches(*sources, self._trusts_versions)
         ):
             placement = self._place(x)
             with no_autocast(placement.device):
@@ -168,10 +171,11 @@ class GaussianProcess:
     ) -> SampledFunctions:
         """Approximate paths, as functions that can be evaluated and differentiated anywhere.
 
-        Each is a sum of random cosines, moved onto the observations by an exact update: Wilson et
-        al. (2020), Efficiently sampling functions from Gaussian process posteriors. Their mean
-        and covariance are exact, less the nugget; their law is normal as ``num_features`` grows.
-        They keep the kernel's present parameters, and pass no gradient to them.
+        Each is a sum of random cosines, conditioned on the observations by the exact update of
+        `Wilson et al. (2020) <https://arxiv.org/abs/2002.09309>`__, "Efficiently sampling functions
+        from Gaussian process posteriors". Their mean and covariance are exact, but leave out the
+        nugget. Their law tends to the normal as ``num_features`` grows. They keep a copy of the
+        kernel's current parameters, and pass no gradient to them.
 
         Args:
             sample_shape: How many independent functions.
@@ -190,7 +194,7 @@ class GaussianProcess:
         """
         shape, placement = check_shape(sample_shape), self._place(dtype=dtype, device=device)
         if dim is None:
-            factors = self.kernel._factors() or []
+            factors = self.kernel._builtin_parts() or []
             dim = self._dim or max((len(k._values(placement)[0]) for k in factors), default=1)
         dim = check_int("dim", dim, self._dim or 1, self._dim)
         frozen = copy.copy(self)
@@ -201,7 +205,16 @@ class GaussianProcess:
             return frozen._functions(shape, num_features, dim, placement, generator)
 
     def condition(self, x: TensorLike, y: TensorLike, noise: TensorLike = 0.0) -> "GaussianProcess":
-        """The posterior process, given the values ``y`` at ``x`` and any earlier observations.
+        r"""The posterior process, given the values ``y`` at ``x`` and any earlier observations.
+
+        With x and y holding all observations, its mean and kernel are
+
+        .. math::
+
+            m'(s) &= m(s) + k(s, x) A^{-1} (y - m(x)) \\
+            k'(s, t) &= k(s, t) - k(s, x) A^{-1} k(x, t)
+
+        where :math:`A = k(x, x) + \operatorname{diag}(\text{noise} + \text{nugget})`.
 
         Args:
             x: The m observed times or locations.
@@ -209,7 +222,8 @@ class GaussianProcess:
             noise: The variance of the observation errors: one number, or one per observation.
         """
         posterior = copy.copy(self)
-        # Tensors stay shared, for optimisers; a list that the caller goes on to extend must not.
+        # Share tensors, so that an optimiser's updates are seen. Copy everything else, since the
+        # caller may go on to extend a list.
         x, y, noise = (v if isinstance(v, Tensor) else copy.deepcopy(v) for v in (x, y, noise))
         posterior._observations = [*self._observations, (x, y, noise)]
         placement = posterior._place()
@@ -269,7 +283,7 @@ class GaussianProcess:
         placement = self._place(x, *others)
         points = as_points("x", x, placement, self._dim)
         for observed, _, _ in self._observations:
-            warn_if_meeting(x, observed, placement)
+            warn_if_rounded_onto_data(x, observed, placement)
         return points, placement
 
     def _nugget_on(self, like: Tensor | Placement) -> Tensor:
@@ -302,18 +316,18 @@ class GaussianProcess:
         return matrix.diagonal_scatter(matrix.diagonal().clamp(min=0)), prior.diagonal()
 
     def _plan_sources(self, x: TensorLike, method: str) -> tuple[Any, list[Any]] | None:
-        """All that a plan for ``x`` is made from, or ``None`` if it must not be kept."""
+        """The settings and values that a plan for ``x`` depends on, or ``None`` not to keep it."""
         placement = self._place(x)
-        if placement.device.type == "cpu" or not self.kernel._factors():
+        if placement.device.type == "cpu" or not self.kernel._builtin_parts():
             return None
         values = [x, *self._own_values()]
         tensors = [each for each in values if isinstance(each, Tensor)]
         is_learning = torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
         if is_learning or not all(map(is_comparable, values)):
             return None
-        # Lists are rounded to the result's dtype, and integers and arrays are not.
+        # The type of x matters: lists are rounded to the working dtype, unlike integers and arrays.
         kinds = type(x), rounding_of(x, placement)
-        return (self.kernel._layout(), method, placement, self.max_elements, kinds), values
+        return (self.kernel._structure(), method, placement, self.max_elements, kinds), values
 
     def _plan(
         self, points: Tensor, rounding: float, method: str, placement: Placement, is_kept: bool
@@ -322,8 +336,10 @@ class GaussianProcess:
         mean, size = _prior_mean(self._mean, points), len(points)
         plan = functools.partial(plan_prior, rounding=rounding, max_elements=self.max_elements)
         if evidence is None:
-            return _shifted(plan(self.kernel, points, nugget, method, placement), mean)
-        if method in ("auto", "eigen", "circulant") and self._magnifies(evidence, points, rounding):
+            return _add_mean(plan(self.kernel, points, nugget, method, placement), mean)
+        if method in ("auto", "eigen", "circulant") and self._is_sensitive(
+            evidence, points, rounding
+        ):
             if method == "auto" and points.shape[1] == 1 and self.kernel._markov_terms():
                 method = "state_space"  # which neither clips eigenvalues nor moves points
             elif method == "circulant" or size**2 > self.max_elements:
@@ -335,8 +351,8 @@ class GaussianProcess:
                 )
             else:
                 return self._plan_by_moments(evidence, points)
-        # Matheron's rule: draw the prior here and at the data, then correct it by its misfit.
-        # The correction magnifies rounding errors, hence the wide dtype.
+        # Matheron's rule: draw the prior at these points and at the data, then correct it by how
+        # far it misses the data. The correction magnifies rounding errors, hence the wide dtype.
         wide, union = Placement(points.dtype, points.device), torch.cat([points, evidence.points])
         prior, add_errors = (
             plan(self.kernel, union, nugget, method, wide),
@@ -353,32 +369,32 @@ class GaussianProcess:
                 return joint[:, :size] + weights @ cross
             return joint[:, :size] + kernel_sum(kernel, evidence.points, weights, points)
 
-        return _shifted(draw, mean)
+        return _add_mean(draw, mean)
 
-    def _magnifies(self, evidence: Evidence, points: Tensor, rounding: float) -> bool:
-        """Whether conditioning could make visible what is mere rounding in a prior path."""
+    def _is_sensitive(self, evidence: Evidence, points: Tensor, rounding: float) -> bool:
+        """Whether conditioning could magnify a prior path's rounding errors until they show."""
         if evidence.gain < 10:
             return False
         clipping = math.sqrt(evidence.eps * (len(points) + len(evidence.points)))
-        shifts = (  # onto the nodes of a grid, in lengthscales
+        shifts = (  # how far snapping to a grid can move the data, in lengthscales
             rounding * (evidence.points / factor._values(points)[0]).abs().max().item()
-            for factor in self.kernel._factors() or []
+            for factor in self.kernel._builtin_parts() or []
         )
-        return evidence.gain * (clipping + max(shifts, default=0)) > _TOLERATED
+        return evidence.gain * (clipping + max(shifts, default=0)) > _MAX_VISIBLE_ERROR
 
     def _plan_by_moments(self, evidence: Evidence, points: Tensor) -> Plan:
         index: Tensor | slice = slice(None)
         if self._nugget_on(points) == 0:
             points, index = distinct(points)
         error = 32 * evidence.eps * len(points) * evidence.gain**2
-        root = centred_root(*self._covariance_given(evidence, points), error).to(points.dtype)
-        return _shifted(plan_by_root(root, index), self._mean_given(evidence, points)[index])
+        root = posterior_root(*self._covariance_given(evidence, points), error).to(points.dtype)
+        return _add_mean(plan_by_root(root, index), self._mean_given(evidence, points)[index])
 
     def _functions(
         self, shape: torch.Size, features: int, dim: int, placement: Placement, generator: Generator
     ) -> SampledFunctions:
         features = check_int("num_features", features, 1)
-        if not self.kernel._factors():
+        if not self.kernel._builtin_parts():
             raise ValueError(
                 f"random Fourier features need built-in kernels, whose spectra are known, "
                 f"got {self.kernel}"
@@ -393,7 +409,7 @@ class GaussianProcess:
         return SampledFunctions(shape, placement, mean, waves, update)
 
 
-def _shifted(plan: Plan, mean: Tensor) -> Plan:
+def _add_mean(plan: Plan, mean: Tensor) -> Plan:
     mean = mean.clone()  # it may be a view of the caller's tensor
 
     def draw(count: int, generator: Generator) -> Tensor:

@@ -1,8 +1,9 @@
 """Half-integer Matern paths in linear time, at any times.
 
 With time in units of ``lengthscale / sqrt(2 nu)``, such a path is white noise passed through
-``nu + 1/2`` filters in a row: ``z_i' = z_(i-1) - z_i``. In these coordinates, unlike the usual
-derivatives, every transition and covariance is a sum of positive terms, so tiny gaps lose nothing.
+``nu + 1/2`` filters in a row: ``z_i' = z_(i-1) - z_i``. The state is these z, not the usual
+derivatives of the path. Every transition and covariance is then a sum of positive terms, so tiny
+gaps cause no cancellation.
 """
 
 import math
@@ -17,11 +18,11 @@ from torchsamp.processes._gaussian._kernels import Matern
 from torchsamp.processes._gaussian._plans import Plan
 from torchsamp.processes._gaussian._points import deviation, distinct
 
-_FORGOTTEN = 60.0  # after this gap nothing of the state is left, to rounding
+_MAX_GAP = 60.0  # after this long, the previous state has decayed to below rounding
 
 
 def plan_state_space(terms: list[Matern], points: Tensor, placement: Placement) -> Plan:
-    """For (count, n) draws of the sum of independent ``terms``."""
+    """A plan for (count, n) draws of the sum of independent ``terms``."""
     times, index = distinct(points)
     plans = [_plan_sorted(term, times[:, 0], placement) for term in terms]
 
@@ -35,9 +36,10 @@ def plan_state_space(terms: list[Matern], points: Tensor, placement: Placement) 
 def _plan_sorted(kernel: Matern, times: Tensor, placement: Placement) -> Plan:
     (lengthscale,), variance = kernel._values(times, 1)
     order = round(kernel.nu + 0.5)
-    shortest = torch.finfo(times.dtype).tiny ** (0.5 / order)  # whose covariances do not underflow
-    gaps = (times.diff() * (math.sqrt(2 * kernel.nu) / lengthscale)).clamp(shortest, _FORGOTTEN)
-    gaps = torch.cat([gaps.new_full((1,), _FORGOTTEN), gaps])  # starts in the stationary law
+    # The covariances of a shorter gap would underflow.
+    shortest = torch.finfo(times.dtype).tiny ** (0.5 / order)
+    gaps = (times.diff() * (math.sqrt(2 * kernel.nu) / lengthscale)).clamp(shortest, _MAX_GAP)
+    gaps = torch.cat([gaps.new_full((1,), _MAX_GAP), gaps])  # starts in the stationary law
     scale = deviation(variance / _stationary(order - 1, order - 1))
     root = [[(scale * x).to(placement.working) for x in row] for row in _shock_root(gaps, order)]
     gaps = gaps.to(placement.working)
@@ -55,9 +57,10 @@ def _stationary(i: int, j: int) -> float:
 
 
 def _shock_root(gaps: Tensor, order: int) -> list[list[Tensor]]:
-    """The rows of the Cholesky factor of what each gap adds to the state.
+    """The rows of the Cholesky factor of the noise that each gap adds to the state.
 
-    Its covariance is the stationary one times the regularised gamma P(i + j + 1, 2 gap).
+    Entry (i, j) of its covariance is the stationary one times the regularised incomplete gamma
+    function P(i + j + 1, 2 gap).
     """
     doubled, top = 2 * gaps, 2 * order - 1
     shares = {top: torch.special.gammainc(gaps.new_tensor(top), doubled)}
@@ -68,10 +71,10 @@ def _shock_root(gaps: Tensor, order: int) -> list[list[Tensor]]:
     for i in range(order):
         rows.append([])
         for j in range(i + 1):
-            rest = _stationary(i, j) * shares[i + j + 1]
+            residual = _stationary(i, j) * shares[i + j + 1]
             if j:
-                rest = rest - _dot(rows[i], rows[j][:j])
-            rows[i].append(rest.sqrt() if i == j else rest / rows[j][j])
+                residual = residual - _dot(rows[i], rows[j][:j])
+            rows[i].append(residual.sqrt() if i == j else residual / rows[j][j])
     return rows
 
 
@@ -100,7 +103,7 @@ def _scan(gaps: Tensor, shocks: list[Tensor]) -> list[Tensor]:
         return shocks
     left, right, later = slice(0, size - 1, 2), slice(1, size, 2), slice(2, size, 2)
     merged = _advance([x[:, left] for x in shocks], gaps[right], [x[:, right] for x in shocks])
-    odd = _scan((gaps[left] + gaps[right]).clamp(max=_FORGOTTEN), merged)
+    odd = _scan((gaps[left] + gaps[right]).clamp(max=_MAX_GAP), merged)
     before = [x[:, : (size - 1) // 2] for x in odd]
     even = _advance(before, gaps[later], [x[:, later] for x in shocks])
     states = [torch.empty_like(x) for x in shocks]

@@ -14,9 +14,9 @@ from torchsamp._core.precision import cast_finite
 from torchsamp.matrices import NormalInverseWishart
 from torchsamp.processes._mixture._kernel import BlockedGibbs
 from torchsamp.processes._mixture._posterior import MixturePosterior
-from torchsamp.processes._mixture._sweep import Model, spread_labels
+from torchsamp.processes._mixture._sweep import Model, voronoi_labels
 
-_TOLERATED_ERROR = 0.01
+_MAX_TRUNCATION_ERROR = 0.01
 
 
 @torch.no_grad()
@@ -35,13 +35,19 @@ def dirichlet_mixture_posterior(
     generator: Generator = None,
     max_bytes: float = 2**34,
 ) -> MixturePosterior:
-    """Markov chains on the posterior of a Dirichlet-process mixture of multivariate normals.
+    r"""Markov chains on the posterior of a Dirichlet-process mixture of multivariate normals.
 
-    The model is ``G ~ DP(concentration, base)``, ``(m_i, C_i) ~ G`` and ``x_i ~ N(m_i, C_i)``.
-    Each sweep draws G given the partition of the points, and then all their labels given G: the
-    blocked Gibbs sampler of Ishwaran and James (2001), with G in the conditional form of
-    Pitman (1996). It warns if the mean ``truncation_error`` of the result exceeds 0.01.
-    Ctrl-C ends the run early and returns the draws so far.
+    .. math::
+
+        G \sim \operatorname{DP}(\text{concentration}, \text{base}), \qquad
+        (m_i, C_i) \sim G, \qquad x_i \sim N(m_i, C_i)
+
+    Each sweep draws G given the partition of the points, and then all their labels given G. This is
+    the blocked Gibbs sampler of
+    `Ishwaran and James (2001) <https://doi.org/10.1198/016214501750332758>`__, with G in the
+    conditional form of `Pitman (1996) <https://doi.org/10.1214/lnms/1215453576>`__. It warns if the
+    mean ``truncation_error`` of the result exceeds 0.01. Ctrl-C ends the run early and returns the
+    draws so far.
 
     Args:
         data: The observations x, of shape (n, d).
@@ -53,7 +59,8 @@ def dirichlet_mixture_posterior(
         thin: How many sweeps to make for each kept draw.
         truncation: How many atoms of G are drawn; the last takes all the remaining mass.
         initial_labels: Integers below ``truncation``, of shape (n,) or (num_chains, n). By
-            default each chain starts from its own ``truncation // 2`` random cells.
+            default each chain picks ``truncation // 2`` points at random, and labels every point
+            by the nearest of them.
         progress: Whether to show a progress bar.
         generator: The source of randomness; torch's global one if ``None``.
         max_bytes: Refuse a run whose draws, or whose tables for one sweep, would be larger.
@@ -74,7 +81,7 @@ def dirichlet_mixture_posterior(
     checks.check_cost("bytes or more for one sweep", num_chains * per_chain, "max_bytes", max_bytes)
     model = Model(points, base, prior, truncation)
     if initial_labels is None:
-        labels = spread_labels(model, num_chains, generator)
+        labels = voronoi_labels(model, num_chains, generator)
     else:
         labels = _initial_labels(initial_labels, model, num_chains)
     run = mcmc.sample(
@@ -89,7 +96,7 @@ def dirichlet_mixture_posterior(
         max_bytes=max_bytes,
     )
     result = MixturePosterior(**run.draws, interrupted=run.interrupted)
-    if (error := result.truncation_error.mean()) > _TOLERATED_ERROR:
+    if (error := result.truncation_error.mean()) > _MAX_TRUNCATION_ERROR:
         warnings.warn(
             f"truncation={truncation} is too small: a sweep puts points in the last component "
             f"with probability {error:.2g}; raise truncation",
@@ -102,7 +109,7 @@ def dirichlet_mixture_posterior(
 def _data_and_base(
     data: TensorLike, base: NormalInverseWishart
 ) -> tuple[Tensor, NormalInverseWishart, Placement]:
-    """Both checked, and in one working dtype."""
+    """Check the data and the base, and convert both to one working dtype."""
     if not isinstance(base, NormalInverseWishart):
         raise TypeError(f"base must be a NormalInverseWishart, got {type(base).__name__}")
     if base.batch_shape:
@@ -122,7 +129,7 @@ def _data_and_base(
 def _concentration(
     given: TensorLike | Gamma, placement: Placement
 ) -> tuple[Tensor, tuple[Tensor, Tensor] | None]:
-    """Its first value, and the shape and rate of its prior if it has one."""
+    """The starting concentration, and the shape and rate of its prior if it has one."""
 
     def scalar(name: str, value: TensorLike) -> Tensor:
         number = placement.tensor(name, value)

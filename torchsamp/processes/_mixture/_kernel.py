@@ -14,19 +14,19 @@ _GROUP_ELEMENTS = 1 << 21
 
 
 @dataclass(frozen=True)
-class Swept(mcmc.State):
+class SweepState(mcmc.State):
     """The position holds the newest labels, and ``draw`` the joint draw that they came from."""
 
     draw: dict[str, Tensor]
 
 
 class BlockedGibbs(mcmc.Kernel):
-    """Moves a dict of ``labels`` and ``concentration``."""
+    """A kernel whose position is a dict of ``labels`` and ``concentration``."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
 
-    def init(self, position: dict[str, Tensor]) -> Swept:
+    def init(self, position: dict[str, Tensor]) -> SweepState:
         """The draw is a placeholder, from which the runner learns the shapes."""
         data, components = self.model.data, self.model.truncation
         shapes = {
@@ -37,9 +37,11 @@ class BlockedGibbs(mcmc.Kernel):
         }
         chains = len(position["labels"])
         blanks = {name: data.new_zeros(()).expand(chains, *shape) for name, shape in shapes.items()}
-        return Swept(position, position | blanks)
+        return SweepState(position, position | blanks)
 
-    def step(self, state: Swept, *, generator: Generator = None) -> tuple[Swept, mcmc.Transition]:
+    def step(
+        self, state: SweepState, *, generator: Generator = None
+    ) -> tuple[SweepState, mcmc.Transition]:
         data = self.model.data
         # A sweep holds an indicator for each chain, component and point, so chains go in groups.
         per_chain = self.model.truncation * (len(data) + data.shape[1] ** 2)
@@ -52,4 +54,4 @@ class BlockedGibbs(mcmc.Kernel):
             parts.append(joint._asdict() | {"truncation_error": error, "next": labels})
         draw = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
         position = {"labels": draw.pop("next"), "concentration": draw["concentration"]}
-        return Swept(position, draw), mcmc.Transition(torch.ones_like(draw["concentration"]))
+        return SweepState(position, draw), mcmc.Transition(torch.ones_like(draw["concentration"]))

@@ -61,18 +61,22 @@ class MixturePosterior:
 
         It is refused if n^2 exceeds ``max_pairs``.
         """
-        return self._together(max_pairs).to(self.weights.dtype)
+        return self._coclustering(max_pairs).to(self.weights.dtype)
 
     def partition(self, *, max_pairs: float = _MAX_PAIRS) -> Tensor:
-        """The n drawn labels closest to `coclustering` in squared error (Dahl 2006)."""
-        cost = self._together(max_pairs).mul_(-2).add_(1)  # of putting a pair in one cluster
+        """The n labels of the draw that is closest to `coclustering` in squared error.
+
+        This is the estimate of `Dahl (2006) <https://doi.org/10.1017/CBO9780511584589.011>`__.
+        """
+        # What putting a pair in one cluster adds to the squared error.
+        cost = self._coclustering(max_pairs).mul_(-2).add_(1)
         with no_autocast(cost.device):
             losses = [((block @ cost) * block).sum((1, 2)) for block in self._memberships()]
         return self.labels.flatten(0, 1)[torch.cat(losses).argmin()].clone()
 
     def predictive_log_prob(self, points: TensorLike) -> Tensor:
         """The log density of a new observation at ``points``, from shape (..., d) to (...)."""
-        count, placement = self._count(), place(points, self.means)
+        count, placement = self._num_draws(), place(points, self.means)
         values = placement.tensor("points", points)
         size = check_vector("points", values, self.means.shape[-1])
         check_finite("points", values)
@@ -86,13 +90,13 @@ class MixturePosterior:
                 total = torch.logaddexp(total, logs.logsumexp(0))
         return (total - math.log(count)).view(values.shape[:-1]).to(placement.dtype)
 
-    def _count(self) -> int:
+    def _num_draws(self) -> int:
         if not self.concentration.numel():
             raise ValueError(f"a summary needs at least one draw, got {self!r}")
         return self.concentration.numel()
 
-    def _together(self, max_pairs: float) -> Tensor:
-        count, size = self._count(), self.labels.shape[-1]
+    def _coclustering(self, max_pairs: float) -> Tensor:
+        count, size = self._num_draws(), self.labels.shape[-1]
         check_cost("pairs of points", size**2, "max_pairs", max_pairs)
         total = self.weights.new_zeros(size, size, dtype=working_dtype(self.weights.dtype))
         with no_autocast(total.device):

@@ -33,8 +33,12 @@ class Model(NamedTuple):
     truncation: int
 
 
-def spread_labels(model: Model, num_chains: int, generator: Generator) -> Tensor:
-    """Cells around random points. Too many is the safer start: clusters merge before they split."""
+def voronoi_labels(model: Model, num_chains: int, generator: Generator) -> Tensor:
+    """Label each point by the nearest of a few randomly chosen points.
+
+    Starting with too many clusters is safer, since the chain merges them more easily than it splits
+    them.
+    """
     data = model.data
     scaled = data - data.mean(0)
     scaled = scaled / clamp_inside(scaled.abs().amax(0))
@@ -52,8 +56,8 @@ def spread_labels(model: Model, num_chains: int, generator: Generator) -> Tensor
 def draw_state(model: Model, labels: Tensor, concentration: Tensor, generator: Generator) -> State:
     """Draw the concentration, and then the mixing measure, given the partition alone.
 
-    The clusters are renumbered by size, so no chain has to find its way between the orders of the
-    sticks, which is what slows the usual blocked sampler.
+    The usual blocked sampler is slow because it must also mix over the order of the sticks.
+    Renumbering the clusters by size removes that need.
     """
     slots = torch.arange(model.truncation, device=labels.device)
     sizes = labels.new_zeros(len(labels), len(slots))
@@ -70,13 +74,13 @@ def draw_state(model: Model, labels: Tensor, concentration: Tensor, generator: G
 def draw_labels(data: Tensor, state: State, generator: Generator) -> tuple[Tensor, Tensor]:
     """New labels, and the chance that any point would join the last component."""
     labels = torch.empty_like(state.labels)
-    log_clear = torch.zeros_like(state.concentration)
+    log_none_in_last = torch.zeros_like(state.concentration)
     step = max(64, chunk_limit(data.device) // max(1, state.means.numel()))
     for points, part in zip(data.split(step), labels.split(step, 1), strict=True):
         chances = log_joint(points, state.weights, state.means, state.scale_trils).softmax(-2)
         part.copy_(categorical(chances.mT, (), generator))
-        log_clear += chances[:, -1].neg().log1p_().sum(-1)
-    return labels, -log_clear.expm1()
+        log_none_in_last += chances[:, -1].neg().log1p_().sum(-1)
+    return labels, -log_none_in_last.expm1()
 
 
 def log_joint(points: Tensor, weights: Tensor, means: Tensor, scale_trils: Tensor) -> Tensor:
@@ -86,14 +90,14 @@ def log_joint(points: Tensor, weights: Tensor, means: Tensor, scale_trils: Tenso
     log_scale = scale_trils.diagonal(0, -2, -1).log().sum(-1)
     log_peak = weights.log() - log_scale - points.shape[-1] * math.log(2 * math.pi) / 2
     logs = torch.add(log_peak[..., None], whitened.square().sum(-2), alpha=-0.5)
-    # A vague base can draw a component that overflows; it has no density to speak of.
+    # A vague base can draw a component so wide that it overflows. Treat its density as 0.
     return logs.nan_to_num(-math.inf, neginf=-math.inf)
 
 
 def _draw_concentration(
     prior: tuple[Tensor, Tensor], concentration: Tensor, sizes: Tensor, generator: Generator
 ) -> Tensor:
-    """Gamma given an auxiliary Beta(concentration, n) draw (Escobar and West 1995)."""
+    """A gamma draw given an auxiliary Beta(concentration, n) draw (Escobar and West 1995)."""
     shape, rate = prior
     log_auxiliary, _ = _log_beta(concentration, sizes.sum(-1), generator)
     logs = log_gamma(shape + (sizes > 0).sum(-1), concentration.shape, generator)
@@ -101,7 +105,11 @@ def _draw_concentration(
 
 
 def _draw_weights(sizes: Tensor, concentration: Tensor, generator: Generator) -> Tensor:
-    """Dirichlet(sizes, concentration) by sticks, with the last share broken as in the prior."""
+    """The components' weights, by stick-breaking.
+
+    The clusters and the unassigned mass are Dirichlet(sizes, concentration). That mass is then
+    split among the empty components as in the prior.
+    """
     later = sizes.flip(-1).cumsum(-1).flip(-1)[:, 1:] + concentration[:, None]
     log_taken, log_left = _log_beta(sizes[:, :-1].clamp(min=1), later, generator)
     pad = torch.nn.functional.pad
@@ -111,5 +119,5 @@ def _draw_weights(sizes: Tensor, concentration: Tensor, generator: Generator) ->
 def _log_beta(first: Tensor, second: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
     """log V and log(1 - V) for V ~ Beta(first, second)."""
     both = torch.stack([first, second])
-    log_share, log_rest = log_gamma(both, both.shape, generator).log_softmax(0)
-    return log_share, log_rest
+    log_share, log_complement = log_gamma(both, both.shape, generator).log_softmax(0)
+    return log_share, log_complement

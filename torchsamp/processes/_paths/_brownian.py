@@ -34,11 +34,13 @@ def brownian_motion(
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> Tensor:
-    """Paths of ``X(t) = start + drift t + scale W(t)``, where W is a Wiener process.
+    r"""Paths of Brownian motion with drift, where W is a Wiener process.
 
-    The increments are drawn from their normal law, so there is no discretisation error
-    (Glasserman 2003, "Monte Carlo Methods in Financial Engineering", chapter 3). Gradients reach
-    every real argument.
+    .. math:: X(t) = \text{start} + \text{drift} \cdot t + \text{scale} \cdot W(t)
+
+    The increments are drawn from their normal law, so there is no discretisation error. See chapter
+    3 of `Glasserman (2003) <https://doi.org/10.1007/978-0-387-21617-1>`__, "Monte Carlo Methods in
+    Financial Engineering". Gradients reach every real argument.
 
     Args:
         times: Sorted and non-negative, of shape (..., n). Repeated times get equal values.
@@ -80,11 +82,15 @@ def geometric_brownian_motion(
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> Tensor:
-    """Paths that solve ``dS = drift S dt + scale S dW``, the model of Black and Scholes (1973).
+    r"""Paths that solve :math:`dS = \mu S \, dt + \sigma S \, dW`.
 
-    ``S(t) = start exp((drift - v / 2) t + scale W(t))``, where v is the variance of
-    ``scale W(1)``, so the mean is ``start exp(drift t)``. ``scale`` is the volatility and ``start``
-    is positive; otherwise the arguments and the result are those of `brownian_motion`.
+    .. math:: S(t) = S(0) \exp\big((\mu - v / 2) \, t + \sigma W(t)\big)
+
+    Here :math:`\mu` is ``drift``, the volatility :math:`\sigma` is ``scale``, and S(0) is
+    ``start``, which must be positive. v is the variance of :math:`\sigma W(1)`, so the mean is
+    :math:`S(0) e^{\mu t}`. This is the model of
+    `Black and Scholes (1973) <https://doi.org/10.1086/260062>`__. Otherwise the arguments and the
+    result are those of `brownian_motion`.
 
     Example:
         >>> ts.processes.geometric_brownian_motion([0.0, 1.0], drift=0.05, scale=0.0, start=100.0)
@@ -100,10 +106,10 @@ def geometric_brownian_motion(
             variance = variance * grid.root.factor.square().sum(-1)[..., None, :]
         line = (rate - variance / 2) * grid.times
 
-        def grow(sums: Tensor) -> Tensor:
+        def exponentiate(sums: Tensor) -> Tensor:
             return sums.add_(line).exp_() * origin
 
-        return grid.draw(_deviations(grid.gaps, spread), grow, sample_shape, generator)
+        return grid.draw(_deviations(grid.gaps, spread), exponentiate, sample_shape, generator)
 
 
 def brownian_bridge(
@@ -120,17 +126,20 @@ def brownian_bridge(
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> Tensor:
-    """Brownian paths conditioned on ``X(a) = start`` and ``X(b) = end``, which they hit exactly.
+    r"""Brownian paths conditioned on ``X(a) = start`` and ``X(b) = end``, which they hit exactly.
 
-    The mean is the line between the endpoints, and the covariance at times s <= t is
-    ``scale^2 (s - a) (b - t) / (b - a)``. The noise is ``(b - t) int_a^t dW(s) / (b - s)``, which
-    does not cancel near b. The other arguments and the result are those of `brownian_motion`.
+    The mean is the line between the endpoints, and for :math:`s \le t`
+
+    .. math:: \operatorname{Cov}(X(s), X(t)) = \text{scale}^2 \, \frac{(s - a) (b - t)}{b - a}.
+
+    The noise is computed as :math:`(b - t) \int_a^t dW(s) / (b - s)`, which avoids cancellation
+    near b. The other arguments and the result are those of `brownian_motion`.
 
     Args:
         times: Sorted, from a to b, of shape (..., n). They need not include a or b.
         start: The value at a.
         end: The value at b.
-        scale: That of the motion before conditioning.
+        scale: The scale of the motion before conditioning.
         sample_shape: How many paths to draw for each member of the batch.
         start_time: The time a, of any sign; it broadcasts with the batch.
         end_time: The time b, above a; it broadcasts with the batch.
@@ -146,10 +155,10 @@ def brownian_bridge(
     first, last = grid.span
     with no_autocast(grid.placement.device):
         remaining = (last - grid.times) / (last - first)
-        is_free = remaining > 0
-        after = remaining.where(is_free, 1)
+        is_before_end = remaining > 0
+        after = remaining.where(is_before_end, 1)
         before = after + grid.gaps / (last - first)
-        deviations = _safe_sqrt(grid.gaps * is_free) * after.rsqrt() * before.rsqrt()
+        deviations = _safe_sqrt(grid.gaps * is_before_end) * after.rsqrt() * before.rsqrt()
         line = torch.lerp(origin, target, (grid.times - first) / (last - first))
 
         def pin(sums: Tensor) -> Tensor:
@@ -264,7 +273,7 @@ def _gaps(times: Tensor, span: list[Tensor]) -> Tensor:
 
 
 def _deviations(gaps: Tensor, scale: Tensor) -> Tensor:
-    """``scale * sqrt(gaps)``. It may overwrite ``gaps``, as a long path's copies are slow."""
+    """``scale * sqrt(gaps)``. It may overwrite ``gaps``, since copying a long path is slow."""
     if gaps.requires_grad or scale.requires_grad or scale.numel() != 1:
         return scale * _safe_sqrt(gaps)
     return gaps.sqrt_().mul_(scale.reshape(()))

@@ -47,7 +47,7 @@ def draw_sequences(
 
 
 def append_axes(values: Tensor, like: Tensor) -> Tensor:
-    """``values`` with trailing axes of size 1, as many as ``like`` has more."""
+    """``values`` with trailing axes of size 1 added until it has as many axes as ``like``."""
     return values.reshape(values.shape + (1,) * (like.dim() - values.dim()))
 
 

@@ -34,13 +34,14 @@ def polya_urn(
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> Tensor:
-    """The contents of an urn that gains balls of each colour drawn from it.
+    r"""The contents of an urn that gains balls of each colour drawn from it.
 
-    A colour is drawn with probability proportional to ``count^power``. At power 1 the shares tend
-    to a Dirichlet(counts / reinforcement) draw, below 1 they even out, and above 1 one colour
-    takes all but finitely many draws. Each colour gets a clock that rings at the rate
-    ``count^power``, and the draws are the rings in order: Rubin's exact embedding, in Davis
-    (1990), "Reinforced random walk".
+    .. math:: P(\text{colour } i) \propto \text{count}_i^{\text{power}}
+
+    At power 1 the shares tend to a Dirichlet(counts / reinforcement) draw, below 1 they even out,
+    and above 1 one colour takes all but finitely many draws. Each colour gets a clock that rings at
+    the rate above, and the draws are the rings in order. This is Rubin's exact embedding, from
+    Davis (1990), "Reinforced random walk".
 
     Args:
         counts: The non-negative amounts at the start, of shape (..., colours). They need not be
@@ -78,7 +79,7 @@ def polya_urn(
     # Late rings are too close together for float32 to order.
     first = widened(initial)[..., None]
     amounts = first + gain * torch.arange(length, dtype=first.dtype, device=placement.device)
-    # Relative to the fullest colour, a wait overflows only if that clock could never matter.
+    # Scale by the largest count, so that a wait overflows only for a colour too rare to be drawn.
     waits = (amounts / first.amax(-2, keepdim=True)).pow(-exponent[..., None, None])
     waits = waits.where(first > 0, math.inf)
 

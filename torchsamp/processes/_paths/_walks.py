@@ -33,8 +33,8 @@ class WalkExit(NamedTuple):
         position: The first position outside the region, or the last one reached.
         num_steps: The int64 number of steps to that position.
         exited: False for the walks that were still inside after ``max_steps``.
-        paths: If kept, all positions from the start on, laid out as by `random_walk`. Each walk
-            rests at its ``position`` until the longest ends.
+        paths: If kept, all positions from the start on, laid out as by `random_walk`. A walk that
+            has stopped repeats its ``position`` until the longest one ends.
     """
 
     position: Tensor
@@ -53,7 +53,9 @@ def random_walk(
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> Tensor:
-    """Paths of ``S_k = start + X_1 + ... + X_k`` for independent steps X, from k = 0 on.
+    r"""Paths of a walk with independent steps X, from k = 0 on.
+
+    .. math:: S_k = \text{start} + X_1 + \dots + X_k
 
     Gradients reach ``start``, and the step law's parameters if it has ``rsample``.
 
@@ -80,7 +82,7 @@ def random_walk(
         axis = len(shape + walker.batch_shape)
         positions = walker.advance(origin, shape, length, generator)
         paths = torch.cat([origin.unsqueeze(axis), positions], axis)
-        _check_reached(paths.select(axis, -1))
+        _check_position_finite(paths.select(axis, -1))
         return paths.to(walker.placement.dtype)
 
 
@@ -133,23 +135,25 @@ def random_walk_until_exit(
 
     bar = tqdm(total=max_steps, unit="step", disable=not progress)
     with no_autocast(placement.device), bar:
-        running = _ask(inside, position, axis).clone()
+        running = _call_inside(inside, position, axis).clone()
         num_steps = torch.zeros_like(running, dtype=torch.int64)
         rows = torch.arange(len(position), device=placement.device)
         while elapsed < max_steps and running.any():
             rows = rows[running[rows].reshape(len(rows), -1).any(1)]
             # Blocks grow with the time so far, which bounds the steps wasted past an exit.
-            room = max(1, chunk_limit(placement.device) // (len(rows) * walker.origin.numel()))
-            length = min(max(_FIRST_BLOCK, elapsed), room, max_steps - elapsed)
+            max_length = max(
+                1, chunk_limit(placement.device) // (len(rows) * walker.origin.numel())
+            )
+            length = min(max(_FIRST_BLOCK, elapsed), max_length, max_steps - elapsed)
             elapsed += length
             origin, was_running = position[rows], running[rows]
             block = walker.advance(origin, rows.shape, length, generator)
-            is_inside = _ask(inside, block.movedim(axis, 0), axis + 1).movedim(0, -1)
+            is_inside = _call_inside(inside, block.movedim(axis, 0), axis + 1).movedim(0, -1)
             stayed, first_outside = is_inside.min(-1)
             taken = torch.where(stayed, length, first_outside + 1) * was_running
             block = torch.cat([origin.unsqueeze(axis), block], axis)
             reached = pick(block, taken[..., None]).squeeze(axis)
-            _check_reached(reached)
+            _check_position_finite(reached)
             position[rows] = reached
             num_steps[rows] += taken
             running[rows] = was_running & stayed
@@ -157,9 +161,9 @@ def random_walk_until_exit(
                 size = position.numel() * (elapsed + 1)
                 check_cost("numbers for the paths", size, "max_elements", max_elements)
                 order = torch.arange(1, length + 1, device=placement.device)
-                resting = position.unsqueeze(axis).repeat_interleave(length, axis)
-                resting[rows] = pick(block, order.minimum(taken[..., None]))
-                history.append(resting)
+                path_block = position.unsqueeze(axis).repeat_interleave(length, axis)
+                path_block[rows] = pick(block, order.minimum(taken[..., None]))
+                history.append(path_block)
             bar.update(length)
 
     def shaped(values: Tensor) -> Tensor:
@@ -208,12 +212,14 @@ class _Walker(NamedTuple):
         return self.placement.tensor("step", steps).cumsum(axis).add_(origin.unsqueeze(axis))
 
 
-def _check_reached(position: Tensor) -> None:
-    """An infinite or NaN step shows in every later sum, so the last position tells for all."""
+def _check_position_finite(position: Tensor) -> None:
+    """An infinite or NaN step spoils every later sum, so checking the last position is enough."""
     check_finite("the sum of the draws of step", position)
 
 
-def _ask(inside: Callable[[Tensor], Tensor], positions: Tensor, leading_dims: int) -> Tensor:
+def _call_inside(
+    inside: Callable[[Tensor], Tensor], positions: Tensor, leading_dims: int
+) -> Tensor:
     answer, shape = inside(positions), positions.shape[:leading_dims]
     if not isinstance(answer, Tensor) or answer.dtype != torch.bool:
         found = answer.dtype if isinstance(answer, Tensor) else type(answer).__name__

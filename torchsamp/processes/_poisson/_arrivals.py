@@ -1,17 +1,17 @@
-"""The unit-rate process on [0, mass], of which every process in time is an image."""
+"""The unit-rate process on [0, mass], which every process in time is a transform of."""
 
 import torch
 from torch import Tensor
 
 from torchsamp._core.noise import Generator, exponential, uniform
-from torchsamp.processes._poisson._packed import PackedPoints, runs, sort_paths
+from torchsamp.processes._poisson._packed import PackedPoints, concat_ranges, sort_paths
 
 
 def draw_counts(masses: Tensor, generator: Generator) -> Tensor:
-    """Poisson counts from float64 masses: in float32, torch's are all even above 2^24."""
+    """Poisson counts. The masses are float64, as torch's float32 counts above 2^24 are all even."""
     if masses.is_cpu:
         return torch.poisson(masses.contiguous(), generator).long()
-    # CUDA's kernel rounds a normal draw above a mass of 4,000, and cannot count past 2^32.
+    # CUDA's kernel uses a rounded normal for masses above 4,000, and cannot count past 2^32.
     return _add_gaps(masses, generator).counts
 
 
@@ -41,7 +41,7 @@ def _add_gaps(masses: Tensor, generator: Generator) -> PackedPoints:
         pending = pending[found == sizes]
     points, starts = limits.new_empty(int(counts.sum())), counts.cumsum(0) - counts
     for times, paths, earlier, found in blocks:
-        points[runs(starts[paths] + earlier, found)] = times
+        points[concat_ranges(starts[paths] + earlier, found)] = times
     return PackedPoints(points, counts.view(masses.shape))
 
 
@@ -55,8 +55,8 @@ def by_order_statistics(masses: Tensor, generator: Generator) -> PackedPoints:
 def _running_sums(gaps: Tensor, starts: Tensor, owner: Tensor, origins: Tensor) -> Tensor:
     """Cumulative sums that restart from ``origins`` at ``starts``. Overwrites ``gaps``."""
     firsts = origins + gaps[starts]
-    # Taking off each block's sum where the next begins keeps the one long sum small, so that the
-    # last path has as many digits as the first.
+    # All blocks share one cumsum. Subtracting each block's total where the next begins keeps that
+    # sum small, so the last path is as precise as the first.
     before = gaps.cumsum(0)[starts] - gaps[starts]
     gaps[starts[1:]] -= before.diff()
     sums = gaps.cumsum_(0)

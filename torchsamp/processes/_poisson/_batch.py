@@ -12,18 +12,18 @@ MAX_EVENTS = 1e8
 
 
 def in_float64(placement: Placement, **values: TensorLike) -> list[Tensor]:
-    """The values, not rounded on the way. Autocast leaves float64 alone, too."""
+    """The values in float64, without passing through a narrower dtype. Autocast ignores float64."""
     return [as_tensor(name, x, torch.float64, placement.device) for name, x in values.items()]
 
 
 def path_masses(mass: Tensor, sample_shape: Shape, max_events: float) -> Tensor:
-    """The expected count of each path, once their sum is known to be affordable."""
+    """The expected count of each path, after checking their sum against ``max_events``."""
     shape = check_shape(sample_shape)
     check_cost("events on average", float(mass.sum()) * math.prod(shape), "max_events", max_events)
     return mass.expand(shape + mass.shape)
 
 
-def members(counts: Tensor, shape: torch.Size) -> Tensor:
+def member_index(counts: Tensor, shape: torch.Size) -> Tensor:
     """For each point, its flat position in a batch of ``shape`` that broadcasts to ``counts``."""
     if shape.numel() == 1:
         return counts.new_zeros(()).expand(int(counts.sum()))

@@ -101,13 +101,13 @@ class PackedPoints:
         counts, starts = self.counts[index], self.offsets[:-1].view(self.counts.shape)[index]
         if not counts.dim():
             return self.points.narrow(0, int(starts), int(counts))
-        return PackedPoints(self.points[runs(starts.flatten(), counts.flatten())], counts)
+        return PackedPoints(self.points[concat_ranges(starts.flatten(), counts.flatten())], counts)
 
     def __repr__(self) -> str:
         return f"PackedPoints(points={self.points}, counts={self.counts})"
 
 
-def runs(starts: Tensor, sizes: Tensor) -> Tensor:
+def concat_ranges(starts: Tensor, sizes: Tensor) -> Tensor:
     """``cat([arange(start, start + size) ...])``, without the loop."""
     shifts = (starts - (sizes.cumsum(0) - sizes)).repeat_interleave(sizes)
     return shifts.add_(torch.arange(len(shifts), device=shifts.device))

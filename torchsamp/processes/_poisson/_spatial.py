@@ -25,11 +25,11 @@ from torchsamp.processes._poisson._arrivals import draw_counts
 from torchsamp.processes._poisson._batch import (
     MAX_EVENTS,
     in_float64,
-    members,
+    member_index,
     path_masses,
     round_inside,
 )
-from torchsamp.processes._poisson._packed import PackedPoints, runs, sort_paths
+from torchsamp.processes._poisson._packed import PackedPoints, concat_ranges, sort_paths
 
 
 @torch.no_grad()
@@ -44,7 +44,11 @@ def poisson_in_box(
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> PackedPoints:
-    """A homogeneous Poisson process in a box: Poisson(rate * volume) uniform points.
+    r"""A homogeneous Poisson process in a box: N independent uniform points.
+
+    .. math::
+
+        N \sim \operatorname{Poisson}\Big(\text{rate} \prod_i (\text{high}_i - \text{low}_i)\Big)
 
     Args:
         rate: Points per unit of volume, at least 0, of shape ``(...)``.
@@ -72,7 +76,7 @@ def poisson_in_box(
     shape = broadcast_batch(rate=rate.shape, corners=sides.shape[:-1])
     mass = (rate.log() + sides.log().sum(-1)).exp()
     counts = draw_counts(path_masses(mass, sample_shape, max_events), generator)
-    member = members(counts, shape)
+    member = member_index(counts, shape)
     low, high = (corner.expand(*shape, dim).reshape(-1, dim) for corner in (low, high))
     points = low[member].lerp_(high[member], uniform((len(member), dim), low, generator))
     return PackedPoints(round_inside(points, low, high, member, placement.dtype), counts)
@@ -90,9 +94,12 @@ def poisson_in_ball(
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> PackedPoints:
-    """A homogeneous Poisson process in a ball: Poisson(rate * volume) uniform points.
+    r"""A homogeneous Poisson process in a ball: N independent uniform points.
 
-    The volume is ``pi^(d/2) radius^d / Gamma(d/2 + 1)``.
+    .. math::
+
+        N \sim \operatorname{Poisson}
+        \Big(\text{rate} \, \frac{\pi^{d/2} \, \text{radius}^d}{\Gamma(d/2 + 1)}\Big)
 
     Args:
         rate: Points per unit of volume, at least 0, of shape ``(...)``.
@@ -118,7 +125,7 @@ def poisson_in_ball(
     log_volume = dim * (radius.log() + math.log(math.pi) / 2) - math.lgamma(dim / 2 + 1)
     mass = (rate.log() + log_volume).exp().expand(shape)
     counts = draw_counts(path_masses(mass, sample_shape, max_events), generator)
-    member = members(counts, shape)
+    member = member_index(counts, shape)
     center, radius = (
         center.expand(*shape, dim).reshape(-1, dim),
         radius.expand(shape).reshape(-1, 1),
@@ -140,10 +147,12 @@ def poisson_from_law(
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> PackedPoints:
-    """The Poisson process of intensity ``mass`` times ``law``: Poisson(mass) draws from the law.
+    r"""The Poisson process of intensity ``mass`` times ``law``: N independent draws from the law.
 
-    For a homogeneous process in any region, give the rate times its volume and its uniform law.
-    Scalar points are sorted within each path.
+    .. math:: N \sim \operatorname{Poisson}(\text{mass})
+
+    For a homogeneous process in any region, give the rate times the region's volume as ``mass``,
+    and the uniform law on the region. Scalar points are sorted within each path.
 
     Args:
         mass: The expected number of points in a path. Broadcasts with the law's batch shape.
@@ -167,10 +176,10 @@ def poisson_from_law(
     shape = broadcast_batch(mass=mass.shape, law=law_shape)
     counts = draw_counts(path_masses(mass.expand(shape), sample_shape, max_events), generator)
 
-    # A batched law draws for all its members at once, so each gets as many as the busiest needs.
-    member, laws = members(counts, law_shape), law_shape.numel()
-    needs = torch.bincount(member, minlength=1)
-    size = max(1, int(needs.max()))  # some of torch's laws cannot draw nothing
+    # A batched law draws equally many points for all members, so draw the most that any one needs.
+    member, laws = member_index(counts, law_shape), law_shape.numel()
+    draws_needed = torch.bincount(member, minlength=1)
+    size = max(1, int(draws_needed.max()))  # some of torch's laws cannot draw nothing
     if laws > 1:
         check_cost("pairs of draws from the batched law", size * laws / 2, "max_events", max_events)
     with no_autocast(mass.device):
@@ -184,8 +193,10 @@ def poisson_from_law(
         raise ValueError(f"law must return a tensor whose shape starts with {leading}, got {found}")
     draws = draws.flatten(0, len(law_shape))
     if laws > 1:
-        turn = torch.empty_like(member)
-        turn[member.argsort(stable=True)] = runs(torch.zeros_like(needs), needs)
-        draws = draws[(turn * laws + member).to(draws.device)]
+        draw_index = torch.empty_like(member)
+        draw_index[member.argsort(stable=True)] = concat_ranges(
+            torch.zeros_like(draws_needed), draws_needed
+        )
+        draws = draws[(draw_index * laws + member).to(draws.device)]
     paths = PackedPoints(draws[: len(member)].to(device=device, dtype=dtype), counts)
     return sort_paths(paths) if draws.dim() == 1 else paths

@@ -31,7 +31,7 @@ from torchsamp.processes._poisson._arrivals import by_order_statistics, by_spaci
 from torchsamp.processes._poisson._batch import (
     MAX_EVENTS,
     in_float64,
-    members,
+    member_index,
     path_masses,
     round_inside,
 )
@@ -39,10 +39,10 @@ from torchsamp.processes._poisson._packed import PackedPoints, sort_paths
 
 _METHODS = {"spacings": by_spacings, "order_statistics": by_order_statistics}
 _PROBES = 64
-# A tight bound is passed by rounding if either side went through float32, as `torch.where` of two
-# numbers does.
+# A rate can exceed a tight bound by rounding alone if either went through float32, as the result of
+# `torch.where` on two Python numbers does.
 _BOUND_ROUNDING = 2 * torch.finfo(torch.float32).eps
-_OfTime = Callable[..., Tensor]
+_TimeFunction = Callable[..., Tensor]
 
 
 @torch.no_grad()
@@ -58,10 +58,12 @@ def poisson_process(
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> PackedPoints:
-    """Sorted event times of a homogeneous Poisson process on [start, end].
+    r"""Sorted event times of a homogeneous Poisson process on [start, end].
 
-    Counts in disjoint intervals are independent and Poisson, with mean ``rate`` times the length
-    (Kingman, Poisson Processes, 1993).
+    .. math:: N(s, t] \sim \operatorname{Poisson}(\text{rate} \cdot (t - s))
+
+    N counts the events in an interval, and counts in disjoint intervals are independent. See
+    `Kingman (1993) <https://doi.org/10.1093/oso/9780198536932.001.0001>`__, "Poisson Processes".
 
     Args:
         rate: Events per unit of time, at least 0. Broadcasts with ``start`` and ``end``.
@@ -81,12 +83,12 @@ def poisson_process(
     """
     check_choice("method", method, list(_METHODS))
     window = _Window(start, end, (), dtype, device, rate=rate)
-    return window.finish(window.homogeneous(sample_shape, method, max_events, generator))
+    return window.round_times(window.homogeneous(sample_shape, method, max_events, generator))
 
 
 @torch.no_grad()
 def poisson_by_thinning(
-    rate: _OfTime,
+    rate: _TimeFunction,
     bound: TensorLike,
     end: TensorLike,
     sample_shape: Shape = (),
@@ -98,10 +100,11 @@ def poisson_by_thinning(
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> PackedPoints:
-    """Sorted event times of a Poisson process on [start, end] whose rate has a known bound.
+    r"""Sorted event times of a Poisson process on [start, end] whose rate has a known bound.
 
     Candidates arrive at the rate ``bound``, and one at t is kept with probability
-    ``rate(t) / bound`` (Lewis and Shedler, 1979).
+    :math:`\text{rate}(t) / \text{bound}`. See
+    `Lewis and Shedler (1979) <https://doi.org/10.1002/nav.3800260304>`__.
 
     Args:
         rate: ``rate(t, *args)``, elementwise on float64 tensors.
@@ -116,7 +119,8 @@ def poisson_by_thinning(
         device: Of the result; that of the parameters if omitted.
 
     Raises:
-        ValueError: If the rate exceeds ``bound`` at a candidate or at one of 64 even probes.
+        ValueError: If the rate exceeds ``bound`` at a candidate or at one of 64 evenly spaced
+            times.
 
     Example:
         >>> poisson_by_thinning(lambda t: 1 + t.sin(), 2.0, 10.0, (3,)).counts.shape
@@ -126,7 +130,7 @@ def poisson_by_thinning(
     rate_at = window.bind("rate", rate)
 
     def acceptance(times: Tensor, member: Tensor) -> Tensor:
-        rates, bounds = rate_at(times, member), window.level[member].expand_as(times)
+        rates, bounds = rate_at(times, member), window.constant_rate[member].expand_as(times)
         check_non_negative("rate", rates)
         excess = rates - bounds * (1 + _BOUND_ROUNDING)
         if (excess > 0).any():
@@ -139,8 +143,8 @@ def poisson_by_thinning(
 
     acceptance(*window.probes(window.end))
     paths = window.homogeneous(sample_shape, "spacings", max_events, generator)
-    chance = acceptance(paths.points, members(paths.counts, window.shape))
-    return window.finish(paths.filter(uniform(chance.shape, chance, generator) < chance))
+    chance = acceptance(paths.points, member_index(paths.counts, window.shape))
+    return window.round_times(paths.filter(uniform(chance.shape, chance, generator) < chance))
 
 
 @torch.no_grad()
@@ -148,9 +152,9 @@ def poisson_by_inversion(
     end: TensorLike,
     sample_shape: Shape = (),
     *,
-    rate: _OfTime | None = None,
-    cumulative_rate: _OfTime | None = None,
-    inverse: _OfTime | None = None,
+    rate: _TimeFunction | None = None,
+    cumulative_rate: _TimeFunction | None = None,
+    inverse: _TimeFunction | None = None,
     start: TensorLike = 0.0,
     args: Sequence[TensorLike] = (),
     tolerance: float = 1e-9,
@@ -161,11 +165,14 @@ def poisson_by_inversion(
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> PackedPoints:
-    """Sorted event times of a Poisson process on [start, end], from its rate or cumulative rate.
+    r"""Sorted event times of a Poisson process on [start, end], from its rate or cumulative rate.
 
-    With L the cumulative rate, an arrival s of a unit-rate process becomes the first time at which
-    ``L(t) >= L(start) + s`` (Cinlar, Introduction to Stochastic Processes, 1975). No event falls
-    where L is flat. Give exactly one of ``rate`` and ``cumulative_rate``.
+    With L the cumulative rate, an arrival s of a unit-rate process becomes the time
+
+    .. math:: \inf \{t : L(t) \ge L(\text{start}) + s\},
+
+    so no event falls where L is flat. See Cinlar (1975), "Introduction to Stochastic Processes".
+    Give exactly one of ``rate`` and ``cumulative_rate``.
 
     Args:
         end: The end of the interval; may be ``inf`` if the total mass is finite.
@@ -209,17 +216,18 @@ def poisson_by_inversion(
     arrivals = by_spacings(
         path_masses(total.view(window.shape), sample_shape, max_events), generator
     )
-    times = invert(arrivals.points, members(arrivals.counts, window.shape))
+    times = invert(arrivals.points, member_index(arrivals.counts, window.shape))
     paths = PackedPoints(times, arrivals.counts)
-    if ((times.diff() < 0) & (arrivals.path_index.diff() == 0)).any():  # neighbours, by rounding
+    # Rounding can swap close times within a path.
+    if ((times.diff() < 0) & (arrivals.path_index.diff() == 0)).any():
         paths = sort_paths(paths)
-    return window.finish(paths)
+    return window.round_times(paths)
 
 
 class _Window:
     """A batch of intervals with their parameters, all flattened and in float64.
 
-    The one optional keyword is a constant rate, under the name the caller knows it by.
+    ``constant`` holds at most one constant rate, keyed by the name to use in error messages.
     """
 
     def __init__(
@@ -241,14 +249,14 @@ class _Window:
         self.start, self.end, *self.args = (x.expand(self.shape).flatten() for x in values.values())
         check_finite("start", self.start)
         for name in constant:
-            self.level = self.args.pop()
-            check_non_negative(name, self.level)
+            self.constant_rate = self.args.pop()
+            check_non_negative(name, self.constant_rate)
             check_finite("end", self.end)
         check_values("end", self.end, self.end >= self.start, "at least start")
         self._has_default_dtype = dtype is None and not any(map(is_array_like, named.values()))
 
-    def bind(self, name: str, function: _OfTime | None) -> Callable[[Tensor, Tensor], Tensor]:
-        """``function`` as one of times and their batch members. It sees only flat vectors."""
+    def bind(self, name: str, function: _TimeFunction | None) -> Callable[[Tensor, Tensor], Tensor]:
+        """Wrap ``function`` to take times and their batch members. It is given flat vectors."""
         if not callable(function):
             raise TypeError(f"{name} must be a function, got {function!r:.80}")
 
@@ -277,14 +285,14 @@ class _Window:
     def homogeneous(
         self, sample_shape: Shape, method: str, max_events: float, generator: Generator
     ) -> PackedPoints:
-        mass = (self.level * (self.end - self.start)).view(self.shape)
+        mass = (self.constant_rate * (self.end - self.start)).view(self.shape)
         paths = _METHODS[method](path_masses(mass, sample_shape, max_events), generator)
-        member = members(paths.counts, self.shape)
-        paths.points.div_(self.level[member]).add_(self.start[member])
+        member = member_index(paths.counts, self.shape)
+        paths.points.div_(self.constant_rate[member]).add_(self.start[member])
         return paths
 
-    def finish(self, paths: PackedPoints) -> PackedPoints:
-        member = members(paths.counts, self.shape)
+    def round_times(self, paths: PackedPoints) -> PackedPoints:
+        member = member_index(paths.counts, self.shape)
         times = round_inside(paths.points, self.start, self.end, member, self.placement.dtype)
         if self._has_default_dtype and (self.start.abs() * torch.finfo(times.dtype).eps > 1).any():
             warn_of_coarseness(f"{times.dtype} cannot tell whole units of time apart near start")
@@ -292,7 +300,7 @@ class _Window:
 
 
 def _from_cumulative(
-    window: _Window, function: _OfTime, inverse: _OfTime | None, tolerance: float
+    window: _Window, function: _TimeFunction, inverse: _TimeFunction | None, tolerance: float
 ) -> tuple[Tensor, Callable[[Tensor, Tensor], Tensor]]:
     """The total masses, and the map from unit-rate arrivals and their members to times."""
     tolerance = check_real("tolerance", tolerance, 0)
@@ -305,24 +313,24 @@ def _from_cumulative(
 
     start, unbounded = window.start, window.end.isinf()
     end = window.end.where(~unbounded, start + REACH)
-    probes, everyone = window.probes(end)
-    values = cumulative(torch.cat([start[:, None], probes, end[:, None]], 1), everyone)
+    probes, all_members = window.probes(end)
+    values = cumulative(torch.cat([start[:, None], probes, end[:, None]], 1), all_members)
     steps, rounding = values.diff(), 1e-12 * values.abs().amax(1, keepdim=True)
     check_values("each increment of cumulative_rate", steps, steps >= -rounding, "non-negative")
     base, top = values[:, 0], values[:, -1]
     total = (top - base).clamp(min=0)
-    tail = top - cumulative(end.where(~unbounded, start + FAR), everyone[:, 0])
+    tail = top - cumulative(end.where(~unbounded, start + FAR), all_members[:, 0])
     check_tail("cumulative_rate", tail * unbounded, tolerance * total)
-    known = None if inverse is None else window.bind("inverse", inverse)
+    given_inverse = None if inverse is None else window.bind("inverse", inverse)
 
     def invert(arrivals: Tensor, member: Tensor) -> Tensor:
         levels = (base[member] + arrivals).minimum(top[member])
         low, high = start[member], end[member]
-        if known is None:
+        if given_inverse is None:
             return smallest_reaching(lambda times: cumulative(times, member), levels, low, high)
-        times = known(levels, member)
+        times = given_inverse(levels, member)
         check_finite("inverse", times)
-        # The final clamp would pile the times of a wrong inverse at the ends, unnoticed.
+        # Check the inverse, or the final clamp would silently move its wrong times to the ends.
         slack = 1e-6 * (times.abs() + (high - low).where(~unbounded[member], 0))
         above = cumulative((times + slack).clamp(low, high), member) - levels
         below = levels - cumulative((times - slack).clamp(low, high), member)
