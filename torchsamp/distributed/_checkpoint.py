@@ -1,5 +1,6 @@
-"""Presents slices to ``torch.distributed.checkpoint``, which takes plain tensors for replicas.
+"""Presents slices to ``torch.distributed.checkpoint`` as DTensors.
 
+It would treat plain tensors as replicas, and save only one rank's.
 DTensor is imported on use, because importing it takes about a second.
 """
 
@@ -42,7 +43,7 @@ class Layout(NamedTuple):
                 f"got shape {tuple(stored.shape)}"
             )
         if not isinstance(stored, DTensor):
-            # A view that a module or an optimiser kept would keep the whole table alive.
+            # A copy, because a view held by a module or an optimiser keeps the whole table alive.
             return stored[self.classes.start : self.classes.stop].clone()
         ranks = dist.get_process_group_ranks(self.group or dist.group.WORLD)
         if stored.placements != (Shard(0),) or stored.device_mesh.mesh.tolist() != ranks:
@@ -65,14 +66,15 @@ class OptimizerState:
         self._layout = layout
 
     def state_dict(self) -> dict[str, Any]:
-        """The optimiser's ``state_dict``, with blanks for a checkpoint to be loaded into."""
+        """The optimiser's ``state_dict``, with placeholders for state that is not made yet."""
         packed = self._optimizer.state_dict()
         state, started = {}, {}
         for index, (parameter, group) in enumerate(self._parameters()):
             entries = packed["state"].get(index)
             started[str(index)] = bool(entries)
             if parameter in self._sliced:
-                # Also refuses state that cannot be sharded, which a slice's own shape may hide.
+                # Called even if there is state, to refuse any that cannot be sharded. The shape of
+                # a slice's real state may not reveal that.
                 blank = self._blank(parameter, group, allocate=not entries)
                 entries = {
                     name: self._layout.as_global(value) if has_rows(value) else value
@@ -101,7 +103,7 @@ class OptimizerState:
 
     def _blank(self, parameter: Tensor, group: dict[str, Any], allocate: bool) -> dict[str, Any]:
         small = parameter.new_zeros(2, *parameter.shape[1:])
-        is_lazy = isinstance(self._optimizer, LazyAdamW)  # all of whose tensors are by row
+        is_lazy = isinstance(self._optimizer, LazyAdamW)  # its state always shards by row
         if is_lazy and self._sparse:
             group = group | {"sparse": True}
         entries = self._first_state(small, group)

@@ -26,7 +26,7 @@ class Growth:
         self.classes = new[rank]
 
     def moved(self, rows: Tensor, fill: Tensor | float) -> Tensor:
-        """This rank's new slice of a tensor by class, with ``fill`` for the added classes."""
+        """This rank's new slice of a per-class tensor, with ``fill`` for the added classes."""
         own = rows[: self._held].to(self._device)
         return extended(
             all_to_all(own, self._sent, self._received, self._group), len(self.classes), fill
@@ -51,7 +51,7 @@ class Growth:
                 setattr(grown, name, extended(self.moved(getattr(sampler, name), 0), size, 0))
             return grown, can_draw
         own = sampler._counts if isinstance(sampler, UnigramSampler) else sampler.class_weights()
-        # Not `class_weights`, which scales each slice by its own largest.
+        # From the raw counts, because `class_weights` scales each slice by its own largest weight.
         weights = (own.double() ** getattr(sampler, "_power", 1)).where(own * allowed > 0, 0)
         least = weights.where(weights > 0, torch.inf).min().to(self._device)
         weights = self.moved(weights, all_gather_stacked(least, self._group).min())

@@ -39,14 +39,23 @@ _KEEP_OUTSIDE = (
 
 
 class ShardedSampledSoftmaxLoss(OutputLayer):
-    """`SampledSoftmaxLoss` for a table too big for one device: each rank holds a slice of it.
+    r"""`SampledSoftmaxLoss` for a table too big for one device: each rank holds a slice of it.
 
-    The ranks' batches are joined, each rank scores all rows against the negatives that it draws
-    from its slice, and T + 1 numbers a row go back (as in Partial FC, An et al. 2021). Traffic
-    does not depend on V. Calls and backward passes are collective: every rank must make them, in
-    one order, if need be with no rows. Bad input on one rank raises on all.
+    The ranks' batches are joined, and each rank r scores all rows against the negatives :math:`S_r`
+    that it draws from its slice, as in Partial FC, by
+    `An et al. (2021) <https://arxiv.org/abs/2010.05222>`__. With scores s and expected counts c,
+    the loss for target t is
 
-    The arguments not listed are `SampledSoftmaxLoss`'s.
+    .. math::
+
+        \ell = -z_t + \log\Bigl(e^{z_t} + \sum_r \sum_{j \in S_r} e^{z_j}\Bigr),
+        \qquad z_i = s_i - \log c_i.
+
+    For a row with T targets each rank sends back T + 1 numbers, so traffic does not depend on V.
+    Calls and backward passes are collective: every rank must make them in the same order, even if
+    it has no rows. Bad input on one rank raises on all.
+
+    The other arguments are `SampledSoftmaxLoss`'s, except ``"auto"`` and ``exact``.
 
     Args:
         in_features: d, the size of ``hidden``'s last axis.
@@ -154,8 +163,8 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
             parts = _parts.combine(parts, batch, call.by_rank["rows"], group)
             if given is not None and (log_count := given.target_log_count) is not None:
                 parts = parts._replace(true=parts.true - log_count, true_log_count=log_count)
-            everyone = joined._replace(target=joined_ids.clamp(min=0), kept=joined_ids >= 0)
-            return self._result(batch, parts, form, everyone)
+            global_batch = joined._replace(target=joined_ids.clamp(min=0), kept=joined_ids >= 0)
+            return self._result(batch, parts, form, global_batch)
 
     @eager
     @torch.no_grad()
@@ -181,7 +190,8 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         `torchsamp.optim.LazyAdamW` does the same when it is given a ``max_grad_norm``.
 
         Args:
-            parameters: This module's, which count on every rank, and the body's, which count once.
+            parameters: This module's and the body's. The norm includes every rank's slice, but
+                counts the body's parameters once.
             max_norm: The largest norm that is left unchanged.
             norm_type: The positive order of the norm, or ``inf``.
         """
@@ -194,7 +204,7 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
             chosen = [parameters] if isinstance(parameters, Tensor) else list(parameters)
         self._mark_slices()
         gradients = dict(coalesced_gradients(chosen))
-        # With all of this module's, so that every rank takes part whatever it was given.
+        # Always list this module's slices, so that every rank joins the collective.
         total = joint_norm(dict.fromkeys([*self._slices().values(), *chosen]), gradients, norm_type)
         scale_(list(gradients.values()), clipping_factor(total, max_norm))
         return total
@@ -244,7 +254,7 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         return len(self.classes)
 
     def _initial_generator(self) -> torch.Generator | None:
-        """A stream of this rank's own, or all slices would start out equal."""
+        """A separate stream for each rank, so that the slices do not start out equal."""
         device = self.weight.device
         return None if self.weight.is_meta else rank_generator(None, device, self.process_group)
 
@@ -254,7 +264,7 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
             own._move_to(self.weight.device, self.weight.dtype)
         return own
 
-    def _join_fsdp(self, mesh: Any) -> None:
+    def _on_fsdp_sharding(self, mesh: Any) -> None:
         raise TypeError(_KEEP_OUTSIDE)
 
     def _slices(self) -> dict[str, Tensor]:
@@ -284,7 +294,7 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         }
 
     def _check_batch(self, call: Agreement, hidden: Tensor, target: Tensor) -> Batch:
-        # It waits, because a device-side assert would stop this rank alone.
+        # wait=True raises an exception on a bad id. A device-side assert would stop only this rank.
         batch = make_batch(
             hidden, target, self.weight, self.num_classes, self.ignore_index, wait=True
         )
@@ -304,8 +314,8 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         if not isinstance(generator, torch.Generator | None):
             raise TypeError(f"generator must be a torch.Generator, got {type(generator).__name__}")
         call.settings["num_samples"] = self.num_samples
-        self._follow_weight()
-        # Builds the table here, where every rank hears of a fault in the sampler's weights.
+        self._move_to_weight_device()
+        # Build the table here, so that bad weights in one rank's sampler raise on every rank.
         call.own["drawable"] = self.sampler._proposal().num_drawable if self._can_draw else 0
 
     def _held_candidates(self, given: Candidates, joined: Batch) -> Candidates:
@@ -314,17 +324,17 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         no_counts = joined.hidden.new_zeros(joined.target.shape)
         return Candidates(ids[held], given.log_count[held], no_counts)
 
-    def _result(self, batch: Batch, parts: Parts, form: SoftmaxForm, everyone: Batch) -> Tensor:
-        """The losses of this rank's ``batch``, or the sum or mean over ``everyone``'s rows."""
+    def _result(self, batch: Batch, parts: Parts, form: SoftmaxForm, global_batch: Batch) -> Tensor:
+        """The losses of this rank's ``batch``, or the sum or mean over ``global_batch``."""
         if self.training:
             smoothing = Smoothing(self.num_classes, self.remove_accidental_hits)
-            averaged = everyone if self.reduction == "mean" else None
+            averaged = global_batch if self.reduction == "mean" else None
             losses, divisor = form.losses(batch, parts, smoothing, averaged)
         else:
             losses, divisor = softmax_loss(batch, parts.true, parts.total, exact=True), None
         if self.reduction == "none":
             return reduce(batch, losses, "none")
-        divisor = everyone.num_counted() if divisor is None else divisor
+        divisor = global_batch.num_counted() if divisor is None else divisor
         share = reduce(batch._replace(dtype=losses.dtype), losses, self.reduction, divisor)
         total = all_gather_stacked(share, self.process_group).sum()
         return _Substitute.apply(share, total, 1).to(batch.dtype)
@@ -342,7 +352,7 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         return (ids - self.classes.start).where(held, 0), held
 
     def _join(self, batch: Batch, call: Agreement) -> tuple[Batch, Tensor]:
-        """All ranks' rows with the targets of this slice, and all their targets, -1 if ignored."""
+        """All ranks' rows with slice-local targets, and their global targets (-1 if ignored)."""
         rows, sizes = call.joining_backward(batch.hidden), call.by_rank["rows"]
         if self.data_parallel_body:
             rows = _Substitute.apply(rows, rows.detach(), self._world_size)
@@ -363,12 +373,12 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
             drawn = self.sampler._sample_for(joined, max(count, 1), generator)
             return drawn._replace(ids=drawn.ids[:count], log_count=drawn.log_count[:count])
 
-        def move_stream_on(_: Candidates) -> None:
+        def advance_stream(_: Candidates) -> None:
             if is_rewound(source):
                 rank_generator(source, ids.device, self.process_group)
 
         # The log is keyed on all ranks' targets, so a failed replay fails on every rank.
-        return self._replay_log.once(draw, joined.hidden, ids, ids >= 0, move_stream_on)
+        return self._replay_log.once(draw, joined.hidden, ids, ids >= 0, advance_stream)
 
     def _layout(self) -> Layout:
         return Layout(self.num_classes, self.classes, self.process_group)

@@ -11,7 +11,7 @@ from torchsamp._core.collectives import all_gather_rows, exchange_rows
 from torchsamp.nn._stages import _all_classes, _ranking, _sampled
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._candidates import Candidates
-from torchsamp.nn._stages._correction import IRRELEVANT
+from torchsamp.nn._stages._correction import IGNORED_LOG_COUNT
 from torchsamp.nn._stages._objectives import Parts, log_sum_exp, lowest
 from torchsamp.nn._stages._softmax_options import SoftmaxForm
 from torchsamp.nn._stages._vectors import Table
@@ -30,7 +30,7 @@ def of_slice(
     The sums are over ``candidates``, or over the whole slice if there are none.
     """
     if not classes:
-        # Tied to every input, so that this rank runs the same backward collectives as the others.
+        # These zeros depend on every input, so that backward runs the same collectives here too.
         nothing = table.restricted(joined.target.new_empty(0), joined.hidden.dtype)
         zero = _all_classes.all_logits(joined.hidden, nothing).sum(1, keepdim=True)
         zeros, spread = zero.expand(joined.target.shape), zero if form.label_smoothing else None
@@ -40,7 +40,7 @@ def of_slice(
     else:
         ids, log_count, target_log_count = candidates
         if len(ids) == 0:  # scoring needs a column, so give it one of no weight
-            ids, log_count = ids.new_zeros(1), log_count.new_full((1,), IRRELEVANT)
+            ids, log_count = ids.new_zeros(1), log_count.new_full((1,), IGNORED_LOG_COUNT)
         shares = form.shares(ids + classes.start, log_count, joined.hidden)
         candidates = Candidates(ids, log_count, target_log_count)
         parts = _sampled.softmax_parts(joined, table, candidates, hide_hits, shares)
@@ -53,7 +53,7 @@ def of_slice(
 def combine(
     parts: Parts, batch: Batch, sizes: list[int], group: "dist.ProcessGroup | None"
 ) -> Parts:
-    """From each slice's `of_slice` for all rows, that of all slices for this rank's ``batch``."""
+    """Exchange the results of `of_slice`, and total them over the slices for this rank's rows."""
     sent = {name: value for name, value in parts._asdict().items() if value is not None}
     received = exchange_rows(torch.cat(list(sent.values()), 1), sizes, group)
     pieces = received.split([value.shape[1] for value in sent.values()], 2)

@@ -15,7 +15,7 @@ def class_slice(num_classes: int, rank: int, world_size: int) -> range:
 
 
 def share_samples(num_samples: int, drawable: list[int]) -> list[int]:
-    """Each rank's number of negatives: as even as the classes that it can draw allow."""
+    """Each rank's number of negatives: as even as possible, but at most its ``drawable``."""
     fewest, most = sum(count > 0 for count in drawable), sum(drawable)
     if not fewest <= num_samples <= most:
         raise ValueError(
@@ -40,7 +40,7 @@ def rank_generator(
 def sampler_for(
     sampler: CandidateSampler, classes: range, num_classes: int
 ) -> tuple[CandidateSampler, bool]:
-    """A sampler over ``classes`` from one over them or over all, and whether it can draw any."""
+    """A sampler over ``classes``, sliced from ``sampler`` if need be, and whether it can draw."""
     if getattr(sampler, "process_group", None) is not None:
         raise ValueError("sampler must have no process_group: it sees every rank's targets")
     size = max(len(classes), 1)

@@ -1,4 +1,4 @@
-"""Stands in for a model's logits, and notes what the model does to them instead of doing it.
+"""Stands in for a model's logits, and records the operations on them instead of running them.
 
 Between its output layer and ``cross_entropy`` a model scales, caps, casts and reshapes. Following
 those steps needs no knowledge of the architecture, and leaves label shifting and auxiliary losses
@@ -42,7 +42,7 @@ class DeferredLogits:
         if self.inner <= 0 or (self.outer is not None and self.outer <= 0):
             refuse("it multiplies its logits by a number that is not positive")
         temperature = 1 / (self.inner * (self.outer or 1))
-        temperature = 1.0 if abs(temperature - 1) < 1e-12 else temperature  # a cap's c / c
+        temperature = 1.0 if abs(temperature - 1) < 1e-12 else temperature  # c / c may round
         form = LogitForm(False, temperature, self.outer, operands=operand_dtype(self.weight))
         return Table(self.weight, self.bias, form=form)
 

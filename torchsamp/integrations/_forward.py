@@ -22,7 +22,7 @@ def handler_of(model: nn.Module) -> Any:
 
 
 def set_handler(model: nn.Module, handler: Handler | None) -> None:
-    """Send the model's calls through ``handler``, or no longer."""
+    """Send the model's calls through ``handler``. ``None`` restores the model's own forward."""
     own = vars(model)
     if _STATE in own:
         own[_STATE] = handler, own[_STATE][1]
@@ -44,7 +44,7 @@ def _call(model: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
 
 
 class _Forward:
-    """Acts as a bound method, which itself would be unpickled as the class's ``forward``."""
+    """Imitates a bound method. A real one would be unpickled as the class's ``forward``."""
 
     def __init__(self, model: nn.Module) -> None:
         self.__self__ = model
@@ -56,7 +56,7 @@ class _Forward:
 
     @property
     def __signature__(self) -> inspect.Signature:
-        """Trainer and ``generate`` read it."""
+        """The original signature, which Trainer and ``generate`` read."""
         model = self.__self__
         return inspect.signature(type(model).forward.__get__(model))
 
@@ -73,7 +73,7 @@ class _Forward:
 
 
 def _replicate(model: nn.Module) -> nn.Module:
-    """A replica of ``nn.DataParallel`` would otherwise call the original."""
+    """Give an ``nn.DataParallel`` replica its own patch, so that it does not call ``model``."""
     replica = type(model)._replicate_for_data_parallel(model)
     vars(replica)["forward"] = _Forward(replica)
     return replica

@@ -9,7 +9,7 @@ from torchsamp._core.precision import working_dtype
 from torchsamp.integrations._deferred import DeferredLogits, refuse
 from torchsamp.integrations._proposal import PredictionSampler, num_probe_rows
 from torchsamp.nn import SampledSoftmaxLoss, UniformSampler
-from torchsamp.nn._losses._auto import AUTO, fewest, measure_need, warn_of_cap
+from torchsamp.nn._losses._auto import AUTO, initial_num_samples, measure_need, warn_of_cap
 from torchsamp.nn._stages._batch import NO_TARGET, Batch, make_batch
 from torchsamp.nn._stages._sampling_error import likeliest
 from torchsamp.nn._stages._vectors import Table
@@ -80,19 +80,21 @@ class ModelLoss:
     def _needed_samples(self, batch: Batch, table: Table, sampler: Any, model: nn.Module) -> int:
         """Measured at every step, so that there is nothing for a checkpoint to keep."""
         count, most = num_probe_rows(batch), self._head.max_samples
-        # Not the rows that the proposal was made from, which it suits too well.
+        # Skip the rows that the proposal was made from, where the error would look too small.
         top = likeliest(batch.spread_rows(count, skip=count), table)
         mesh = next(
             (each.device_mesh for each in model.parameters() if hasattr(each, "device_mesh")), None
         )
         need = measure_need(batch, top, sampler, most, data_parallel_groups(mesh))
-        self._steps_short = self._steps_short + 1 if need.falls_short() else 0
+        self._steps_short = self._steps_short + 1 if need.has_large_error() else 0
         if self._steps_short == _STEPS_BEFORE_WARNING:
             warn_of_cap(need.num_samples)
-        return need.num_samples or fewest(min(most, sampler._num_drawable(top.ids.device)))
+        return need.num_samples or initial_num_samples(
+            min(most, sampler._num_drawable(top.ids.device))
+        )
 
     def _make_head(self, weight: Tensor) -> SampledSoftmaxLoss:
-        """It holds the options. Its own weight is never used, and so takes no memory."""
+        """A head that holds the options. Its weight is never used, so it is on the meta device."""
         num_classes, width = weight.shape
         sampler = self._options.get("sampler") or UniformSampler(num_classes)
         options = self._options | {"sampler": sampler, "device": "meta"}

@@ -9,7 +9,9 @@ from torch import Tensor, nn
 
 from torchsamp.integrations._deferred import refuse
 
-UNREACHED = "its logits bypass nn.Linear or cross_entropy, as with PEFT's trainable_token_indices"
+LOGITS_BYPASS_PATCH = (
+    "its logits bypass nn.Linear or cross_entropy, as with PEFT's trainable_token_indices"
+)
 
 
 def output_layer(model: Any) -> nn.Linear:
@@ -20,7 +22,7 @@ def output_layer(model: Any) -> nn.Linear:
 def redirected(model: Any, compute: Callable[[nn.Linear, Tensor], Any]) -> Iterator[None]:
     """Within the block, the output layer returns ``compute(layer, input)``.
 
-    Looking it up on every call follows a model that was resized or given adapters after patching.
+    The layer is looked up on every call, since a model may be resized or given adapters later.
     """
     # Accelerate's hooks, which move the input to the layer's device, keep its forward elsewhere.
     slots = [

@@ -1,4 +1,4 @@
-"""Checks, on a few tokens, that the logits a patched model would train are its own."""
+"""Checks, on a few tokens, that the sampled loss would train the same logits as the model."""
 
 import copy
 from collections.abc import Callable
@@ -11,10 +11,10 @@ from torch import Tensor, nn
 
 from torchsamp.integrations._deferred import DeferredLogits, UnsupportedModelError, refuse
 from torchsamp.integrations._forward import handler_of
-from torchsamp.integrations._output_layer import UNREACHED, output_layer, redirected
+from torchsamp.integrations._output_layer import LOGITS_BYPASS_PATCH, output_layer, redirected
 from torchsamp.nn._stages._all_classes import logits_of_few_rows
 
-# The largest logit of each row. A new model's own are too small to tell a cap from none.
+# The largest logit of each row. An untrained model's logits are too small to reveal a softcap.
 _PEAKS = 0.3, 3.0, 30.0, 300.0, 3000.0
 
 
@@ -48,7 +48,7 @@ def check_logits(model: Any) -> None:
             output = _refusing_errors(lambda: forward(**inputs))
     name = next((key for key, each in output.items() if isinstance(each, DeferredLogits)), None)
     if not losses or name is None:
-        refuse(UNREACHED)
+        refuse(LOGITS_BYPASS_PATCH)
     logits, expected = output[name], own[name]
     table = logits.table()
     if any(each.table().form != table.form or each.bias is not logits.bias for each in losses):
@@ -74,7 +74,7 @@ def _amplified(layer: nn.Linear, hidden: Tensor) -> Tensor:
 
 
 def _refusing_errors(call: Callable[[], Any]) -> Any:
-    """The same call has just worked on real logits, so an error is about the stand-in."""
+    """Turn an error into a refusal: the call just worked on real logits, so the stand-in failed."""
     try:
         return call()
     except UnsupportedModelError:

@@ -16,11 +16,11 @@ from torchsamp.nn._stages._vectors import Table
 _MOST_ROWS = 32
 _ROWS_PER_PROBE = 8  # so that a small batch never has all its logits formed either
 _POWER = 0.75
-_UNIFORM_SHARE = 0.1  # for the classes that only the other rows favour
+_UNIFORM_SHARE = 0.1  # covers classes that are likely only in rows that were not probed
 
 
 class PredictionSampler(CandidateSampler):
-    """Draws from the model's mean prediction over a few rows of a batch, flattened."""
+    """Draws from the model's mean prediction over a few rows, flattened by `_POWER`."""
 
     def __init__(self, batch: Batch, table: Table) -> None:
         super().__init__(len(table.weight))

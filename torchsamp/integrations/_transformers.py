@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchsamp.integrations._deferred import DeferredLogits, refuse
 from torchsamp.integrations._forward import handler_of, set_handler
 from torchsamp.integrations._model_loss import ModelLoss
-from torchsamp.integrations._output_layer import UNREACHED, output_layer, redirected
+from torchsamp.integrations._output_layer import LOGITS_BYPASS_PATCH, output_layer, redirected
 from torchsamp.integrations._probe import check_logits
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -32,11 +32,11 @@ def patch_transformers(model: Model, num_samples: int | Literal["auto"], **optio
     """Train a causal or masked language model on k sampled classes. Returns it, changed in place.
 
     In training mode, a call with ``labels`` returns the sampled loss and ``None`` for ``logits``.
-    Every other call is the model's own, and so are its parameters and checkpoints. Calling this
+    Every other call is unchanged, as are the model's parameters and checkpoints. Calling this
     again replaces the settings, and `unpatch_transformers` undoes it.
 
-    The model is run on a few tokens, and refused with a ``ValueError`` unless the logits that the
-    loss would train are its own.
+    The model is run on a few tokens, and refused with a ``ValueError`` unless the loss can
+    reproduce its logits.
 
     Args:
         model: A ``PreTrainedModel``, or a wrapper of one such as PEFT's.
@@ -63,7 +63,7 @@ def patch_transformers(model: Model, num_samples: int | Literal["auto"], **optio
     loss = ModelLoss(num_samples, options, weight)
     check_logits(inner)
     unpatch_transformers(inner)
-    # The sum of a sparse and a dense gradient is dense, so tied embeddings have to follow.
+    # The sum of a sparse and a dense gradient is dense, so tied embeddings must be sparse too.
     tied = [
         each
         for each in inner.modules()
@@ -109,7 +109,7 @@ class _Patch:
             output = forward(*args, **kwargs)
         values = output if isinstance(output, tuple) else output.values()
         if not any(isinstance(each, DeferredLogits) for each in values):
-            refuse(UNREACHED)
+            refuse(LOGITS_BYPASS_PATCH)
         kept = [None if isinstance(each, DeferredLogits) else each for each in values]
         if isinstance(output, tuple):
             return tuple(kept)

@@ -1,4 +1,4 @@
-"""Follows a parameter that has gained rows, as a loss's do in ``resize``."""
+"""Extends the state of a parameter that has gained rows, as a loss's do in ``resize``."""
 
 from typing import Any
 
@@ -14,13 +14,13 @@ def fit_rows(state: dict[str, Any], parameter: Tensor) -> None:
     if moment.shape[:1] == parameter.shape[:1]:
         return
     added = len(parameter) - len(moment)
-    if added < 0 or is_slice(parameter):  # whose classes move between ranks
+    if added < 0 or is_slice(parameter):  # a resize moves a slice's classes between ranks
         raise ValueError(
             f"a parameter had {len(moment)} rows and now has {len(parameter)}; make a new optimiser"
         )
     for name, value in state.items():
         if isinstance(value, Tensor) and value.dim() > 0:
             new = value.new_zeros(added, *value.shape[1:])
-            if name == "row_clocks":  # they have missed nothing
+            if name == "row_clocks":  # new rows have missed no decay
                 new[:, 0], new[:, 1] = state["moment_clock"], state["weight_clock"]
             state[name] = torch.cat([value, new])

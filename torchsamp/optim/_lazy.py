@@ -1,8 +1,8 @@
 """The rule for sparse gradients: AdamW without a first moment, decaying each row when it is used.
 
-Two clocks sum the logs of every step's decay, of the second moment and of the weights. A row
-records their readings when it is updated. The decay that it has missed since is the exponential of
-the difference, however the learning rate, ``betas`` and ``weight_decay`` have changed meanwhile.
+Two clocks sum the log of every step's decay factor, one for the second moment and one for the
+weights. A row records both when it is updated. The decay that it has missed since is the
+exponential of the difference, even if the learning rate, ``betas`` or ``weight_decay`` has changed.
 """
 
 import math
@@ -20,7 +20,7 @@ from torchsamp.optim._growth import fit_rows
 from torchsamp.optim._rounding import round_at_random, round_keeping_remainder
 
 _CLOCKS = "moment_clock", "weight_clock"
-_LEAST_DECAY = 1e-50  # 0 in float32, and has a logarithm
+_LEAST_DECAY = 1e-50  # acts as 0 in float32, but has a finite logarithm
 
 
 def is_lazy(state: dict[str, Any]) -> bool:
@@ -50,7 +50,7 @@ def check(parameter: Tensor, group: dict[str, Any]) -> None:
 
 
 class Rows:
-    """A parameter and its lazy state. ``index`` tells it from the optimiser's others."""
+    """A parameter and its lazy state. ``index`` is its position in the optimiser."""
 
     _source: Tensor | None = None
 
@@ -107,7 +107,7 @@ class Rows:
         self._fit_state()
 
     def _fit_state(self) -> None:
-        """The parameter may have had another dtype when its state was made, or fewer rows."""
+        """Adapt the state to a parameter that has changed dtype or gained rows."""
         state = self._state
         fit_rows(state, self._parameter)
         if not is_half(self._parameter) or state["exp_avg_sq"].shape != self._parameter.shape:
@@ -126,7 +126,7 @@ class Rows:
     def _read(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Up-to-date copies of the rows' weights and second moments, which must be written back."""
         state = self._state
-        # A pair of readings is one complex number, so that no tensor is sent to the device.
+        # Packing both clocks into one complex scalar avoids sending a tensor to the device.
         now = complex(*(state[clock] for clock in _CLOCKS))
         row_clocks = torch.view_as_complex(state["row_clocks"])
         missed = torch.view_as_real(row_clocks.take(rows).sub_(now)).to(self._dtype)
@@ -148,12 +148,15 @@ class Rows:
         self._store(self._parameter, rows, weights.to(dtype))
 
     def _store(self, table: Tensor, rows: Tensor, values: Tensor) -> None:
-        """The entries of a repeated row must agree, since any of them may be the one that stays."""
+        """Write rows. Repeats of a row get equal values, since any one of the writes may win."""
         agreed = values if self._source is None else values.index_select(0, self._source)
         table.index_copy_(0, rows, agreed)
 
     def _rounding_stream(self, catching_up: bool) -> torch.Generator | None:
-        """For half precision with no remainder. Replicas and resumed runs get the same stream."""
+        """The generator that rounds half-precision weights at random, if no remainder is kept.
+
+        Replicas and resumed runs get the same stream.
+        """
         if not is_half(self._parameter) or "remainder" in self._state:
             return None
         seed = (2 * self._state["step"] + catching_up) * 1_000_003 + self._index

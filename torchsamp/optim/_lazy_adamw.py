@@ -25,18 +25,28 @@ class _Work(NamedTuple):
     """A group's parameters that have a gradient, each with its dense values."""
 
     dense: list[_dense.Member]
-    # With the rows touched, or None for all, and the index among all parameters.
+    # Parameter, gradient values, rows touched (None for all), and index among all parameters.
     lazy: list[tuple[Tensor, Tensor, Touched | None, int]]
 
 
 class LazyAdamW(torch.optim.Optimizer):
-    """AdamW that also takes sparse gradients, at a cost in proportion to the rows they touch.
+    r"""AdamW that also takes sparse gradients, at a cost in proportion to the rows they touch.
 
-    A parameter with dense gradients follows ``torch.optim.AdamW``. One that has had a sparse
-    gradient follows it with ``betas[0] = 0``, lazily: a row gets the weight decay and the decay of
-    its second moment for the steps it missed when it is next touched, or on `catch_up`.
+    A parameter with dense gradients follows ``torch.optim.AdamW``, from
+    `Loshchilov and Hutter (2019) <https://arxiv.org/abs/1711.05101>`__. One that has had a sparse
+    gradient follows it with ``betas[0] = 0``. At step t, with gradient g, learning rate
+    :math:`\gamma` and weight decay :math:`\lambda`:
 
-    Half-precision parameters have float32 state, and keep updates too small for their own digits.
+    .. math::
+
+        v_t &= \beta_2 v_{t-1} + (1 - \beta_2) \, g_t^2 \\
+        \theta_t &= (1 - \gamma \lambda) \, \theta_{t-1}
+            - \frac{\gamma \, g_t}{\sqrt{v_t / (1 - \beta_2^t)} + \epsilon}
+
+    A row without a gradient only decays, and that is done lazily. It gets both decays for the steps
+    that it missed when it is next touched, or on `catch_up`.
+
+    Half-precision parameters have float32 state, and do not lose updates below their precision.
 
     Args:
         params: Parameters, or groups of them. A group may set any option below. It may also set
@@ -46,12 +56,12 @@ class LazyAdamW(torch.optim.Optimizer):
         betas: The decay rates of the first and the second moment.
         eps: Added to the root of the second moment.
         weight_decay: Each step multiplies the weights by ``1 - lr * weight_decay``.
-        max_grad_norm: Clip the joint norm of all groups' gradients to this. The slices of a
-            `ShardedSampledSoftmaxLoss` on all ranks count, which makes `step` a collective.
+        max_grad_norm: Clip the joint norm of all groups' gradients to this. The norm includes all
+            ranks' slices of a `ShardedSampledSoftmaxLoss`, which makes `step` a collective.
         rowwise: Whether a lazy parameter keeps one second moment for each row, not each element.
 
     Attributes:
-        grad_norm: The last step's joint norm before clipping, or ``None`` if it did not clip.
+        grad_norm: The last step's joint norm before clipping, or ``None`` without a limit.
 
     Example:
         >>> head = ts.nn.SampledSoftmaxLoss(16, 50_000, num_samples=64, sparse=True)
@@ -141,7 +151,7 @@ class LazyAdamW(torch.optim.Optimizer):
                     loaded[parameter] = _restored(stored["state"][id_], parameter)
             return stored | {"param_groups": groups, "state": {}}
 
-        # torch would cast the state to each parameter's dtype, so it is handed over apart.
+        # torch would cast the state to each parameter's dtype, so a hook loads it separately.
         with (
             self.register_load_state_dict_pre_hook(complete),
             self.register_load_state_dict_post_hook(lambda _: self.state.update(loaded), True),
@@ -181,7 +191,7 @@ class LazyAdamW(torch.optim.Optimizer):
         gradients = dict(pair for pairs in by_group for pair in pairs)
         norm = self.grad_norm = joint_norm(self._parameters(), gradients)
         for limit, pairs in zip(limits, by_group, strict=True):
-            # Only on the CPU can the norm be read without waiting.
+            # Skip needless scaling only on the CPU, where reading the norm needs no sync.
             if limit is not None and not (norm.is_cpu and norm.item() + 1e-6 <= limit):
                 scale_([values for _, values in pairs], clipping_factor(norm, limit))
 

@@ -20,20 +20,20 @@ AUTO = "auto"
 MAX_SAMPLES = 8192
 TOLERANCE = 0.05
 
-_FEWEST = 256  # below this, a step gets hardly cheaper
+_MIN_SAMPLES = 256  # below this, a step gets hardly cheaper
 _MULTIPLE = 64
 _ROWS = 64
-_SETTLED_AFTER = 100  # steps; before them the sampler may still be learning
+_STEPS_BEFORE_WARNING = 100  # until then the sampler may still be learning
 
 
 class Need(NamedTuple):
     """What one measurement found. It is the same on every rank."""
 
     num_samples: int  # 0 if there was nothing to measure
-    error: float  # at that many
+    error: float  # the sampling error at that k
     rows: int  # in the average rank's batch
 
-    def falls_short(self) -> bool:
+    def has_large_error(self) -> bool:
         return self.error > 2 * TOLERANCE
 
 
@@ -42,11 +42,11 @@ def measure_need(
 ) -> Need:
     """The least k, up to ``most``, at which the mean error of the rows of ``top`` is tolerable."""
     most = min(most, sampler._num_drawable(top.ids.device))
-    ladder = [min(_FEWEST, most)]
+    ladder = [min(_MIN_SAMPLES, most)]
     while ladder[-1] < most:
         ladder.append(min(4 * ladder[-1], most))
     errors = torch.stack([top.error(sampler._log_counts(top.ids, k)).mean() for k in ladder])
-    # A rank that has no target, or has diverged, has no say.
+    # A rank that has no target, or has diverged, gets no weight in the average.
     weight = batch.num_counted() * errors.isfinite().all()
     sizes = [weight, torch.full_like(weight, len(batch.hidden)), torch.ones_like(weight)]
     sums = torch.cat([errors.nan_to_num() * weight, torch.stack(sizes)]).float()
@@ -63,9 +63,9 @@ def _least_tolerable(ladder: list[int], errors: list[float]) -> tuple[int, float
     if errors[0] <= TOLERANCE:
         return ladder[0], errors[0]
     for (low, above), (high, below) in pairwise(zip(ladder, errors, strict=True)):
-        if below <= TOLERANCE:  # between two rungs the error is nearly linear in 1 / k
-            way = (above - TOLERANCE) / (above - below)
-            return min(_rounded_up(1 / ((1 - way) / low + way / high)), high), TOLERANCE
+        if below <= TOLERANCE:  # interpolate: the error is nearly linear in 1 / k
+            fraction = (above - TOLERANCE) / (above - below)
+            return min(_rounded_up(1 / ((1 - fraction) / low + fraction / high)), high), TOLERANCE
     return ladder[-1], errors[-1]
 
 
@@ -73,13 +73,13 @@ def _rounded_up(k: float) -> int:
     return _MULTIPLE * math.ceil(k / _MULTIPLE)
 
 
-def fewest(most: int) -> int:
+def initial_num_samples(most: int) -> int:
     """The k to use before anything has been measured."""
-    return min(_FEWEST, most)
+    return min(_MIN_SAMPLES, most)
 
 
 def warn_of_cap(num_samples: int) -> None:
-    # Without the error in the text, so that Python shows it once.
+    # The text omits the measured error, so that it never changes and Python shows it only once.
     warnings.warn(
         f'num_samples="auto" has reached its cap of {num_samples}, and the sampling error is still '
         f"over {2 * TOLERANCE}, so the model may rank worse than with full softmax. Raise "
@@ -98,7 +98,7 @@ class AutoSamples(HasCounts):
         self._register_counts((), (), ())
 
     def current(self, most: int) -> int:
-        return min(self._read("num_samples") or fewest(most), most)
+        return min(self._read("num_samples") or initial_num_samples(most), most)
 
     def advance(
         self,
@@ -118,7 +118,7 @@ class AutoSamples(HasCounts):
         if steps >= self._read("next_check") and device.type != "meta":
             top = likeliest(batch.spread_rows(_ROWS), table())
             need = measure_need(batch, top, sampler, most, groups)
-            if need.falls_short() and steps >= _SETTLED_AFTER:
+            if need.has_large_error() and steps >= _STEPS_BEFORE_WARNING:
                 warn_of_cap(most)
             if need.num_samples:
                 self._write("num_samples", self._smoothed(need.num_samples, most))
@@ -128,7 +128,7 @@ class AutoSamples(HasCounts):
         return self.current(most)
 
     def _smoothed(self, needed: int, most: int) -> int:
-        """A rise is followed at once and a fall halfway, since too few cost more than too many."""
+        """Raise k at once but lower it only halfway, since too few are worse than too many."""
         before = min(self._read("num_samples"), most)
         if needed >= before:
             return needed
@@ -155,7 +155,8 @@ class AutoSamples(HasCounts):
 def _interval(steps: int, num_classes: int, classes_per_step: int) -> int:
     """Steps until the next measurement, which reads the vectors of all classes.
 
-    The steps between read eight times as many. Early on, when the need changes fast, it is sooner.
+    The steps in between read eight times as many vectors, which keeps measuring cheap. Early in
+    training the interval is shorter, because the k that is needed changes fast.
     """
     affordable = max(32, 8 * num_classes // classes_per_step)
     return min(affordable, max(4, steps // 4))

@@ -26,7 +26,12 @@ def sampled_softmax_loss(
     ignore_index: int = NO_TARGET,
     reduction: str = "mean",
 ) -> Tensor:
-    """Cross-entropy over the target and the sampled classes; see `SampledSoftmaxLoss`.
+    r"""Cross-entropy over the target and the sampled classes; see `SampledSoftmaxLoss`.
+
+    With scores s and expected counts c, the loss for target t and negatives j is that of
+    `Jean et al. (2015) <https://arxiv.org/abs/1412.2007>`__:
+
+    .. math:: \ell = -z_t + \log\Bigl(e^{z_t} + \sum_j e^{z_j}\Bigr), \qquad z_i = s_i - \log c_i
 
     Args:
         hidden: Features of shape ``(..., d)``.
@@ -64,10 +69,18 @@ def nce_loss(
     ignore_index: int = NO_TARGET,
     reduction: str = "mean",
 ) -> Tensor:
-    """Noise-contrastive estimation; see `NCELoss`.
+    r"""Noise-contrastive estimation; see `NCELoss`.
 
-    The arguments are those of `sampled_softmax_loss`, and ``log_normalizer``: one number that is
-    subtracted from every score. It is log V by default; TensorFlow's ``nce_loss`` has 0.
+    With scores s and expected counts c, the loss for target t and negatives j is that of
+    `Mnih and Teh (2012) <https://arxiv.org/abs/1206.6426>`__:
+
+    .. math::
+
+        \ell = \operatorname{softplus}(-z_t) + \sum_j \operatorname{softplus}(z_j),
+        \qquad z_i = s_i - \log Z - \log c_i
+
+    The arguments are those of `sampled_softmax_loss`, and ``log_normalizer``, the one number
+    :math:`\log Z`. It is log V by default; TensorFlow's ``nce_loss`` has 0.
 
     Example:
         >>> target = torch.tensor([3, 5])
@@ -98,7 +111,12 @@ def negative_sampling_loss(
     ignore_index: int = NO_TARGET,
     reduction: str = "mean",
 ) -> Tensor:
-    """word2vec's negative sampling; see `NegativeSamplingLoss`.
+    r"""word2vec's negative sampling; see `NegativeSamplingLoss`.
+
+    With scores s, the loss for target t and negatives j is that of
+    `Mikolov et al. (2013) <https://arxiv.org/abs/1310.4546>`__:
+
+    .. math:: \ell = \operatorname{softplus}(-s_t) + \sum_j \operatorname{softplus}(s_j)
 
     The arguments are those of `sampled_softmax_loss`. Only the candidates' ids are used.
 

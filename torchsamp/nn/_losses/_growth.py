@@ -14,11 +14,11 @@ from torchsamp.nn._samplers._base import CandidateSampler
 from torchsamp.nn._samplers._fixed import LogUniformSampler, UniformSampler, UnigramSampler
 
 _BUILT_IN = AdaptiveUnigramSampler, UniformSampler, LogUniformSampler, UnigramSampler
-_MASKED = -1e3  # a bias below this is there to rule a class out
+_MASKED = -1e3  # a bias below this masks its class, and would distort the mean
 
 
 def extended(values: Tensor, size: int, fill: Tensor | float) -> Tensor:
-    """``values``, followed by as many rows of ``fill`` as make ``size``."""
+    """``values``, padded to ``size`` rows with ``fill``."""
     with torch.inference_mode(False), torch.no_grad():
         result = values.new_empty(size, *values.shape[1:])
         result[: len(values)], result[len(values) :] = values, fill
@@ -26,17 +26,17 @@ def extended(values: Tensor, size: int, fill: Tensor | float) -> Tensor:
 
 
 def mean_row(rows: Tensor, add_up: Callable[[Tensor], Tensor] = lambda sums: sums) -> Tensor:
-    """What new classes start at. ``add_up`` gives the total of a tensor over all slices."""
+    """The starting value of new classes. ``add_up`` sums a tensor over all ranks' slices."""
     values = rows.detach().to(working_dtype(rows.dtype))
     counted = values > _MASKED
     total, count = add_up(torch.stack([values.where(counted, 0).sum(0), counted.sum(0)]))
     return total / count.clamp(min=1)
 
 
-def set_apart_(weight: Tensor, classes: range, first_new: int) -> None:
-    """Add a little noise to the new ones of ``classes``: equal rows can get equal updates for ever.
+def perturb_new_rows_(weight: Tensor, classes: range, first_new: int) -> None:
+    """Add a little noise to the rows of new classes, since equal rows could stay equal for ever.
 
-    It depends on the classes' ids alone, so replicas agree and so does any division into slices.
+    The noise depends only on the ids, so it is the same on every replica and under any sharding.
     """
     skipped, width = max(0, classes.start - first_new), weight.shape[1]
     count = classes.stop - first_new
@@ -51,7 +51,7 @@ def set_apart_(weight: Tensor, classes: range, first_new: int) -> None:
 def replace_data(parameter: nn.Parameter, data: Tensor) -> None:
     """Change a parameter's shape in place, so that whatever is tied to it follows."""
     parameter.grad = None
-    # A graph that is still alive remembers the old shape, and only a new dtype makes it forget.
+    # A live autograd graph caches the old shape, and only a change of dtype clears that cache.
     parameter.data = data.new_empty(
         0, dtype=torch.float16 if data.dtype == torch.float32 else torch.float32
     )

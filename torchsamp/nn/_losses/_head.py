@@ -37,7 +37,7 @@ class SampledHead(SharingLinear, OutputLayer):
     """
 
     per_example = False
-    _corrects = True  # whether the loss subtracts log expected counts
+    _subtracts_log_counts = True
     _fsdp_mesh: Any = None
 
     @classmethod
@@ -68,15 +68,15 @@ class SampledHead(SharingLinear, OutputLayer):
             dtype=weight.dtype,
             **options,
         )
-        loss._adopt(linear)
+        loss._share_parameters(linear)
         loss._remember_source(linear)
         return loss
 
     def to_linear(self) -> nn.Linear:
         """Return an ``nn.Linear`` that computes `logits` and shares this module's parameters.
 
-        What is computed is copied as it now stands: a weight and bias divided by a temperature,
-        negative sampling's bias with its noise term, and a weight under ``weight_norm``.
+        Computed values are copied instead of shared: a weight and bias divided by a temperature,
+        negative sampling's bias plus log q, and a weight under ``weight_norm``.
         ``normalize`` and ``softcap`` are not linear, and raise a ``ValueError``.
         """
         (weight, bias, _, form), prior = self._table(), self._log_prior()
@@ -88,7 +88,7 @@ class SampledHead(SharingLinear, OutputLayer):
                 f"with this module's logits or topk, which torch.export takes"
             )
         if form.has_temperature():
-            weight, bias = form.prepare(weight, bias)  # a product may be scaled on either side
+            weight, bias = form.prepare(weight, bias)  # scales the weight instead of hidden
         if prior is not None:
             bias = prior if bias is None else bias + prior
         linear = nn.Linear(self.in_features, self.num_classes, bias is not None, device="meta")
@@ -139,8 +139,8 @@ class SampledHead(SharingLinear, OutputLayer):
     ) -> torch.return_types.topk:
         """``log_prob(hidden).topk(k)`` in bounded memory, without gradients.
 
-        ``exclude`` and ``allow`` strike classes from the list, and leave the others' probabilities
-        as they are. If fewer than k are left, the list ends in ids of -1 with values of -inf.
+        ``exclude`` and ``allow`` remove classes from the list without changing the probabilities of
+        the others. If fewer than k are left, the list is padded with id -1 and value -inf.
 
         Args:
             hidden: Features of shape ``(..., d)``.
@@ -164,8 +164,8 @@ class SampledHead(SharingLinear, OutputLayer):
         """Each target's place among all the classes, from 1, in bounded memory.
 
         The result is int64, shaped like ``target``. Ties and NaN count against a target, and an
-        ignored one gets V + 1. ``exclude`` and ``allow`` are those of `topk`, and strike only a
-        target's rivals, so a list of all of a user's items can serve as ``exclude``.
+        ignored one gets V + 1. ``exclude`` and ``allow`` are those of `topk`, but never remove
+        the target itself, so a list of all of a user's items can serve as ``exclude``.
 
         Example:
             >>> head = ts.nn.SampledSoftmaxLoss(8, 1000, 32)
@@ -182,24 +182,31 @@ class SampledHead(SharingLinear, OutputLayer):
     def effective_sample_size(
         self, hidden: Tensor, *, generator: torch.Generator | None = None
     ) -> Tensor:
-        """How many of the k negatives do useful work, from 1 to k for each row of ``hidden``.
+        r"""How many of the k negatives do useful work, from 1 to k for each row of ``hidden``.
 
-        One fresh draw gives the importance weights w = exp(logit) / c, with c the expected
-        count, and the result is (sum w)^2 / sum w^2 (1 - c), at most k. The factor 1 - c, left
-        out when drawing with replacement, credits classes that are certain to be drawn. The
-        sampled normaliser has a relative error of about one over the square root of the result.
-        A draw cannot see a peak that it missed, so a large value does not show that k is enough;
-        `SampledSoftmaxLoss.sampling_error` does.
+        It is computed from one fresh draw, with logits s and expected counts c:
+
+        .. math::
+
+            \mathrm{ESS} = \min\biggl(k, \frac{(\sum_j w_j)^2}{\sum_j w_j^2 (1 - c_j)}\biggr),
+            \qquad w_j = \frac{e^{s_j}}{c_j}
+
+        The factor :math:`1 - c_j` is there because a class that is certain to be drawn adds no
+        variance. It is left out when drawing with replacement. The sampled normaliser has a
+        relative error of about :math:`1 / \sqrt{\mathrm{ESS}}`.
+
+        A likely class that the draw missed does not lower the result, so a large value does not
+        show that k is enough; `SampledSoftmaxLoss.sampling_error` does.
         """
         table = self._table()
         rows, dtype = flatten_hidden(hidden, table.weight)
-        self._follow_weight()
+        self._move_to_weight_device()
         ids, log_count, _ = self.sampler.sample(
             self.num_samples, replacement=self.replacement, generator=generator
         )
         with torch.no_grad():
             # Without a correction the model's logits include log q, which cancels the count.
-            shift = -log_count if self._corrects else None
+            shift = -log_count if self._subtracts_log_counts else None
             logits = _all_classes.all_logits(rows, table.restricted(ids, rows.dtype), shift)
             variance = logits.softmax(1).square_()
             if not self.replacement:
@@ -211,14 +218,14 @@ class SampledHead(SharingLinear, OutputLayer):
         """Grow to ``num_classes`` classes, keeping the weights and what the sampler has counted.
 
         Added classes start near the mean of the others, so predictions hardly move. The parameters
-        change in place: a tied embedding grows too, and `torchsamp.optim.LazyAdamW` carries on.
+        change in place: a tied embedding grows too, and `torchsamp.optim.LazyAdamW` still works.
         Any other optimiser must be made anew.
 
         Args:
             num_classes: The new V, at least the present one.
-            sampler: One over the new V, in place of the present one. Needed for a custom sampler.
+            sampler: A replacement that has the new V. Needed if the present sampler is custom.
         """
-        first_new = len(self.weight)  # which another loss that shares it may have grown already
+        first_new = len(self.weight)  # a loss that shares the weight may have grown it already
         num_classes = self._check_growth(check_int("num_classes", num_classes, first_new), sampler)
         if sampler is None:
             sampler = grown_sampler(self.sampler, num_classes)
@@ -231,7 +238,7 @@ class SampledHead(SharingLinear, OutputLayer):
             lambda rows: extended(rows, num_classes, mean_row(rows)),
         )
         self.sampler = sampler.train(self.training)
-        self._follow_weight()
+        self._move_to_weight_device()
 
     def _train_on(
         self,
@@ -253,7 +260,7 @@ class SampledHead(SharingLinear, OutputLayer):
         else:
             batch = self._batch(hidden, target, table)
             candidates = check_candidates(
-                candidates, batch, target.shape, self.num_classes, counts=self._corrects
+                candidates, batch, target.shape, self.num_classes, counts=self._subtracts_log_counts
             )
         return self._sampled_loss(batch, table, candidates, reduction)
 
@@ -263,7 +270,7 @@ class SampledHead(SharingLinear, OutputLayer):
         raise NotImplementedError
 
     def _num_samples_for(self, batch: Batch, table: Table) -> int:
-        """The k of a training step. It is asked once a step."""
+        """The k of a training step. Called only once a step."""
         return self._num_samples
 
     def _can_trace_the_draw(self) -> bool:
@@ -272,7 +279,7 @@ class SampledHead(SharingLinear, OutputLayer):
     @run_while_tracing
     def _build_tables(self, num_strata: int) -> None:
         """A compiled graph can read the sampler's tables, but not build them."""
-        self._follow_weight()
+        self._move_to_weight_device()
         self.sampler._build_tables(num_strata)
 
     def _groups(self) -> list[Any]:
@@ -287,24 +294,24 @@ class SampledHead(SharingLinear, OutputLayer):
             )
         return sampler
 
-    def _join_fsdp(self, mesh: Any) -> None:
+    def _on_fsdp_sharding(self, mesh: Any) -> None:
         self._fsdp_mesh = mesh
 
-    def _adopt(self, linear: nn.Linear) -> None:
+    def _share_parameters(self, linear: nn.Linear) -> None:
         self.weight, self.bias = linear.weight, linear.bias  # type: ignore[assignment]
-        self._follow_weight()
+        self._move_to_weight_device()
 
     def _log_prior(self) -> Tensor | None:
         """What a loss without a correction leaves out of its scores: log q of every class."""
-        if self._corrects:
+        if self._subtracts_log_counts:
             return None
         if not self._can_trace_the_draw():
-            return self._log_noise()
+            return self._sampler_log_probs()
         self._build_tables(1)
         return self.sampler._log_probs(self.weight.device)
 
     @eager_unless_exporting
-    def _log_noise(self) -> Tensor:
+    def _sampler_log_probs(self) -> Tensor:
         return self.sampler._log_probs(self.weight.device)
 
     def _all_logits(self, hidden: Tensor) -> tuple[Tensor, torch.dtype]:
@@ -320,7 +327,7 @@ class SampledHead(SharingLinear, OutputLayer):
     def _batch_and_draw(
         self, hidden: Tensor, target: Tensor, table: Table, generator: torch.Generator | None
     ) -> tuple[Batch, Candidates]:
-        batch = self._batch(hidden, target, table)  # first, so that a bad one teaches nothing
+        batch = self._batch(hidden, target, table)  # first, so that a bad batch is never counted
         sampler = self.sampler
         if isinstance(sampler, AdaptiveUnigramSampler):
             sampler._wrapper_groups[:] = data_parallel_groups(self._fsdp_mesh)
@@ -329,10 +336,10 @@ class SampledHead(SharingLinear, OutputLayer):
             k = self._num_samples_for(batch, table)
             return sampler._sample_for(batch, k, generator, self.replacement, self.per_example)
 
-        def move_stream_on(drawn: Candidates) -> None:
+        def advance_stream(drawn: Candidates) -> None:
             if is_rewound(generator):
                 *shape, count = drawn.ids.shape
                 options: dict[str, Any] = {"sample_shape": shape} if shape else {}
                 sampler.sample(count, replacement=self.replacement, generator=generator, **options)
 
-        return batch, self._replay_log.once(draw, *batch[:3], instead=move_stream_on)
+        return batch, self._replay_log.once(draw, *batch[:3], on_replay=advance_stream)

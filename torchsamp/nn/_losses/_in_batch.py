@@ -23,7 +23,7 @@ from torchsamp.nn._losses._options import HasOptions, SoftmaxOptions
 from torchsamp.nn._samplers._frequencies import KnownFrequencies, StreamingFrequencies
 from torchsamp.nn._stages._batch import NO_TARGET, Batch, check_ids, result_dtype
 from torchsamp.nn._stages._candidates import Candidates, check_candidates
-from torchsamp.nn._stages._correction import IRRELEVANT, find_hits
+from torchsamp.nn._stages._correction import IGNORED_LOG_COUNT, find_hits
 from torchsamp.nn._stages._fused import score
 from torchsamp.nn._stages._logits import Classes, LogitForm
 from torchsamp.nn._stages._objectives import Parts, Total
@@ -49,17 +49,27 @@ class _Inputs(NamedTuple):
 
 
 class InBatchSoftmaxLoss(HasOptions):
-    """Softmax over the distinct items of a batch, for two-tower retrieval models.
+    r"""Softmax over the distinct items of a batch, for two-tower retrieval models.
 
-    Row i scores item j as ``z_ij = query_i . item_j / temperature - log c_j``, and its loss is
-    ``-z_ii + log sum_j exp z_ij``. The sum has the row's own item and each other id once, so an
-    item is never its own negative. To match that, c is the chance of being a negative at all:
+    The loss of row i is
 
-        c_j = 1 - (1 - q_j) ** (N - 1) * (1 - r_j),
+    .. math::
 
-    for N rows, an item frequency q and a chance r of being among any sampled negatives. With this
-    log-Q correction (Yi et al. 2019; Yang et al. 2020) the scores approach log p(item | query)
-    plus a constant. Without it they approach log p - log c, which holds popular items back.
+        \ell_i = -z_{ii} + \log \sum_j e^{z_{ij}}, \qquad
+        z_{ij} = \frac{\text{query}_i \cdot \text{item}_j}{\text{temperature}} - \log c_j.
+
+    The sum has the row's own item and each other id once, so an item is never its own negative.
+    Because repeats count once, :math:`c_j` is the chance that item j is a negative at least once:
+
+    .. math:: c_j = 1 - (1 - q_j)^{N - 1} (1 - r_j),
+
+    for N rows, an item frequency q and a chance r of being among any sampled negatives.
+
+    Subtracting :math:`\log c` is the log-Q correction of
+    `Yi et al. (2019) <https://doi.org/10.1145/3298689.3346996>`__, and adding sampled negatives
+    follows `Yang et al. (2020) <https://doi.org/10.1145/3366424.3386195>`__. With the correction
+    the scores approach :math:`\log p(\text{item} \mid \text{query})` plus a constant. Without it
+    they approach :math:`\log p - \log c`, which ranks popular items too low.
 
     ``normalize``, ``temperature`` and the options after them are `SampledSoftmaxLoss`'s, except
     that labels are smoothed over the distinct items that a row sees.
@@ -143,17 +153,19 @@ class InBatchSoftmaxLoss(HasOptions):
             pool, start, num_ranks = items, 0, 1
         logit_form = self._logit_form(self.training, item)
         with no_autocast(query.device):
-            ids, log_count, everyone = self._columns(batch, pool, sampled)
+            ids, log_count, global_batch = self._columns(batch, pool, sampled)
             rows = torch.cat([items.vectors, pool.vectors, sampled.vectors])
             form = self._softmax_form(batch.hidden)
-            # The targets are valid only now, checked along with the other ranks'.
+            # Take this rank's targets from the global batch, where they have been checked.
             own = slice(start, start + len(batch.hidden))
-            batch = Batch(batch.hidden, everyone.target[own], *batch[2:])
+            batch = Batch(batch.hidden, global_batch.target[own], *batch[2:])
             parts = self._score(batch, rows, ids, log_count[own], log_count, logit_form, form)
             smoothing = Smoothing((ids >= 0).sum().clamp(min=1), has_all_targets=True)
             is_mean = self.reduction == "mean"
-            losses, divisor = form.losses(batch, parts, smoothing, everyone if is_mean else None)
-            divisor = everyone.num_counted().to(losses.dtype) if divisor is None else divisor
+            losses, divisor = form.losses(
+                batch, parts, smoothing, global_batch if is_mean else None
+            )
+            divisor = global_batch.num_counted().to(losses.dtype) if divisor is None else divisor
             # An average over the ranks then gives the joined batch's mean.
             return reduce(batch, losses, self.reduction, divisor / num_ranks)
 
@@ -163,7 +175,7 @@ class InBatchSoftmaxLoss(HasOptions):
             f"gather={self.gather}{self._options_repr()}"
         )
 
-    def _num_weighted(self) -> int:
+    def _class_weight_len(self) -> int:
         return self.num_items
 
     def _check_inputs(
@@ -232,21 +244,21 @@ class InBatchSoftmaxLoss(HasOptions):
         return sampled, target_log_count.detach().flatten()
 
     def _columns(self, batch: Batch, pool: _Items, sampled: _Items) -> tuple[Tensor, Tensor, Batch]:
-        """Each column's id, negative for padding and repeats; its log c; all ranks' targets."""
+        """Each column's id (negative for padding and repeats), its log c, and the global batch."""
         # Checked after gathering, so that a bad target fails on every rank and none hangs.
         target, _ = check_ids("target", pool.ids, self.num_items, self.ignore_index)
         kept = pool.ids != self.ignore_index
         queries, num_rows = batch.hidden, kept.sum()
-        everyone = Batch(queries, target[:, None], kept[:, None], target.shape, batch.dtype)
+        global_batch = Batch(queries, target[:, None], kept[:, None], target.shape, batch.dtype)
         ids = torch.cat([target.where(kept, -1), sampled.ids])
-        # Distinct, which lets hits be found by a search, and below the -1 of an ignored target.
+        # Placeholder ids: distinct, so that a search can find hits, and below an ignored row's -1.
         unused = -2 - torch.arange(len(ids), device=ids.device)
         ids = ids.where(_is_first(ids) & (ids >= 0), unused)
         if self._frequencies is None:
-            return ids, queries.new_zeros(ids.shape), everyone
+            return ids, queries.new_zeros(ids.shape), global_batch
         frequency = self._frequencies(queries, target, kept, sampled.ids).to(queries.dtype)
         log_count = torch.cat([pool.log_count, sampled.log_count])
-        return ids, _log_inclusion(frequency, (num_rows - 1).clamp(min=0), log_count), everyone
+        return ids, _log_inclusion(frequency, (num_rows - 1).clamp(min=0), log_count), global_batch
 
     def _score(
         self,
@@ -262,7 +274,7 @@ class InBatchSoftmaxLoss(HasOptions):
         if len(ids) == 0:  # scoring needs a column, so give it one that no row sees
             ids, log_count = ids.new_full((1,), -2), log_count.new_zeros(1)
             rows = F.pad(rows, (0, 0, 0, 1))
-        unseen = torch.zeros_like(log_count).masked_fill(ids < 0, IRRELEVANT)
+        unseen = torch.zeros_like(log_count).masked_fill(ids < 0, IGNORED_LOG_COUNT)
         logits = logit_form.logits(batch.hidden, Classes(rows, None), 1)
         logits = logits.minus(torch.cat([true_log_count, log_count + unseen]))
         shares = form.shares(ids.clamp(min=0), unseen, rows)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsamp._core.checks import check_choice, check_int
-from torchsamp.nn._losses._growth import check_can_grow, extended, replace_data, set_apart_
+from torchsamp.nn._losses._growth import check_can_grow, extended, perturb_new_rows_, replace_data
 from torchsamp.nn._losses._options import HasOptions, LogitOptions, SoftmaxOptions
 from torchsamp.nn._samplers._adaptive import AdaptiveUnigramSampler
 from torchsamp.nn._samplers._base import CandidateSampler
@@ -34,13 +34,13 @@ class LayerOptions(LogitOptions, total=False):
 
 
 class SoftmaxLayerOptions(LayerOptions, SoftmaxOptions, total=False):
-    """Those of a softmax loss."""
+    """The keywords of an `OutputLayer` with a softmax loss."""
 
 
 class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
     """A weight and a bias for each class held, and a sampler over those classes."""
 
-    from_pretrained = None  # the embedding's constructor, which does not fit
+    from_pretrained = None  # hides EmbeddingBag's constructor, which does not apply to a loss
 
     bias: nn.Parameter | None
     sampler: CandidateSampler
@@ -75,7 +75,7 @@ class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
             sampler = AdaptiveUnigramSampler(max(self._num_held(), 1))
         self.sampler = sampler
         self._set_options(options)
-        self._follow_weight()
+        self._move_to_weight_device()
         self._replay_log = ReplayLog()
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -85,7 +85,7 @@ class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
             value = self._fit_sampler(value)
         elif name == "weight" and hasattr(value, "device_mesh"):
             # FSDP assigns the sharded weight between calls, and a plain one for each call.
-            self._join_fsdp(value.device_mesh)
+            self._on_fsdp_sharding(value.device_mesh)
         super().__setattr__(name, value)
 
     @property
@@ -131,13 +131,13 @@ class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
         self.register_parameter("bias", nn.Parameter(self.weight.new_empty(size)) if bias else None)
 
     def _class_parameters(self) -> list[Any]:
-        """Those that have a row for each class held."""
+        """The parameters that have a row for each class held."""
         return [self.weight] if self.bias is None else [self.weight, self.bias]
 
     def _num_held(self) -> int:
         return self.num_classes
 
-    def _num_weighted(self) -> int:
+    def _class_weight_len(self) -> int:
         return self.num_classes
 
     def _initial_generator(self) -> torch.Generator | None:
@@ -147,13 +147,13 @@ class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
         """The sampler to keep, given the one that was assigned."""
         raise NotImplementedError
 
-    def _join_fsdp(self, mesh: Any) -> None:
+    def _on_fsdp_sharding(self, mesh: Any) -> None:
         raise NotImplementedError
 
-    def _follow_weight(self) -> None:
+    def _move_to_weight_device(self) -> None:
         """Move the sampler and any learned temperature to the weight's device."""
         weight = self.weight
-        if not weight.is_meta:  # moving there would erase what a sampler has learned
+        if not weight.is_meta:  # moving to meta would erase what a sampler has learned
             self.sampler._move_to(weight.device, weight.dtype)
             if self._temperature is None and not self.temperature.is_meta:
                 self.learned.to(weight.device)
@@ -164,7 +164,7 @@ class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
             recompute(self)
         weight = self.weight
         table = Table(weight, self.bias, sampled and self.sparse, self._logit_form(sampled, weight))
-        # At use and not on assignment, because sharding wrappers swap in pieces between calls.
+        # Checked here and not on assignment, because sharding wrappers assign shards between calls.
         shape = (self._num_held(), self.in_features)
         if table.weight.shape != shape:
             raise ValueError(f"weight must have shape {shape}, got {tuple(table.weight.shape)}")
@@ -191,7 +191,7 @@ class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
         if parameters := self._class_parameters():
             for parameter in parameters:
                 replace_data(parameter, grown(parameter))
-            set_apart_(self.weight, held, first_new)
+            perturb_new_rows_(self.weight, held, first_new)
         self.num_classes = num_classes
         if self.class_weight is not None:
             self.class_weight = extended(self.class_weight, num_classes, 1)

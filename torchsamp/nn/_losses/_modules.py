@@ -20,12 +20,22 @@ from torchsamp.nn._workarounds._data_parallel import with_sparse_gradient
 
 
 class NCELoss(SampledHead):
-    """Noise-contrastive estimation: a logistic loss that tells the target from k noise classes.
+    r"""Noise-contrastive estimation: a logistic loss that tells the target from k noise classes.
 
-    With z = s - log_normalizer - log c, the loss is ``softplus(-z_t) + sum_j softplus(z_j)``
-    (Gutmann and Hyvarinen 2010; Mnih and Teh 2012). Hits are kept, which the optimum
-    s - log_normalizer = log p relies on. The other arguments are `SampledSoftmaxLoss`'s,
-    less ``"auto"``, ``exact`` and those that apply only in training.
+    With scores s, expected counts c and ``log_normalizer`` :math:`\log Z`, the loss for target t
+    and noise classes j is
+
+    .. math::
+
+        \ell = \operatorname{softplus}(-z_t) + \sum_j \operatorname{softplus}(z_j),
+        \qquad z_i = s_i - \log Z - \log c_i.
+
+    See `Gutmann and Hyvärinen (2010) <https://proceedings.mlr.press/v9/gutmann10a.html>`__ and
+    `Mnih and Teh (2012) <https://arxiv.org/abs/1206.6426>`__. A noise class that equals the target
+    is kept, because only then is the optimum :math:`s - \log Z = \log p`.
+
+    The other arguments are `SampledSoftmaxLoss`'s, except ``"auto"``, ``exact`` and those that
+    apply only in training.
 
     Args:
         log_normalizer: Subtracted from every score. The default, log V, makes freshly initialised
@@ -85,8 +95,8 @@ class NCELoss(SampledHead):
             self.log_normalizer = before.to(after.device)
         return self
 
-    def _adopt(self, linear: nn.Linear) -> None:
-        super()._adopt(linear)
+    def _share_parameters(self, linear: nn.Linear) -> None:
+        super()._share_parameters(linear)
         self._register_normalizer()
 
     def _sampled_loss(
@@ -99,13 +109,22 @@ class NCELoss(SampledHead):
 
 
 class NegativeSamplingLoss(SampledHead):
-    """word2vec's loss: ``softplus(-s_t) + sum_j softplus(s_j)`` over k independent negatives.
+    r"""word2vec's loss, over k independent negatives.
 
-    Without a correction the scores converge to log p - log(k q) (Mikolov et al. 2013; Levy and
-    Goldberg 2014), which suits embeddings. `logits`, `log_prob`, `topk`, `to_linear` and
-    ``eval()`` add log q back, so they describe p. The bias starts near -log k, the optimum when p
-    equals q. The other arguments are `SampledSoftmaxLoss`'s,
-    less ``"auto"``, ``exact`` and those that apply only in training.
+    With scores s, the loss for target t and negatives j is that of
+    `Mikolov et al. (2013) <https://arxiv.org/abs/1310.4546>`__:
+
+    .. math:: \ell = \operatorname{softplus}(-s_t) + \sum_j \operatorname{softplus}(s_j)
+
+    It does not correct for the sampler, so the scores converge to :math:`\log p - \log(k q)`, as
+    `Levy and Goldberg (2014)
+    <https://papers.nips.cc/paper/5477-neural-word-embedding-as-implicit-matrix-factorization>`__
+    show. That suits embeddings. `logits`, `log_prob`, `topk`, `to_linear` and ``eval()`` add
+    :math:`\log q` back, so they describe p. The bias starts near :math:`-\log k`, the optimum when
+    p equals q.
+
+    The other arguments are `SampledSoftmaxLoss`'s, except ``"auto"``, ``exact`` and those that
+    apply only in training.
 
     Args:
         per_example: Whether each example has its own k negatives. This takes N k d memory.
@@ -118,7 +137,7 @@ class NegativeSamplingLoss(SampledHead):
     """
 
     replacement = True
-    _corrects = False
+    _subtracts_log_counts = False
 
     def __init__(
         self,

@@ -41,7 +41,7 @@ class HasOptions(nn.Module):
     """Holds each option as an attribute that is checked when it is set."""
 
     _OPTIONS: ClassVar[Any] = LogitOptions
-    _NOT_TAKEN: ClassVar[tuple[str, ...]] = ()  # keywords of a base class
+    _NOT_TAKEN: ClassVar[tuple[str, ...]] = ()  # a base class's keywords that this class refuses
 
     normalize: bool
     softcap: float | None
@@ -63,7 +63,7 @@ class HasOptions(nn.Module):
 
     @property
     def temperature(self) -> Any:
-        """What the logits are divided by: a number or a parameter."""
+        """The number or parameter that the logits are divided by."""
         return self.learned.temperature if self._temperature is None else self._temperature
 
     def _set_options(self, options: Any) -> None:
@@ -77,7 +77,7 @@ class HasOptions(nn.Module):
             setattr(self, name, options.get(name, _DEFAULTS[name]))
         self._logit_form(training=True)  # checks how they combine
 
-    def _num_weighted(self) -> int:
+    def _class_weight_len(self) -> int:
         """The length of ``class_weight``."""
         raise NotImplementedError
 
@@ -88,9 +88,9 @@ class HasOptions(nn.Module):
             return None if value is None else _positive(name, value)
         if name == "class_weight":
             weights = None if value is None else as_class_weights(name, value)
-            if weights is not None and len(weights) != self._num_weighted():
+            if weights is not None and len(weights) != self._class_weight_len():
                 raise ValueError(
-                    f"class_weight must have {self._num_weighted()} entries, got {len(weights)}"
+                    f"class_weight must have {self._class_weight_len()} entries, got {len(weights)}"
                 )
             return weights
         value = check_real(name, value, 0)
@@ -135,12 +135,12 @@ class HasOptions(nn.Module):
         if not self.training or not (weights is not None or self.label_smoothing or self.z_loss):
             return _NO_SOFTMAX_OPTIONS
         if weights is not None and weights.device != like.device:
-            # An argument and not a buffer, which `.half()` would round and DDP would broadcast.
+            # Moved by hand. It is not a buffer, which `.half()` would round and DDP broadcast.
             weights = vars(self)["class_weight"] = weights.to(like.dtype).to(like.device)
         return SoftmaxForm(self.label_smoothing, weights, self.z_loss)
 
     def _describe_options(self) -> dict[str, Any]:
-        """The options that are not at their defaults, with tensors named and not shown."""
+        """The options that are not at their defaults, with the word "tensor" for any tensor."""
         values = {name: getattr(self, name) for name in self._OPTIONS.__annotations__}
         return {
             name: "tensor" if isinstance(value, Tensor) else value

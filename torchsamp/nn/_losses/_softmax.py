@@ -18,12 +18,16 @@ from torchsamp.nn._stages._vectors import Table
 
 
 class SampledSoftmaxLoss(SampledHead):
-    """Replaces ``nn.Linear`` and ``cross_entropy`` with a softmax over k sampled classes.
+    r"""Replaces ``nn.Linear`` and ``cross_entropy`` with a softmax over k sampled classes.
 
-    With scores s = weight @ hidden + bias, expected counts c and z = s - log c, the loss for
-    target t and negatives j is ``-z_t + log(exp z_t + sum_j exp z_j)`` (Bengio and Senecal 2008;
-    Jean et al. 2015). Its value lies below the true cross-entropy on average, so report
-    perplexity from ``eval()``, where the call is exact.
+    With scores ``s = weight @ hidden + bias`` and expected counts c, the loss for target t and
+    negatives j is
+
+    .. math:: \ell = -z_t + \log\Bigl(e^{z_t} + \sum_j e^{z_j}\Bigr), \qquad z_i = s_i - \log c_i.
+
+    See `Bengio and Senécal (2008) <https://doi.org/10.1109/TNN.2007.912312>`__ and
+    `Jean et al. (2015) <https://arxiv.org/abs/1412.2007>`__. The loss lies below the true
+    cross-entropy on average, so report perplexity from ``eval()``, where the call is exact.
 
     Args:
         in_features: d, the size of ``hidden``'s last axis.
@@ -45,11 +49,13 @@ class SampledSoftmaxLoss(SampledHead):
         normalize: Whether ``hidden`` and the class vectors are scaled to length 1 first.
         temperature: Divides the product and the bias. An ``nn.Parameter`` is learned.
         softcap: If given, a logit s then becomes ``softcap * tanh(s / softcap)``.
-        label_smoothing: As in ``cross_entropy``. This and the rest apply only in training.
+        label_smoothing: As in ``cross_entropy``. This and the options below apply only in training.
         class_weight: A weight for each class, as ``cross_entropy``'s ``weight``.
         z_loss: Adds this times the square of each row's log-sum-exp.
-        angular_margin: Radians added to the target's angle (ArcFace). Needs ``normalize``.
-        cosine_margin: Subtracted from the target's cosine (CosFace). Needs ``normalize``.
+        angular_margin: Radians added to the target's angle, as in ArcFace, by
+            `Deng et al. (2019) <https://arxiv.org/abs/1801.07698>`__. Needs ``normalize``.
+        cosine_margin: Subtracted from the target's cosine, as in CosFace, by
+            `Wang et al. (2018) <https://arxiv.org/abs/1801.09414>`__. Needs ``normalize``.
 
     Attributes:
         weight: Class vectors of shape ``(V, d)``. Assign an embedding's weight to tie the two.
@@ -92,11 +98,15 @@ class SampledSoftmaxLoss(SampledHead):
         super().__setattr__(name, value)
 
     def sampling_error(self, hidden: Tensor, num_samples: int | None = None) -> Tensor:
-        """How much sampling weakens the top of each row's ranking, from 0 to 1.
+        r"""How much sampling weakens the top of each row's ranking, from 0 to 1.
 
-        A target of probability p and expected count c loses about p (1 - c) / (p + c (1 - p)) of
-        its logit's gradient. This is the mean of that over a row's ten likeliest classes, which
-        are found exactly, at O(V d) a row. ``"auto"`` holds its average at 0.05.
+        A target of probability p and expected count c loses about this share of its logit's
+        gradient:
+
+        .. math:: \frac{p \, (1 - c)}{p + c \, (1 - p)}
+
+        The result is the mean of that share over a row's ten likeliest classes, which are found
+        exactly, at O(V d) a row. ``"auto"`` keeps the average over the rows at 0.05.
 
         Args:
             hidden: Features of shape ``(..., d)``, as they are in training. 64 rows are enough.
@@ -107,7 +117,7 @@ class SampledSoftmaxLoss(SampledHead):
         with torch.no_grad():
             table = self._table_to_measure()
             rows, dtype = flatten_hidden(hidden, table.weight)
-            self._follow_weight()
+            self._move_to_weight_device()
             top = likeliest(rows, table)
             error = top.error(self.sampler._log_counts(top.ids, k))
         return error.view(hidden.shape[:-1]).to(dtype)

@@ -8,7 +8,7 @@ from torchsamp.nn._workarounds._hugging_face import InitialisedIfMissing
 
 
 class LearnedTemperature(InitialisedIfMissing, nn.Module):
-    """Apart from its loss, because DDP expects all of a sparse module's gradients to be sparse."""
+    """A module of its own, because DDP expects all of a sparse loss's gradients to be sparse."""
 
     def __init__(self, temperature: nn.Parameter) -> None:
         super().__init__()

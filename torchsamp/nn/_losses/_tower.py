@@ -19,14 +19,18 @@ from torchsamp.nn._stages._vectors import Table
 
 
 class TowerSoftmaxLoss(SampledSoftmaxLoss):
-    """`SampledSoftmaxLoss` whose class vectors come from an item tower instead of a table.
+    r"""`SampledSoftmaxLoss` whose class vectors come from an item tower instead of a table.
+
+    The loss is that of `Jean et al. (2015) <https://arxiv.org/abs/1412.2007>`__, with the scores
+
+    .. math:: s_i = \text{hidden} \cdot \operatorname{tower}(i).
 
     A training step runs the tower once, on the distinct ids among its targets and negatives.
     Whatever is exact (``eval()``, `topk`, `rank`, ``exact=True``) runs it on all V ids at every
     call, so evaluate many batches on what `tabulate` returns.
 
-    The other arguments are `SampledSoftmaxLoss`'s, less ``bias``, ``sparse``, ``device`` and
-    ``dtype``, which are the tower's business.
+    The other arguments are `SampledSoftmaxLoss`'s, except ``bias``, ``sparse``, ``device`` and
+    ``dtype``, which the tower decides.
 
     Args:
         tower: Maps an int64 vector of M class ids to vectors of shape ``(M, d)``. It becomes a
@@ -61,11 +65,11 @@ class TowerSoftmaxLoss(SampledSoftmaxLoss):
             raise TypeError(f"TowerSoftmaxLoss holds no table, and so takes no {name!r}")
         super().__init__(in_features, num_classes, num_samples, **options)
         self.tower, self.chunk_size = tower, check_int("chunk_size", chunk_size, 1)
-        self._follow_weight()
+        self._move_to_weight_device()
 
     @classmethod
     def from_linear(cls, *args: Any, **options: Any) -> NoReturn:
-        """Not for a tower: use `SampledSoftmaxLoss.from_linear`."""
+        """Always raises a ``TypeError``; use `SampledSoftmaxLoss.from_linear`."""
         raise TypeError("a linear layer is a table; use SampledSoftmaxLoss.from_linear")
 
     @torch.no_grad()
@@ -85,7 +89,7 @@ class TowerSoftmaxLoss(SampledSoftmaxLoss):
             softcap=self.softcap,
         )
         head.weight = nn.Parameter(table.weight, requires_grad=False)
-        head._follow_weight()
+        head._move_to_weight_device()
         return head.eval()
 
     def reset_parameters(self) -> None:
@@ -95,14 +99,14 @@ class TowerSoftmaxLoss(SampledSoftmaxLoss):
 
     @property
     def weight(self) -> Tensor:  # type: ignore[override]
-        """A table of no classes, with the device and dtype of the tower."""
-        tower = getattr(self, "tower", self)  # which the constructor assigns last
+        """An empty ``(0, d)`` table, with the device and dtype of the tower."""
+        tower = getattr(self, "tower", self)  # the constructor assigns the tower last
         floats = filter(Tensor.is_floating_point, chain(tower.parameters(), tower.buffers()))
         like = next(floats, self.sampler._placement)
         return torch.empty(0, self.in_features, dtype=like.dtype, device=like.device)
 
     def _make_parameters(self, bias: bool, **placement: Any) -> None:
-        """The tower has them all."""
+        """Make none, since the tower holds all the parameters."""
 
     def _class_parameters(self) -> list[Any]:
         return []
@@ -111,11 +115,12 @@ class TowerSoftmaxLoss(SampledSoftmaxLoss):
         form = self._logit_form(sampled, self.weight)
         if sampled and not self.exact:
             return Table(self.weight, None, form=form)
-        count = math.ceil(self.num_classes / self.chunk_size)  # even, or batch norm may get one row
+        # Chunks of near-equal size, because a last chunk of one row would break batch norm.
+        count = math.ceil(self.num_classes / self.chunk_size)
         chunks = torch.arange(self.num_classes, device=self.weight.device).tensor_split(count)
         if not torch.is_grad_enabled() or is_traced():
             return Table(torch.cat([self._vectors(ids) for ids in chunks]), None, form=form)
-        # Or the tower's activations would be kept for every class.
+        # Checkpointing avoids keeping the tower's activations for every class.
         parts = [checkpoint(self._vectors, ids, use_reentrant=False) for ids in chunks]
         return Table(torch.cat(parts), None, form=form)
 
@@ -143,7 +148,7 @@ class TowerSoftmaxLoss(SampledSoftmaxLoss):
     def _sampled_loss(
         self, batch: Batch, table: Table, candidates: Candidates, reduction: str
     ) -> Tensor:
-        # From here on a class is known by its place among the distinct ones.
+        # From here on, a class's id is its index among the distinct ids.
         ids, target, negatives = _distinct(batch, candidates.ids)
         batch, candidates = batch._replace(target=target), candidates._replace(ids=negatives)
         form = self._softmax_form(batch.hidden)
@@ -157,7 +162,7 @@ class TowerSoftmaxLoss(SampledSoftmaxLoss):
 @eager
 def _distinct(batch: Batch, negatives: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The distinct ids, and the places among them of the targets and of the negatives."""
-    target = batch.where_kept(batch.target, negatives[..., :1])  # padding is no class to compute
+    target = batch.where_kept(batch.target, negatives[..., :1])  # padding adds no id to compute
     ids, places = torch.cat([target.flatten(), negatives.flatten()]).unique(return_inverse=True)
     count = target.numel()
     return ids, places[:count].view(target.shape), places[count:].view(negatives.shape)

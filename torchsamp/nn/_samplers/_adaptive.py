@@ -17,11 +17,14 @@ _LONGEST_INTERVAL = 4096
 
 
 class AdaptiveUnigramSampler(HasCounts, CandidateSampler):
-    """Learns class frequencies from the targets: q(c) is proportional to ``(1 + n_c) ** power``.
+    r"""Learns class frequencies from the targets.
 
-    It starts uniform and counts the targets given to `sample` in training mode, so ids need no
-    sorting by frequency. The table is rebuilt after 1, 2, 4, ... 4,096 such calls and every 4,096
-    from then on. Reported counts always belong to the table that was drawn from.
+    .. math:: q(c) \propto (1 + n_c)^{\text{power}}
+
+    Here :math:`n_c` counts class c among the targets given to `sample` in training mode. So the
+    sampler starts uniform, and ids need no sorting by frequency. The table is rebuilt after 1, 2,
+    4, ... 4,096 such calls and every 4,096 from then on. The expected counts that a draw reports
+    are always those of the table that it used.
 
     Args:
         num_classes: The number of classes, V.
@@ -34,8 +37,8 @@ class AdaptiveUnigramSampler(HasCounts, CandidateSampler):
     Attributes:
         counts: How often each class has been a target.
         table_counts: The counts that the present table was built from.
-            These two and `steps` are int64 buffers, so a resumed run draws what an unbroken one
-            would.
+            These two and `steps` are int64 buffers, so a resumed run draws the same classes as an
+            uninterrupted one.
 
     Example:
         >>> sampler = ts.nn.AdaptiveUnigramSampler(4, power=1.0)
@@ -66,7 +69,7 @@ class AdaptiveUnigramSampler(HasCounts, CandidateSampler):
 
     @property
     def steps(self) -> Tensor:
-        """How many batches have been counted, as a copy that later steps leave alone."""
+        """How many batches have been counted, as a copy that later steps do not change."""
         if "steps" not in self._buffers:
             raise AttributeError("steps")
         return self._buffers["steps"].clone()
@@ -137,4 +140,4 @@ class AdaptiveUnigramSampler(HasCounts, CandidateSampler):
         return TableProposal(weights, self.num_classes - len(self._exclude), self._device)
 
 
-_Watch, _Counter = Watch, Mirror  # as pickles name them
+_Watch, _Counter = Watch, Mirror  # the names that older pickles use

@@ -36,7 +36,7 @@ def as_class_weights(name: str, weights: Any) -> Tensor:
             f"{name} must be a tensor, array or list of numbers indexed by class id, "
             f"got {type(weights).__name__}"
         )
-    # As from value_counts(), which sorts by count and leaves out the classes that it never saw.
+    # A series from value_counts() is sorted by count and lacks unseen classes, so check its index.
     labels = getattr(weights, "index", None)
     ids = np.array(list(labels)) if is_array_like(labels) else np.arange(0)  # type: ignore[arg-type]
     if ids.dtype.kind in "iuf" and not np.array_equal(ids.ravel(), np.arange(len(ids))):
@@ -56,7 +56,7 @@ def is_overridden(method: Callable[..., Any], original: Callable[..., Any]) -> b
 
 @contextmanager
 def evaluating(module: nn.Module) -> Iterator[None]:
-    """``module.eval()`` for a while, after which each part has the mode that it had."""
+    """``module.eval()`` inside the block. Each submodule gets its own mode back afterwards."""
     modes = {part: part.training for part in module.modules()}
     module.eval()
     try:
@@ -111,7 +111,7 @@ class CandidateSampler(nn.Module):
 
         Args:
             target: The targets as a flat int64 vector of valid ids.
-            kept: False where the target was ignored, and so ``target`` holds an arbitrary id.
+            kept: False where the target was ignored. There ``target`` holds an arbitrary id.
         """
 
     def refresh(self) -> None:
@@ -128,18 +128,18 @@ class CandidateSampler(nn.Module):
         sample_shape: Shape = (),
         ignore_index: int = NO_TARGET,
     ) -> Candidates:
-        """Draw k classes.
+        r"""Draw k classes.
 
-        With replacement, a class's expected count is k q. Without, the classes are split in
-        order of q into k strata of near-equal mass, a heavy class forming one by itself, and one
-        class is drawn from each independently. The expected count is then exactly q over the
-        stratum's mass.
+        With replacement, the expected count of class c is :math:`k \, q(c)`. Without, the classes
+        are sorted by q and split into k strata of near-equal mass; a heavy class is a stratum by
+        itself. One class is drawn from each stratum independently, so a class in stratum S has an
+        expected count of exactly :math:`q(c) / \sum_{j \in S} q(j)`.
 
         Args:
             num_samples: k.
             target: Class ids of any shape whose expected counts are wanted too. The sampler
-                moves to their device. A target that is never drawn is given the count of the
-                rarest class that is, so that losses stay finite.
+                moves to their device. A target that cannot be drawn gets the count of the rarest
+                class that can, so that losses stay finite.
             replacement: Whether the k draws are independent, and so may repeat.
             generator: The source of randomness, in place of the global one.
             sample_shape: Draw this many independent sets; ``ids`` is ``sample_shape + (k,)``.
@@ -155,7 +155,7 @@ class CandidateSampler(nn.Module):
         return Candidates(drawn.ids, drawn.log_count, drawn.target_log_count.where(kept, 0))
 
     def log_prob(self, ids: Tensor) -> Tensor:
-        """log q of the classes ``ids``; for one that is never drawn, of the rarest that is."""
+        """log q of the classes ``ids``. One that cannot be drawn gets the rarest drawable one's."""
         ids, _ = check_ids("ids", ids, self.num_classes)
         self._move_to(ids.device)
         return self._proposal().log_chance(ids, 1, working_dtype(self._placement.dtype))
@@ -175,7 +175,7 @@ class CandidateSampler(nn.Module):
         if not is_overridden(self.sample, CandidateSampler.sample):
             shape = batch.target.shape[:1] if per_example else ()
             return self._draw(num_samples, batch.target, batch.kept, replacement, generator, shape)
-        # A subclass draws in a way of its own, so it sees the caller's shapes and is checked.
+        # A subclass overrides `sample`, so give it the caller's shapes and check its result.
         target = batch.where_kept(batch.target, NO_TARGET)
         target = target.reshape(*batch.shape, target.shape[1]).squeeze(-1)
         options: dict[str, Any] = {"sample_shape": batch.shape} if per_example else {}
@@ -192,7 +192,7 @@ class CandidateSampler(nn.Module):
         return self._proposal().num_drawable
 
     def _log_counts(self, ids: Tensor, num_samples: int) -> Tensor:
-        """Log expected counts without replacement. It leaves no trace in state or random stream."""
+        """Log expected counts without replacement. Changes neither state nor the random stream."""
         num_samples = min(num_samples, self._num_drawable(ids.device))
         if not is_overridden(self.sample, CandidateSampler.sample):
             dtype = working_dtype(self._placement.dtype)
@@ -222,7 +222,9 @@ class CandidateSampler(nn.Module):
         num_strata = 1 if replacement else num_samples
         dtype = working_dtype(self._placement.dtype)
         if is_capturing(proposal.device):
-            self._join_capture(proposal, num_strata, is_taught=self.training and target is not None)
+            self._prepare_for_capture(
+                proposal, num_strata, will_observe=self.training and target is not None
+            )
 
         def log_count(ids: Tensor) -> Tensor:
             log_chance = proposal.log_chance(ids, num_strata, dtype)
@@ -237,16 +239,16 @@ class CandidateSampler(nn.Module):
         return drawn
 
     def _build_tables(self, num_strata: int) -> None:
-        """All that a draw with that many strata reads."""
+        """Build in advance every table that a draw with that many strata reads."""
         proposal, none = self._proposal(), torch.empty(0, dtype=torch.int64, device=self._device)
-        if num_strata <= proposal.num_drawable:  # or the draw will say so
+        if num_strata <= proposal.num_drawable:  # otherwise the draw raises the error
             proposal.log_chance(none, num_strata, working_dtype(self._placement.dtype))
 
-    def _join_capture(self, proposal: Proposal, num_strata: int, is_taught: bool) -> None:
-        if is_taught and is_overridden(self.observe, CandidateSampler.observe):
+    def _prepare_for_capture(self, proposal: Proposal, num_strata: int, will_observe: bool) -> None:
+        if will_observe and is_overridden(self.observe, CandidateSampler.observe):
             remedy = "use a fixed sampler, or draw outside the graph and pass candidates="
             refuse_capture(proposal.device, f"{type(self).__name__}, which learns,", remedy)
-        # The graph reads these tables at every replay, whatever becomes of the caches.
+        # The graph reads these tables at every replay, so they must outlive the caches.
         self._captured = (*self._captured, (proposal, proposal._layout(num_strata)))
 
     def _observe(self, target: Tensor, kept: Tensor | None) -> None:
@@ -285,7 +287,7 @@ class CandidateSampler(nn.Module):
 
     def _excluded_ids(self, device: torch.device) -> Tensor:
         ids = torch.tensor(self._exclude, dtype=torch.int64, device="cpu")
-        return ids.to(device, non_blocking=device.type != "mps")  # rebuilds happen inside steps
+        return ids.to(device, non_blocking=device.type != "mps")  # a step must not wait for it
 
     def _move_to(self, device: torch.device, dtype: torch.dtype | None = None) -> None:
         # Wrappers such as FSDP move parameters and buffers themselves, without calling `.to()`.

@@ -13,7 +13,9 @@ from torchsamp.nn._samplers._proposals import Proposal, UniformProposal
 
 
 class UniformSampler(CandidateSampler):
-    """Draws every class equally often. It keeps no table, so V can be as large as you like.
+    r"""Draws every class equally often. It keeps no table, so V can be as large as you like.
+
+    .. math:: q(c) = \frac{1}{V}
 
     Args:
         num_classes: The number of classes, V.
@@ -34,7 +36,9 @@ class UniformSampler(CandidateSampler):
 
 
 class LogUniformSampler(CandidateSampler):
-    """Zipf's law over ids sorted by falling frequency: q(c) = log((c + 2) / (c + 1)) / log(V + 1).
+    r"""Zipf's law over ids sorted by falling frequency.
+
+    .. math:: q(c) = \frac{\log(c + 2) - \log(c + 1)}{\log(V + 1)}
 
     Args:
         num_classes: The number of classes, V.
@@ -51,13 +55,16 @@ class LogUniformSampler(CandidateSampler):
 
 
 class UnigramSampler(CandidateSampler):
-    """Draws from known frequencies: q(c) is proportional to ``counts[c] ** power``.
+    r"""Draws from known frequencies.
+
+    .. math:: q(c) \propto \text{counts}_c^{\,\text{power}}
 
     The counts are an argument, not learned state, so they are not in the ``state_dict``.
 
     Args:
         counts: How often each class occurs. A class with count 0 is never drawn.
-        power: Flattens the frequencies; 0.75 is word2vec's choice (Mikolov et al. 2013).
+        power: Flattens the frequencies; 0.75 is word2vec's choice, from
+            `Mikolov et al. (2013) <https://arxiv.org/abs/1310.4546>`__.
         exclude: Further ids that are never drawn.
 
     Example:
@@ -86,5 +93,5 @@ class UnigramSampler(CandidateSampler):
         return f"{super().extra_repr()}, power={self._power}"
 
 
-# Exactly these: a subclass may learn.
+# Match these by exact type, because a subclass may learn.
 FIXED_SAMPLERS = (UniformSampler, LogUniformSampler, UnigramSampler)

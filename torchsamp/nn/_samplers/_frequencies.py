@@ -16,7 +16,7 @@ from torchsamp.nn._workarounds._hugging_face import InitialisedIfMissing
 
 
 def _moved(table: Tensor, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):  # or it could not be updated afterwards
+    with torch.inference_mode(False):  # an inference tensor could not be updated later
         return table.to(device)
 
 
@@ -35,7 +35,7 @@ class KnownFrequencies(nn.Module):
         self._rarest = self._table[self._table > 0].min().item()
 
     def forward(self, query: Tensor, target: Tensor, kept: Tensor, sampled: Tensor) -> Tensor:
-        """q of the targets, then of the sampled ids. A target is no rarer than the rarest item."""
+        """q of the targets, raised to at least the rarest item's, then of the sampled ids."""
         if self._table.device != target.device:
             self._table = _moved(self._table, target.device)
         return torch.cat([self._table[target].clamp(min=self._rarest), self._table[sampled]])
@@ -48,14 +48,14 @@ class StreamingFrequencies(InitialisedIfMissing, nn.Module):
         super().__init__()
         with torch.inference_mode(False):
             # Each item's count and then their total, which saves an O(V) sum on every step.
-            # It has the name of its key in the state_dict, by which `functional_call` replaces it.
+            # Named after its state_dict key, because `functional_call` replaces it by that name.
             self._extra_state = torch.zeros(num_items + 1, dtype=torch.int64, device="cpu")
         self._replay_log = ReplayLog()
         self._was_loaded = False
 
     @eager
     def forward(self, query: Tensor, target: Tensor, kept: Tensor, sampled: Tensor) -> Tensor:
-        """q of the targets, then of the sampled ids. A target has been seen at least once."""
+        """q of the targets, then of the sampled ids. A target counts as seen at least once."""
         if self._extra_state.device != target.device:
             self._extra_state = _moved(self._extra_state, target.device)
         tally = self._extra_state

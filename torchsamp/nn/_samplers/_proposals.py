@@ -15,7 +15,9 @@ from torch import Tensor
 
 from torchsamp._core.discrete import integer_masses, look_up, uniform_below
 
-_GUESS_FROM = 2048  # strata; fewer are too wide to guess in, or too few to repay the launches
+# The number of strata from which `_rank_within` guesses ranks. With fewer, the strata are too wide
+# for good guesses, or the draws too few to repay the extra operations.
+_GUESS_FROM = 2048
 
 
 class Strata(NamedTuple):
@@ -76,7 +78,7 @@ class Proposal(ABC):
 
     def _layout(self, num_strata: int) -> Strata:
         if num_strata not in self._strata:
-            if len(self._strata) >= 4:  # k may keep changing
+            if len(self._strata) >= 4:  # bounds the cache when k keeps changing
                 self._strata.clear()
             bounds = self.split(num_strata)
             edges = self.edge(bounds)
@@ -144,7 +146,7 @@ class TableProposal(Proposal):
         return tables[dtype].take(ids)
 
     def _log_chances(self, num_strata: int, dtype: torch.dtype) -> Tensor:
-        """Of every class, by id. One without mass gets that of the last rank that has some."""
+        """`log_chance` of every class, by id. One without mass gets the rarest drawable one's."""
         strata, count = self._layout(num_strata), self.num_drawable
         sizes = strata.first.diff(append=strata.first.new_full((1,), count))
         widths = strata.width.to(dtype).repeat_interleave(sizes, output_size=count)
@@ -157,14 +159,14 @@ class TableProposal(Proposal):
         # MPS lacks float64, and the compiler's float64 uniforms have only 24 bits.
         if strata.width.is_mps or torch.compiler.is_compiling():
             return super()._offsets(strata, shape, generator)
-        # A third of the operations. 53 bits give each class its chance to within 2e-16.
+        # This takes a third of the operations, and 53 bits get each chance right to within 2e-16.
         uniform = torch.rand(shape, generator=generator, dtype=torch.float64, device=self.device)
         return uniform.mul_(strata.width).long()
 
     def _rank_within(self, strata: Strata, offset: Tensor) -> Tensor:
         # Finding the guesses that missed would make an accelerator wait.
-        is_searched = not offset.is_cpu or torch.compiler.is_compiling()
-        if is_searched or strata.first.shape[0] < _GUESS_FROM:
+        must_search = not offset.is_cpu or torch.compiler.is_compiling()
+        if must_search or strata.first.shape[0] < _GUESS_FROM:
             return super()._rank_within(strata, offset)
         # The classes of a stratum have nearly equal masses, so a division finds most ranks. That
         # reads the table once, where a search misses the cache at most of its steps.

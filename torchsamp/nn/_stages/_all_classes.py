@@ -35,7 +35,7 @@ def softmax(batch: Batch, table: Table, prior: Tensor | None = None) -> Tensor:
 def softmax_parts(batch: Batch, table: Table, prior: Tensor | None = None) -> Parts:
     """The logits of the targets, and the log-sum-exp of all classes."""
     queries, table = _prepare(batch.hidden, table)
-    if is_traced() and not torch.compiler.is_compiling():  # one cast, for the reason `_Scan` gives
+    if is_traced() and not torch.compiler.is_compiling():  # cast once; `_Scan` says why
         table = Table(*table.block(slice(None), queries.dtype), form=table.form)
     target, num_true = batch.target.flatten().clone(), batch.target.shape[1]
     inputs = queries, table.weight, table.bias, target, prior, table.form
@@ -92,12 +92,12 @@ def of_targets(batch: Batch, table: Table, prior: Tensor | None) -> Logits:
 
 
 def runs(count: int, step: int) -> list[slice]:
-    """Consecutive slices that cover ``count`` things. There is always one."""
+    """Consecutive slices that cover ``count`` things. There is always at least one."""
     return [slice(start, min(start + step, count)) for start in range(0, max(1, count), step)]
 
 
 def _prepare(hidden: Tensor, table: Table) -> tuple[Tensor, Table]:
-    """The queries, and a table for `LogitForm.join`, whose form has no parameter left in it."""
+    """The queries and a table for `LogitForm.join`, with the temperature already applied."""
     queries, bias = table.form.prepare(hidden, table.bias)
     form = LogitForm(table.form.normalize, softcap=table.form.softcap, operands=table.form.operands)
     return queries, Table(table.weight, bias, form=form)
@@ -125,15 +125,15 @@ def _logits(
     num_own: int = 0,
 ) -> Logits:
     logits = form.join(queries, classes, num_own)
-    if num_own:  # a target's logit must be the one that is among all the others
+    if num_own:  # round as the blocks do, so that a target's logit equals its term in the total
         operands = form.operands_for(queries)
         factors = rounded(queries, operands), rounded(logits.vectors, operands)
         logits = Logits(*factors, logits.offset, num_own, form)
     return logits if prior is None else logits.minus(-prior[ids].to(queries.dtype))
 
 
-def _block_total(queries: Tensor, classes: Classes, *rest: Any) -> Tensor:
-    return score(_logits(queries, classes, *rest), 0, Total.LOG_SUM_EXP).total
+def _block_total(queries: Tensor, classes: Classes, *logit_args: Any) -> Tensor:
+    return score(_logits(queries, classes, *logit_args), 0, Total.LOG_SUM_EXP).total
 
 
 def _scan(
@@ -194,10 +194,10 @@ class _Scan(torch.autograd.Function):
 
 
 def _block_share(
-    queries: Tensor, vectors: Tensor, bias: Tensor | None, total: Tensor, *rest: Any
+    queries: Tensor, vectors: Tensor, bias: Tensor | None, total: Tensor, *logit_args: Any
 ) -> Tensor:
-    """A block's probability. With ``total`` held fixed, its gradient is its part of the total's."""
-    return (_block_total(queries, Classes(vectors, bias), *rest) - total).exp()
+    """A block's probability. With ``total`` fixed, the blocks' gradients sum to the total's."""
+    return (_block_total(queries, Classes(vectors, bias), *logit_args) - total).exp()
 
 
 def _total_of_all_classes(

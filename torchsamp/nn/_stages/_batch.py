@@ -11,7 +11,7 @@ from torchsamp._core.precision import is_autocasting, working_dtype
 
 NO_TARGET = -100
 
-_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+_INVERSE_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
 class Batch(NamedTuple):
@@ -22,8 +22,8 @@ class Batch(NamedTuple):
     kept: Tensor | None  # (N, T), false where the target is ignored; None if none is
     shape: torch.Size  # the caller's leading dimensions
     dtype: torch.dtype  # of the result
-    repeated: Tensor | None = None  # (N, T), true where a row names a class again; if looked for
-    given: Tensor | None = None  # `hidden` in the caller's dtype, if that is at hand
+    repeated: Tensor | None = None  # (N, T), true at a row's repeated targets; None if unchecked
+    given: Tensor | None = None  # `hidden` in the caller's dtype, if available
 
     def where_kept(self, values: Tensor, fill: Tensor | float) -> Tensor:
         """(N, T) values, with ``fill`` at the ignored targets."""
@@ -41,16 +41,17 @@ class Batch(NamedTuple):
         return Batch(hidden, self.target[rows], kept, hidden.shape[:1], self.dtype, repeated)
 
     def spread_rows(self, count: int, skip: int = 0) -> Tensor:
-        """Up to ``count`` rows that have a target, at steps that no sequence length falls in with.
+        """Up to ``count`` rows that have a target, spread evenly over the batch.
 
-        With ``skip`` they are the ones that would follow that many.
+        Golden-ratio steps cannot line up with any sequence length. ``skip`` omits that many picks
+        from the start of the series.
         """
         hidden = self.hidden.detach()
         if len(hidden) == 0:
             return hidden.new_zeros(1, hidden.shape[1])
         turns = torch.arange(skip + 1, skip + 1 + min(count, len(hidden)), device=hidden.device)
         so_far = self.where_kept(torch.ones_like(self.target), 0).amax(1).cumsum(0)
-        places = (turns * _GOLDEN_RATIO % 1 * so_far[-1]).long()
+        places = (turns * _INVERSE_GOLDEN_RATIO % 1 * so_far[-1]).long()
         return hidden[torch.searchsorted(so_far, places, right=True).clamp_(max=len(hidden) - 1)]
 
     def num_counted(self) -> Tensor:
@@ -78,7 +79,7 @@ def make_batch(
     *,
     wait: bool = False,
 ) -> Batch:
-    """``wait`` is that of `check_ids`."""
+    """Check and flatten the inputs. ``wait`` is passed to `check_ids`."""
     given, dtype = _rows_as_given(hidden, weight)
     rows = given.to(working_dtype(dtype))
     ids, kept = check_ids("target", target, num_classes, ignore_index, wait=wait)
@@ -125,7 +126,7 @@ def result_dtype(hidden: Tensor, weight: Tensor) -> torch.dtype:
 def check_ids(
     name: str, ids: Tensor, num_classes: int, ignore_index: int | None = None, *, wait: bool = False
 ) -> tuple[Tensor, Tensor | None]:
-    """Valid int64 ids, arbitrary where ignored, and a mask of the rest (None if that is all).
+    """Valid int64 ids, arbitrary where ignored, and a mask of those kept (None if all are).
 
     On an accelerator a bad id trips a device-side assert, unless ``wait`` asks for an exception.
     """
@@ -133,7 +134,7 @@ def check_ids(
     ids = ids.long()
     is_compiling = torch.compiler.is_compiling()
     if ids.is_cpu and not is_compiling and ids.numel():
-        # Reading values costs the CPU no wait, and a batch without padding then skips every mask.
+        # On the CPU, reading values needs no sync, and lets a batch without padding skip all masks.
         low, high = map(int, ids.aminmax())
         may_be_ignored = ignore_index is not None and low <= ignore_index <= high
         if low >= 0 and high < num_classes and not may_be_ignored:

@@ -1,4 +1,4 @@
-"""Stage 5: undo the sampler's preferences, and find the negatives that are a row's own target."""
+"""Stage 5: subtract log expected counts, and find the negatives that are a row's own target."""
 
 import math
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from torchsamp.nn._stages._candidates import Candidates
 from torchsamp.nn._stages._logits import Logits, list_classes
 
 # As a log count, it gives a column no weight. Infinity would make NaN of a weighted sum.
-IRRELEVANT = 1e30
+IGNORED_LOG_COUNT = 1e30
 
 _SEARCH_FROM = 1 << 14  # comparisons; fewer cost less than the search's own operations
 
@@ -23,7 +23,11 @@ def subtract_log_counts(logits: Logits, candidates: Candidates) -> Logits:
 
 
 class Hits(NamedTuple):
-    """An (N, k) mask; or for each target, the one column that may be its hit and whether it is."""
+    """The negatives that equal a row's own target.
+
+    Without ``columns``, ``found`` is an (N, k) mask. Otherwise ``columns`` has the one column that
+    could match each target, and ``found`` says whether it does.
+    """
 
     found: Tensor
     columns: Tensor | None
@@ -37,7 +41,7 @@ class Hits(NamedTuple):
     def zero_(self, scores: Tensor) -> Tensor:
         if self.columns is None:
             return scores.masked_fill_(self.found, 0)
-        if not scores.is_cpu:  # which would wait for `nonzero`
+        if not scores.is_cpu:  # `nonzero` would make an accelerator wait
             rows, spare = scores.shape  # a column past the last takes the misses
             is_hit = self.found.new_zeros(rows, spare + 1)
             is_hit.scatter_(1, self.columns.where(self.found, spare), True)

@@ -1,6 +1,6 @@
 """A fast path for accelerators: sampled softmax with one target a row and no options.
 
-There a small operation costs a launch, so this takes the step in as few as it can. Like
+Even a small operation costs a kernel launch there, so this uses as few as it can. Like
 `_plain_step` for the CPU, it leaves every other case to the stages.
 """
 
@@ -34,7 +34,7 @@ def applies(batch: Batch, table: Table, candidates: Candidates) -> bool:
 
 
 class Step(NamedTuple):
-    """What is not differentiated."""
+    """The inputs of `Loss` that get no gradient."""
 
     batch: Batch
     table: Table
@@ -44,7 +44,7 @@ class Step(NamedTuple):
 
 
 class Loss(torch.autograd.Function):
-    """``by_stages(hidden, weight, bias)``, which is called only for a second derivative."""
+    """Equals ``by_stages(hidden, weight, bias)``, but calls that only for a second derivative."""
 
     @staticmethod
     def forward(
@@ -59,7 +59,7 @@ class Loss(torch.autograd.Function):
         assert batch.kept is not None
         assert candidates.target_log_count is not None
         wide, target, operands = batch.hidden, batch.target, table.form.operands_for(batch.hidden)
-        if table.sparse:  # borrowing a sampled row adds no row to the gradient
+        if table.sparse:  # give ignored targets a sampled id, which adds no row to the gradient
             target = target.where(batch.kept, candidates.ids[:1])
         ids, sizes = list_classes(target, candidates.ids), (len(target), len(candidates.ids))
         log_counts = list_classes(candidates.target_log_count, candidates.log_count).to(wide.dtype)
@@ -73,7 +73,7 @@ class Loss(torch.autograd.Function):
         queries = narrowed(hidden, operands) if operands else wide
         # Finite floors, since a softmax over nothing but -inf is NaN.
         floored = offset.clamp(min=lowest(offset))
-        # Into a tensor of its own: selective checkpointing may forbid overwriting a plain product.
+        # With out=, because selective checkpointing may forbid overwriting a plain product.
         scores = product(queries, vectors.t(), operands, wide.new_empty(sizes)).add_(floored)
         if hide_hits:
             scores.masked_fill_(target == candidates.ids, lowest(scores))

@@ -44,17 +44,17 @@ def softmax(batch: Batch, table: Table, reduction: str, form: SoftmaxForm) -> Te
     """The softmax loss over all classes."""
     with no_autocast(batch.hidden.device):
         hidden, num_true = batch.hidden, batch.target.shape[1]
-        everything, own = table.whole_and(batch.target.flatten(), hidden.dtype)
+        everything, own = table.all_and_gathered(batch.target.flatten(), hidden.dtype)
         true = table.form.logits(hidden, own, num_true).own(num_true)
-        everyone = batch if reduction == "mean" else None
+        global_batch = batch if reduction == "mean" else None
         inputs = true, *table.form.logits(hidden, everything)[:3]
         operands = table.form.operands_for(hidden)
-        task = _Task(_mark_repeats(batch), everyone, form, table.form.softcap, operands)
+        task = _Task(_mark_repeats(batch), global_batch, form, table.form.softcap, operands)
         if is_traced():
             losses = task.by_formula(*inputs)
         else:
             losses = _Losses.apply(*inputs, task, reduction != "none" and torch.is_grad_enabled())
-        return reduce(batch, losses, reduction, form.divisor(everyone, losses))
+        return reduce(batch, losses, reduction, form.divisor(global_batch, losses))
 
 
 def _mark_repeats(batch: Batch) -> Batch:
@@ -69,7 +69,7 @@ class _Task(NamedTuple):
     """What turns logits into losses. Every class is a negative, with an expected count of 1."""
 
     batch: Batch
-    everyone: Batch | None  # as in `SoftmaxForm.losses`
+    global_batch: Batch | None  # as in `SoftmaxForm.losses`
     form: SoftmaxForm
     softcap: float | None
     operands: torch.dtype | None
@@ -88,14 +88,14 @@ class _Task(NamedTuple):
     def losses(
         self, rows: slice, true: Tensor, blocks: Sequence[Parts], num_classes: int
     ) -> Tensor:
-        """From the parts of each block of classes."""
+        """The losses of ``rows``, from the parts of each block of classes."""
         _, totals, _, spreads, masses = zip(*blocks, strict=True)
         total, spread, mass = log_sum_exp(torch.cat(totals, 1)), None, None
         if self.form.label_smoothing:
             spread, mass = (torch.cat(each, 1).sum(1, keepdim=True) for each in (spreads, masses))
         parts = Parts(true, total, torch.zeros_like(true), spread, mass)
         smoothing = Smoothing(num_classes, has_all_targets=True)
-        return self.form.losses(self.batch.rows(rows), parts, smoothing, self.everyone)[0]
+        return self.form.losses(self.batch.rows(rows), parts, smoothing, self.global_batch)[0]
 
     def by_formula(self, true: Tensor, queries: Tensor, vectors: Tensor, offset: Tensor) -> Tensor:
         """For ``torch.func`` and second derivatives. It holds all (N, V) logits."""
@@ -108,8 +108,8 @@ class _Task(NamedTuple):
 class _Losses(torch.autograd.Function):
     """The (N, 1) losses.
 
-    If ``is_summed``, backward will give all rows with a target one weight, so forward can take the
-    gradients. Otherwise backward scores everything again, which makes four products.
+    If ``is_summed``, backward will weight all rows with a target equally, so forward can compute
+    the gradients. Otherwise backward scores everything again, which makes four products.
     """
 
     @staticmethod
@@ -126,7 +126,7 @@ class _Losses(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         inputs, task, needs = ctx.saved_tensors, ctx.task, ctx.needs_input_grad[:4]
-        grads, ctx.grads = ctx.grads, None  # they are overwritten, so a second pass starts anew
+        grads, ctx.grads = ctx.grads, None  # scaled in place, so a second backward recomputes them
         with no_autocast(grad.device):
             if torch.is_grad_enabled():  # a second derivative is wanted
                 grads = recomputed_gradients(task.by_formula, inputs, needs, grad)
@@ -160,7 +160,7 @@ def _scan(
             out = scores[: copies * len(shared.queries)]
             blocks.append(_Block(classes, shared, request, *add_up(shared, request, out)))
         # Activation checkpointing's hooks must not see this small graph, which ends here.
-        with torch.set_grad_enabled(weights is not None), saved_tensors_hooks(_same, _same):
+        with torch.set_grad_enabled(weights is not None), saved_tensors_hooks(_identity, _identity):
             own = true[rows].detach()
             leaves = [own, *(each for block in blocks for each in block.sums)]
             for leaf in leaves:
@@ -217,5 +217,5 @@ def _even_step(count: int, most: int) -> int:
     return math.ceil(count / math.ceil(count / most)) if count else 1
 
 
-def _same(value: Tensor) -> Tensor:
+def _identity(value: Tensor) -> Tensor:
     return value

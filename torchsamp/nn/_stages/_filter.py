@@ -1,4 +1,4 @@
-"""The classes that a caller strikes from a ranking: each row's exclusions, and an allow-list."""
+"""The classes that a caller removes from a ranking: each row's exclusions, and an allow-list."""
 
 import math
 from collections.abc import Set
@@ -23,7 +23,7 @@ class Filter(NamedTuple):
         return self.excluded is None and self.banned is None
 
     def strike_(self, values: Tensor, rows: slice, classes: slice) -> Tensor:
-        """Put -inf in a block's places that are filtered out, whatever they hold."""
+        """Set a block's filtered entries to -inf, whatever they hold."""
         if self.banned is not None:
             values.masked_fill_(self.banned[classes], -math.inf)
         if self.excluded is not None:
@@ -38,7 +38,7 @@ class Filter(NamedTuple):
 def make_filter(
     exclude: Any, allow: Any, hidden: Tensor, num_classes: int, ignore_index: int
 ) -> Filter:
-    """Check the arguments of that name of ``topk`` and ``rank``."""
+    """Check the ``exclude`` and ``allow`` of ``topk`` and ``rank``, and make their filter."""
     excluded = banned = None
     if allow is not None:
         banned = ~_mask("allow", _as_tensor("allow", allow, hidden), num_classes)
@@ -52,7 +52,7 @@ def make_filter(
         check_tensor("exclude", ids, floating=False)
         _refuse_mask("exclude", ids, num_classes, "give the ids of each row")
         ids = ids.long()
-        # An ignore_index that is a class is no padding: the caller may mean to exclude that class.
+        # If ignore_index is a valid id, it is not padding: the caller may mean to exclude it.
         if not 0 <= ignore_index < num_classes:
             ids = ids.masked_fill(ids == ignore_index, NO_CLASS)
         check_ids("exclude", ids.masked_fill(ids == NO_CLASS, 0), num_classes)
@@ -76,7 +76,7 @@ def _mask(name: str, classes: Tensor, num_classes: int) -> Tensor:
 
 
 def _refuse_mask(name: str, ids: Tensor, num_classes: int, remedy: str) -> None:
-    """V zeros and ones would pass for the ids 0 and 1."""
+    """Refuse an integer mask, whose V zeros and ones would be read as the ids 0 and 1."""
     if torch.compiler.is_compiling() or not (ids.shape[-1] == num_classes > 2 and ids.numel()):
         return
     if ids.min() >= 0 and ids.max() == 1:

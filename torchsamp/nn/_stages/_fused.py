@@ -1,4 +1,4 @@
-"""Multiplies out `Logits` and adds up the negatives': by the formula, and by a faster way."""
+"""Multiplies out `Logits` and totals the negatives, either by the formula or by a fast path."""
 
 import math
 from collections.abc import Sequence
@@ -37,7 +37,7 @@ class Request(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """What the gradient of a total needs, left where the (N, k) logits were."""
+    """What the gradient of a total needs, stored in the memory that held the (N, k) logits."""
 
     slope: Tensor  # the total's derivative in the logits, times the divisor
     divisor: Tensor | None  # (N, 1)
@@ -77,9 +77,9 @@ def sums_by_formula(negatives: Tensor, request: Request) -> list[Tensor]:
 
 
 def _by_formula(
-    queries: Tensor, vectors: Tensor, offset: Tensor, rest: Logits, request: Request
+    queries: Tensor, vectors: Tensor, offset: Tensor, logits: Logits, request: Request
 ) -> tuple[Tensor, ...]:
-    own, shared = Logits(queries, vectors, offset, *rest[3:]).split()
+    own, shared = Logits(queries, vectors, offset, *logits[3:]).split()
     return own.linear(), *sums_by_formula(shared.finished(), request)
 
 
@@ -87,8 +87,8 @@ class _Fused(torch.autograd.Function):
     """`_by_formula` at little more than the cost of three matrix products.
 
     Forward overwrites the (N, k) logits with the total's derivative in them, up to a divisor for
-    each row. Backward applies that to (N, d) matrices instead. Autograd would allocate and pass
-    over several (N, k) temporaries.
+    each row. Backward applies the divisor to the smaller (N, d) matrices. Autograd would allocate
+    and pass over several (N, k) temporaries.
     """
 
     @staticmethod
@@ -143,7 +143,7 @@ class _Fused(torch.autograd.Function):
 def add_up(
     factors: SharedFactors, request: Request, out: Tensor | None = None
 ) -> tuple[list[Tensor], Slopes]:
-    """The (N, 1) total of the logits and, given shares, their spread. No gradients are recorded.
+    """The logits' (N, 1) total and, given shares, their weighted sum. Records no gradients.
 
     ``out`` is from `new_scores`, with two copies under a softcap.
     """
@@ -171,7 +171,7 @@ def _finished(factors: SharedFactors, scale: float, out: Tensor) -> tuple[Tensor
     if softcap is None:
         scores = factors.linear(scale, out=out)
         return scores if shift is None else scores.add_(shift, alpha=scale), None
-    # In one block: glibc would hand two back to the system after every step, and fault them in.
+    # One allocation: glibc would return two to the system after each step, causing page faults.
     scores, squashed = out.tensor_split(2)
     shift = scores.new_zeros(()) if shift is None else shift
     if _uses_sigmoid(scores, softcap):
@@ -208,7 +208,10 @@ def product_gradient(
 
 
 def _uses_sigmoid(scores: Tensor, softcap: float) -> bool:
-    """tanh x = 2 sigmoid(2 x) - 1 costs the CPU a quarter, but rounds like a logit at the cap."""
+    """Whether to compute tanh x as 2 sigmoid(2 x) - 1, which takes the CPU a quarter of the time.
+
+    Every logit then has the rounding error of one at the cap, so large caps use tanh.
+    """
     return scores.is_cpu and softcap <= _LARGEST_SIGMOID_CAP
 
 
@@ -230,7 +233,7 @@ def log_sum_exp2_(scores: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _sum_softplus_(scores: Tensor) -> Tensor:
-    """Leaves the sigmoid in ``scores``. Blocks spare a second (N, k) matrix."""
+    """Leaves the sigmoid in ``scores``. Works in blocks to avoid a second (N, k) matrix."""
     blocks = scores.split(max(1, chunk_limit(scores.device) // scores.shape[1]))
     total = torch.cat([softplus(block).sum(1, keepdim=True) for block in blocks])
     scores.sigmoid_()

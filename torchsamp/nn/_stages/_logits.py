@@ -33,7 +33,7 @@ class LogitForm(NamedTuple):
     operands: torch.dtype | None = None  # of the large products; see `_products`
 
     def logits(self, hidden: Tensor, classes: Classes, num_own: int = 0) -> "Logits":
-        """For classes listed as `Logits` describes."""
+        """The logits of ``classes``, which must be listed in the order that `Logits` describes."""
         queries, bias = self.prepare(hidden, classes.bias)
         return self.join(queries, Classes(classes.vectors, bias), num_own)
 
@@ -103,11 +103,11 @@ class Logits(NamedTuple):
         return Logits(self.queries, self.vectors, offset, self.num_own, self.form, shift)
 
     def own(self, num_true: int) -> Tensor:
-        """(N, m)."""
+        """The (N, m) logits of each row's own classes."""
         return self.finish_own(self.split()[0].linear(), num_true)
 
     def shared(self) -> Tensor:
-        """(N, k)."""
+        """The (N, k) logits of the shared classes."""
         return self.split()[1].finished()
 
     def finish_own(self, linear: Tensor, num_true: int) -> Tensor:
@@ -126,10 +126,10 @@ class Logits(NamedTuple):
         own_vectors, shared_vectors = split_listed(self.vectors, shape)
         own_offset, shared_offset = split_listed(self.offset, shape)
         shift = None if self.shift is None else self.shift[shape[0] * shape[1] :]
-        rest = self.form.softcap, shift, self.form.operands_for(self.queries)
+        options = self.form.softcap, shift, self.form.operands_for(self.queries)
         return (
             OwnFactors(self.queries, own_vectors, own_offset),
-            SharedFactors(self.queries, shared_vectors, shared_offset, *rest),
+            SharedFactors(self.queries, shared_vectors, shared_offset, *options),
         )
 
 
@@ -174,7 +174,7 @@ def _cap_and_shift(linear: Tensor, softcap: float | None, shift: Tensor | None) 
 def split_listed(values: Tensor, own_shape: Sequence[int]) -> tuple[Tensor, Tensor]:
     """(N m + k, ...) values as views of shape (N, m, ...) and (k, ...)."""
     count = own_shape[0] * own_shape[1]
-    if 0 < count == values.shape[0]:  # the gradient of a split is a copy
+    if 0 < count == values.shape[0]:  # avoid a split, whose backward copies
         own, shared = values, values.detach()[:0]
     else:
         own, shared = values.split_with_sizes((count, values.shape[0] - count))

@@ -62,7 +62,7 @@ def log_sum_of_targets(batch: Batch, true: Tensor) -> Tensor:
 
 
 def logistic_loss(batch: Batch, true: Tensor, total: Tensor) -> Tensor:
-    """The loss of calling the targets true and the negatives, of summed softplus ``total``, not."""
+    """Binary cross-entropy with the targets as positives. ``total`` is the negatives' part."""
     return batch.average_over_targets(softplus(-true)) + total
 
 

@@ -1,7 +1,7 @@
 """A fast path for the commonest step: sparse sampled softmax with one target a row and no options.
 
 The stages take seven autograd nodes, which are a quarter of the time of a small step. This takes
-one. It leaves every other case to them, so a new option never touches it.
+one. It leaves every other case to the stages, so a new option never touches it.
 """
 
 import math
@@ -40,7 +40,7 @@ def applies(batch: Batch, table: Table, candidates: Candidates) -> bool:
 
 
 class MeanLoss(torch.autograd.Function):
-    """``by_stages(hidden, weight, bias)``, which is called only for a second derivative."""
+    """Equals ``by_stages(hidden, weight, bias)``, but calls that only for a second derivative."""
 
     @staticmethod
     def forward(
@@ -65,7 +65,7 @@ class MeanLoss(torch.autograd.Function):
         total, divisor = log_sum_exp2_(slope if hits is None else hits.hide_(slope))
         excess = total.sub_(true.unsqueeze(1))
         ctx.save_for_backward(hidden, ids, true_vectors, vectors, slope, divisor, excess)
-        # Not saved, so that another thread may update them meanwhile, as with an embedding.
+        # Not save_for_backward, so that another thread may update them, as it may an embedding.
         ctx.parameters, ctx.by_stages = (weight, bias), by_stages
         return softplus(excess).mean()
 

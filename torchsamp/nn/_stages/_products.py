@@ -21,12 +21,12 @@ def operand_dtype(weight: Tensor) -> torch.dtype | None:
     dtype = torch.get_autocast_dtype(device.type) if is_autocasting(device) else weight.dtype
     if dtype.itemsize != 2:
         return None
-    return dtype if torch.compiler.is_compiling() or _can_widen(device, dtype) else None
+    return dtype if torch.compiler.is_compiling() or _can_output_float32(device, dtype) else None
 
 
 @functools.cache
-def _can_widen(device: torch.device, dtype: torch.dtype) -> bool:
-    """MPS cannot, and nor can CUDA for bfloat16 before compute capability 8."""
+def _can_output_float32(device: torch.device, dtype: torch.dtype) -> bool:
+    """False on MPS, and on CUDA for bfloat16 before compute capability 8."""
     square = torch.zeros(8, 8, dtype=dtype, device=device)
     try:
         with no_autocast(device):
@@ -39,10 +39,12 @@ def _can_widen(device: torch.device, dtype: torch.dtype) -> bool:
 def product(
     first: Tensor, second: Tensor, operands: torch.dtype | None, out: Tensor | None = None
 ) -> Tensor:
-    """``first @ second``, without gradients. Only ``mm``: torch 2.9's ``addmm`` adds in half."""
+    """``first @ second``, without gradients. Avoids ``addmm``, which adds in half in torch 2.9."""
     if operands is None:
         return torch.mm(first, second, out=out)
-    (first, first_unit), (second, second_unit) = (_in_range(x, operands) for x in (first, second))
+    (first, first_unit), (second, second_unit) = (
+        _scaled_to_fit(x, operands) for x in (first, second)
+    )
     result = torch.mm(first, second, out_dtype=torch.float32, out=out)
     for unit in first_unit, second_unit:
         result = result if unit is None else result.mul_(unit)
@@ -64,17 +66,18 @@ def narrowed(values: Tensor, operands: torch.dtype | None) -> Tensor:
 
 
 def rounded(values: Tensor, operands: torch.dtype | None) -> Tensor:
-    """The numbers that a product would see, in their own dtype and with their own gradient."""
+    """``values`` rounded as `product` would round them, keeping their dtype and gradient."""
     if operands is None or values.dtype == operands:
         return values
-    narrow, unit = _in_range(values.detach(), operands)
+    narrow, unit = _scaled_to_fit(values.detach(), operands)
     seen = narrow.to(values.dtype) if unit is None else narrow.to(values.dtype) * unit
     return values + (seen - values.detach())
 
 
 def tracked_product(first: Tensor, second: Tensor, operands: torch.dtype) -> Tensor:
     """`product` with gradients."""
-    if is_traced():  # torch has no derivative for the float32 result, so it is rounded, as its own
+    if is_traced():
+        # torch cannot differentiate the float32 result, so round to half as its own products do.
         return (first.to(operands) @ second.to(operands)).float()
     return _Product.apply(first, second, operands)
 
@@ -97,10 +100,10 @@ class _Product(torch.autograd.Function):
             )
 
 
-def _in_range(values: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
+def _scaled_to_fit(values: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor | None]:
     """``values`` in ``dtype``, and the power of two that they were divided by to fit it.
 
-    Most gradients are below float16's least number. bfloat16 has float32's range.
+    Unscaled, most gradients would underflow in float16. bfloat16 has float32's range.
     """
     if values.dtype == dtype or dtype is torch.bfloat16 or values.numel() == 0:
         return values.to(dtype), None

@@ -49,8 +49,8 @@ def ranks(batch: Batch, table: Table, prior: Tensor | None, among: Filter) -> Te
     """The (N, T) places of the targets: one more than the rivals that score no less."""
     places = torch.ones_like(batch.target)
     with torch.no_grad(), no_autocast(batch.hidden.device):
-        true = _less_rounding(of_targets(batch, table, prior))
-        # So that NaN and -inf come last, yet ahead of what is struck.
+        true = _lower_bound(of_targets(batch, table, prior))
+        # NaN and -inf rank last, but still ahead of the classes that are filtered out.
         lowest = torch.finfo(true.dtype).min
         true = true.nan_to_num(lowest, math.inf, lowest)
         for classes, blocks in logit_blocks(batch.hidden, table, prior):
@@ -65,8 +65,8 @@ def ranks(batch: Batch, table: Table, prior: Tensor | None, among: Filter) -> Te
     return batch.where_kept(places, table.weight.shape[0] + 1)
 
 
-def _less_rounding(logits: Logits) -> Tensor:
-    """The least that a matrix product could make of the targets' logits, so that ties stay ties."""
+def _lower_bound(logits: Logits) -> Tensor:
+    """The targets' logits less a matrix product's rounding error, so that ties stay ties."""
     true, (queries, vectors, offset) = logits.own(logits.num_own), logits.split()[0]
     size = (queries[:, None] * vectors).abs().sum(2) + offset.abs()
     slack = (math.sqrt(queries.shape[1]) * size + 2 * true.abs()) * torch.finfo(true.dtype).eps

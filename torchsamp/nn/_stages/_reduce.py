@@ -9,7 +9,7 @@ REDUCTIONS = ("mean", "sum", "none")
 
 
 def reduce(batch: Batch, losses: Tensor, reduction: str, count: Tensor | None = None) -> Tensor:
-    """Reduce (N, 1) losses. A row without a target has none, whatever ``losses`` holds for it.
+    """Reduce (N, 1) losses. A row without a target counts as 0, whatever ``losses`` holds.
 
     The mean divides by ``count`` if it is given, and otherwise by the rows that have a target.
     """

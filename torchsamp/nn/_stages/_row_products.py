@@ -1,4 +1,4 @@
-"""Products and lengths row by row, with fast paths that spare autograd's temporaries."""
+"""Products and lengths row by row, with fast paths that avoid autograd's temporaries."""
 
 from typing import Any
 

@@ -38,12 +38,13 @@ def softmax(
     """The sampled softmax loss, over ``num_classes`` that the table need not all hold."""
     options = candidates, reduction, hide_hits, form, num_classes
     with no_autocast(batch.hidden.device):
-        # Without hidden or the table, which activation checkpointing and FSDP must be able to free.
-        rest, (sparse, logit_form), dtype = batch[1:5], table[2:], batch.hidden.dtype
+        # `by_stages` must not capture hidden or the table, which activation checkpointing and FSDP
+        # have to be able to free.
+        batch_fields, (sparse, logit_form), dtype = batch[1:5], table[2:], batch.hidden.dtype
 
         def by_stages(hidden: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
             table = Table(weight, bias, sparse, logit_form)
-            return _softmax(Batch(hidden.to(dtype), *rest), table, *options)
+            return _softmax(Batch(hidden.to(dtype), *batch_fields), table, *options)
 
         parameters, is_mean = (table.weight, table.bias), reduction == "mean"
         if is_mean and form.is_plain() and _plain_step.applies(batch, table, candidates):
@@ -93,7 +94,8 @@ def logistic(
 
 def _logits(batch: Batch, table: Table, ids: Tensor) -> Logits:
     target = batch.target
-    if batch.kept is not None:  # borrowing a sampled row adds no row to a sparse gradient
+    if batch.kept is not None:
+        # Give ignored targets a sampled id, which adds no row to a sparse gradient.
         target = target.where(batch.kept, ids[..., :1])
     classes = table.gather(list_classes(target, ids), batch.hidden.dtype)
     num_own = target.shape[1] + (0 if ids.dim() == 1 else ids.shape[1])

@@ -12,10 +12,10 @@ class Smoothing(NamedTuple):
     """The classes over which labels are smoothed."""
 
     num_classes: Tensor | int
-    # A hidden hit is neither a negative nor gets their share. If hits are kept, a target has its
-    # share through them.
+    # A hidden hit is not a negative, so its target's share of the smoothing is added separately.
+    # If hits are kept, a target gets its share as one of the negatives.
     hides_hits: bool = True
-    # Whether every target would be among the negatives but for that, and not only by chance.
+    # Whether every target is certain to be among the negatives before hits are hidden.
     has_all_targets: bool = False
 
 
@@ -40,9 +40,9 @@ class SoftmaxForm(NamedTuple):
         return shares if self.class_weight is None else shares * self._weights(ids, like)
 
     def losses(
-        self, batch: Batch, parts: Parts, smoothing: Smoothing, everyone: Batch | None = None
+        self, batch: Batch, parts: Parts, smoothing: Smoothing, global_batch: Batch | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        """The (N, 1) losses and, given ``everyone``'s targets, the divisor for their mean.
+        """The (N, 1) losses and, given a ``global_batch`` to average over, the mean's divisor.
 
         As in ``cross_entropy``, class weights replace the number of rows as the divisor. The z-loss
         is not weighted.
@@ -52,20 +52,22 @@ class SoftmaxForm(NamedTuple):
         if self.label_smoothing:
             uniform = _loss_of_uniform_labels(batch, parts, weights, smoothing)
             losses = (1 - self.label_smoothing) * losses + self.label_smoothing * uniform
-        divisor = self.divisor(everyone, losses)
+        divisor = self.divisor(global_batch, losses)
         z_scale: Tensor | float = self.z_loss
-        if everyone is not None and divisor is not None:
-            z_scale = z_scale * divisor.where(divisor > 0, 1) / everyone.num_counted().clamp(min=1)
+        if global_batch is not None and divisor is not None:
+            z_scale = (
+                z_scale * divisor.where(divisor > 0, 1) / global_batch.num_counted().clamp(min=1)
+            )
         if self.z_loss:
             losses = losses + z_scale * _log_normalizer(batch, parts, smoothing.hides_hits).square()
         return losses, divisor
 
-    def divisor(self, everyone: Batch | None, like: Tensor) -> Tensor | None:
+    def divisor(self, global_batch: Batch | None, like: Tensor) -> Tensor | None:
         """The sum of the targets' class weights, if there are any."""
-        if everyone is None or self.class_weight is None:
+        if global_batch is None or self.class_weight is None:
             return None
-        each = everyone.where_kept(self._weights(everyone.target, like), 0)
-        return everyone.average_over_targets(each).sum()
+        each = global_batch.where_kept(self._weights(global_batch.target, like), 0)
+        return global_batch.average_over_targets(each).sum()
 
     def _weights(self, ids: Tensor, like: Tensor) -> Tensor:
         assert self.class_weight is not None
@@ -101,6 +103,6 @@ def _log_normalizer(batch: Batch, parts: Parts, hides_hits: bool) -> Tensor:
     """The log of an unbiased estimate of the sum of exp(logit); 0 for a row without a target."""
     assert parts.true_log_count is not None
     estimate = parts.total
-    if hides_hits:  # or the negatives stand for the targets too
+    if hides_hits:  # otherwise the negatives already account for the targets
         estimate = estimate.logaddexp(log_sum_of_targets(batch, parts.true + parts.true_log_count))
     return estimate if batch.kept is None else estimate.where(batch.kept.any(1, keepdim=True), 0)

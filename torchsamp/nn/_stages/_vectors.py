@@ -23,7 +23,7 @@ class Table(NamedTuple):
         """The classes in the vector ``ids``."""
         return (_gather_eagerly if self.sparse else _gather)(self, ids, dtype)
 
-    def whole_and(self, ids: Tensor, dtype: torch.dtype) -> tuple[Classes, Classes]:
+    def all_and_gathered(self, ids: Tensor, dtype: torch.dtype) -> tuple[Classes, Classes]:
         """All classes, and those in ``ids``, for a loss that gives every class a gradient."""
         weights = _whole_and_rows(self.weight, ids, dtype, self.sparse)
         biases = (
@@ -78,7 +78,7 @@ def _whole_and_rows(values: Tensor, ids: Tensor, dtype: torch.dtype, sparse: boo
 
 
 class _WholeAndRows(torch.autograd.Function):
-    """Adds the rows' gradient into the whole's, which autograd would do with a second table."""
+    """Adds the rows' gradient to the table's in place. Autograd would allocate a second table."""
 
     @staticmethod
     def forward(

@@ -1,1 +1,1 @@
-"""Code that is no part of a loss, and exists only to get along with torch's tools."""
+"""Code that is not part of any loss, and exists only to make the losses work with other tools."""

@@ -1,4 +1,4 @@
-"""Gives a forward pass that activation checkpointing runs again the candidates of its first run.
+"""Reuses a forward pass's candidates when activation checkpointing runs that pass again.
 
 Checkpointing rewinds the global random state, but not an explicit generator or a sampler that has
 learned in the meantime. Drawing again would return the gradient of a loss nobody computed.
@@ -26,12 +26,12 @@ _ADVICE = "Draw outside the checkpointed function and pass candidates=."
 
 
 def is_rewound(generator: torch.Generator | None) -> bool:
-    """Whether checkpointing rewinds this stream, so that a replay has to move it on again."""
+    """Whether checkpointing rewinds this stream, so that a replay has to advance it again."""
     defaults = (None, torch.default_generator, *torch.cuda.default_generators)
     return any(generator is default for default in defaults)
 
 
-def _marked(target: Tensor, kept: Tensor | None) -> Tensor:
+def _mark_ignored(target: Tensor, kept: Tensor | None) -> Tensor:
     return target.clone() if kept is None else target.where(kept, NO_TARGET)
 
 
@@ -69,12 +69,12 @@ class ReplayLog:
         hidden: Tensor,
         target: Tensor,
         kept: Tensor | None,
-        instead: Callable[[R], Any] | None = None,
+        on_replay: Callable[[R], Any] | None = None,
     ) -> R:
         """``draw()``, unless this call repeats one with the same ``hidden`` and ``target``.
 
-        A repeat gets the first call's result, and passes it to ``instead``, which leaves the
-        random stream where later dropout expects it.
+        A repeat gets the first call's result, and passes it to ``on_replay``. That should advance
+        the random stream as the draw did, so that later dropout gets the same numbers.
         """
         if not private.CAN_SEE_CHECKPOINTING:
             problem = f"torch {torch.__version__} hides activation checkpointing from torchsamp"
@@ -83,15 +83,15 @@ class ReplayLog:
         if type(private.dispatch_mode()).__module__ == "torch.utils.checkpoint":
             # Selective checkpointing expects the same operations in both runs, so hide these.
             with private.without_dispatch_mode():
-                return self.once(draw, hidden, target, kept, instead)
+                return self.once(draw, hidden, target, kept, on_replay)
         # torch's FSDP and ModuleTracker also take a running backward pass to mean a repeat.
         if private.graph_task_id() == -1:
             result = draw()
             self._record(hidden, target, kept, result)
             return result
-        result = self._replay(hidden, _marked(target, kept))
-        if instead is not None:
-            instead(result)
+        result = self._replay(hidden, _mark_ignored(target, kept))
+        if on_replay is not None:
+            on_replay(result)
         return result
 
     def _record(self, hidden: Tensor, target: Tensor, kept: Tensor | None, result: Any) -> None:
@@ -102,12 +102,12 @@ class ReplayLog:
         hook = with_grad = None
         # Reentrant checkpointing first runs in an autograd.Function, which turns forward mode off.
         if private.is_forward_mode_enabled():
-            # The other kind runs under saved-tensor hooks.
+            # Non-reentrant checkpointing runs under saved-tensor hooks.
             hooks = private.saved_tensor_hooks(False)
             if hooks is None or not isinstance(hooks[1], FunctionType):
                 return
             hook, with_grad = weakref.ref(hooks[1]), torch.is_grad_enabled()
-        inputs = _marked(target, kept), _fingerprint(hidden)
+        inputs = _mark_ignored(target, kept), _fingerprint(hidden)
         self._draws.append(_Draw(*inputs, result, hook, with_grad))
 
     def _replay(self, hidden: Tensor, target: Tensor) -> Any:

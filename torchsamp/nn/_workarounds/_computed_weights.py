@@ -9,7 +9,7 @@ _DENSE_ONLY = [
 
 
 def recompute(module: nn.Module) -> None:
-    """The older tools set the weight in a hook of ``forward``, so other methods see a stale one."""
+    """Refresh a weight that a pre-hook of ``forward`` sets, which other methods would see stale."""
     for hook in module._forward_pre_hooks.values():
         if type(hook).__module__ in _BY_HOOK:
             hook(module, ())

@@ -1,4 +1,4 @@
-"""Keeps a module's integer state whole under torch's tools, and readable without a host wait."""
+"""Keeps a module's integer state intact under torch's tools, and readable without a host wait."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -28,7 +28,7 @@ class HasCounts(InitialisedIfMissing, nn.Module):
         self._keep_writable()
 
     def _register_counts(self, *shapes: tuple[int, ...]) -> None:
-        with torch.inference_mode(False):  # or they could not be updated afterwards
+        with torch.inference_mode(False):  # inference tensors could not be updated later
             for name, shape in zip(self._COUNTS, shapes, strict=True):
                 self.register_buffer(name, torch.zeros(shape, dtype=torch.int64))
         self._start_watching()
@@ -44,7 +44,7 @@ class HasCounts(InitialisedIfMissing, nn.Module):
                     setattr(self, name, self._buffers[name].clone())
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # The counts only ever move: `to_empty` would leave garbage, and `type` would round them.
+        # Apply only a change of device: `to_empty` would leave garbage, and `type` would round.
         before = {name: self._buffers[name] for name in self._COUNTS}
         super()._apply(fn, recurse)
         for name, values in before.items():
@@ -62,7 +62,7 @@ class HasCounts(InitialisedIfMissing, nn.Module):
         for name in self._COUNTS:
             own, stored = self._buffers[name], state_dict.get(prefix + name)
             if isinstance(stored, Tensor):
-                # A copy, or assign=True would let training change the caller's tensors.
+                # Without a copy, assign=True would let training change the caller's tensors.
                 state_dict[prefix + name] = stored.to(torch.int64, copy=True)
                 if own.is_meta:  # loading into a meta tensor does nothing
                     self._place(name, own, stored.device)
@@ -71,7 +71,7 @@ class HasCounts(InitialisedIfMissing, nn.Module):
 
 
 class Mirror(Watch):
-    """Knows the value of a count on an accelerator, so that a step need not wait to read it."""
+    """A host copy of a count on an accelerator, so that a step need not wait to read it."""
 
     def read(self, count: Tensor) -> int:
         if not self.is_unchanged(count):

@@ -14,13 +14,13 @@ if TYPE_CHECKING:
     SparseCapableModule = nn.Module
 else:
     # The wrapper expects sparse gradients only from instances of torch's two embedding classes.
-    # Nothing is inherited but that; model initialisers look for the other one.
+    # That is the only reason to inherit. Not nn.Embedding, which model initialisers look for.
     SparseCapableModule = nn.EmbeddingBag
 
 
 @eager
 def with_sparse_gradient(value: Tensor) -> Tensor:
-    """The wrapper expects all of a sparse module's gradients to be sparse."""
+    """``value`` with a sparse gradient, as DDP expects of all of a sparse module's parameters."""
     return value.gather(0, torch.zeros_like(value, dtype=torch.int64), sparse_grad=True)
 
 
@@ -32,7 +32,7 @@ def active_wrapper() -> DistributedDataParallel | None:
 def data_parallel_groups(fsdp_mesh: Any) -> list[Any]:
     """The process groups over which a wrapper averages the running module's gradients.
 
-    The default group would be a guess that hangs when only some ranks have the loss.
+    Without a wrapper there are none: the default group would hang if only some ranks had the loss.
     """
     if fsdp_mesh is not None:
         return fsdp_mesh.get_all_groups()
@@ -45,7 +45,7 @@ def never_broadcast(kind: type[nn.Module], buffers: tuple[str, ...]) -> None:
     """Keep wrappers from sending these buffers of any ``kind`` from rank 0 on every step.
 
     A wrapper takes such a list only from the root module, which a submodule cannot reach. So this
-    adds to the list when the wrapper adopts that root.
+    adds to the list when the wrapper registers that root as its ``module``.
     """
 
     def on_adoption(parent: nn.Module, name: str, root: nn.Module | None) -> None:

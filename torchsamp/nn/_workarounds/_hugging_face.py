@@ -1,4 +1,4 @@
-"""Gets the losses through ``save_pretrained`` and ``from_pretrained``, without importing either."""
+"""Supports ``save_pretrained`` and ``from_pretrained``, without importing transformers."""
 
 import sys
 from types import FrameType
@@ -25,8 +25,8 @@ class InitialisedIfMissing:
     """For a module whose state ``from_pretrained`` may not find in the checkpoint.
 
     The loader leaves such state as uninitialised memory, and fills in only the layers that it
-    knows. It first asks each module for this flag, which is the one chance to act, and comes
-    before any ``_init_weights`` of the model's own.
+    knows. It first reads each module's ``_is_hf_initialized``, before any ``_init_weights`` of the
+    model's own. That read is the only chance to initialise the state.
     """
 
     @property
@@ -41,7 +41,7 @@ class InitialisedIfMissing:
         vars(self)[_FLAG] = value
 
     def _initialize_missing(self: Any) -> None:
-        """``reset_parameters``, with stand-ins in place of what was loaded."""
+        """``reset_parameters``, with the loaded tensors swapped out so that they are not reset."""
         loaded = [
             (holder, name, value)
             for holder in (self._parameters, self._buffers)
@@ -61,7 +61,7 @@ class SharingLinear(nn.Module):
     """For a loss that may share its parameters with an ``nn.Linear`` of the same model."""
 
     _is_sharing = False
-    _source: tuple[nn.Linear, ...] = ()  # in a tuple, so that it is no submodule
+    _source: tuple[nn.Linear, ...] = ()  # in a tuple, so that it is not a submodule
 
     def _remember_source(self, linear: nn.Linear) -> None:
         self._is_sharing = True

@@ -27,9 +27,9 @@ def exchange_sparse_gradients(
     only sparse gradients are an embedding's, or to keep a communication hook of your own.
 
     Args:
-        wrapper: It must have no communication hook yet.
+        wrapper: A ``DistributedDataParallel`` that has no communication hook yet.
         dense_hook: A communication hook for the other gradients. By default they are averaged.
-        state: What ``dense_hook`` is given first.
+        state: The first argument of ``dense_hook``.
 
     Example:
         >>> torch.distributed.init_process_group(
@@ -66,7 +66,7 @@ def exchange_sparse_gradients(
 
 @eager
 def exchange_if_needed(device: torch.device) -> None:
-    """For a loss that is about to make sparse gradients on ``device``."""
+    """Add the hook to a running wrapper that has none, unless gloo serves ``device``."""
     wrapper = active_wrapper()
     if wrapper is None or wrapper._comm_hooks:
         return
@@ -85,7 +85,7 @@ def _sparse_mean(gradient: Tensor, group: "dist.ProcessGroup") -> Tensor:
         parts = all_gather_stacked(F.pad(own, (0, 0) * (own.dim() - 1) + (0, spare)), group)
         return torch.cat([part[:count] for part, count in zip(parts, counts, strict=True)])
 
-    if min(counts) == len(gradient):  # as in exact training, where gathering would take far more
+    if min(counts) == len(gradient):  # all rows, as in exact training: gathering costs far more
         dist.all_reduce(rows, group=group)
     else:
         ids, rows = gathered(ids), gathered(rows)
