@@ -69,7 +69,7 @@ class ArchimedeanCopula(Copula):
 
     @staticmethod
     def _theta_at(point: Tensor) -> Tensor:
-        """theta at a point of the scale on which `fit` searches."""
+        """The theta for a point of `fit`'s search interval, which is on a log-like scale."""
         raise NotImplementedError
 
     @staticmethod

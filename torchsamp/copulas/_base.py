@@ -12,11 +12,17 @@ from torchsamp._core.law import Law
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, place
 from torchsamp._core.precision import clamped, no_autocast
-from torchsamp.copulas._level import Level
+from torchsamp.copulas._probability import Probability
 
 
 class TailDependence(NamedTuple):
-    """The limits of P(V <= q | U <= q) as q falls to 0, and of P(V > q | U > q) as it nears 1."""
+    r"""The ``lower`` and ``upper`` tail-dependence coefficients of a pair (U, V).
+
+    .. math::
+
+        \lambda_\text{lower} = \lim_{q \to 0} P(V \le q \mid U \le q), \qquad
+        \lambda_\text{upper} = \lim_{q \to 1} P(V > q \mid U > q)
+    """
 
     lower: Tensor
     upper: Tensor
@@ -25,7 +31,7 @@ class TailDependence(NamedTuple):
 class Copula(Law):
     """A law on the unit cube with uniform margins: the base of every copula here.
 
-    It is for annotations and ``isinstance``. The methods that a subclass defines are private.
+    Use it in annotations and ``isinstance``. The methods that a subclass must define are private.
     """
 
     support = constraints.independent(constraints.unit_interval, 1)
@@ -38,42 +44,47 @@ class Copula(Law):
 
     @property
     def kendall_tau(self) -> Tensor:
-        """Kendall's tau: a matrix for elliptical copulas, one number for Archimedean ones."""
+        """Kendall's tau, as a matrix for elliptical copulas and one number for Archimedean ones."""
         return self._kendall_tau().to(self._placement.dtype)
 
     @property
     def tail_dependence(self) -> TailDependence:
         """The ``lower`` and ``upper`` tail-dependence coefficients, shaped like `kendall_tau`."""
-        return TailDependence(*(side.to(self._placement.dtype) for side in self._tails()))
+        return TailDependence(*(side.to(self._placement.dtype) for side in self._tail_dependence()))
 
     def conditional_cdf(self, value: TensorLike, given: TensorLike) -> Tensor:
-        """P(V <= value | U = given) for a bivariate copula. Either coordinate may be U."""
+        r"""The CDF of one coordinate of a bivariate copula, given the other.
+
+        .. math:: P(V \le v \mid U = u) = \frac{\partial C(u, v)}{\partial u}
+
+        Here v is ``value`` and u is ``given``. Either coordinate may be U.
+        """
         return self._condition(self._conditional_cdf, value, given)
 
     def conditional_icdf(self, value: TensorLike, given: TensorLike) -> Tensor:
         """The v at which ``conditional_cdf(v, given)`` equals the probability ``value``."""
         return self._condition(self._conditional_icdf, value, given)
 
-    def _log_density(self, u: Level) -> Tensor:
+    def _log_density(self, u: Probability) -> Tensor:
         raise NotImplementedError
 
-    def _distribution(self, u: Level) -> Tensor:
+    def _joint_cdf(self, u: Probability) -> Tensor:
         raise NotImplementedError
 
-    def _conditional_cdf(self, v: Level, u: Level) -> Level:
+    def _conditional_cdf(self, v: Probability, u: Probability) -> Probability:
         raise NotImplementedError
 
-    def _conditional_icdf(self, p: Level, u: Level) -> Level:
+    def _conditional_icdf(self, p: Probability, u: Probability) -> Probability:
         raise NotImplementedError
 
     def _kendall_tau(self) -> Tensor:
         raise NotImplementedError
 
-    def _tails(self) -> tuple[Tensor, Tensor]:
+    def _tail_dependence(self) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
     def _draw_reflected(self, shape: torch.Size, generator: Generator) -> Tensor:
-        """Draws of 1 - U. Override where those near 0 can be had without cancellation."""
+        """Draws of 1 - U. Override this if they can be computed without cancellation near 0."""
         return 1 - self._draw(shape, generator)
 
     def _cast_draws(self, draws: Tensor) -> Tensor:
@@ -86,11 +97,11 @@ class Copula(Law):
 
     def _log_prob(self, value: Tensor) -> Tensor:
         shape = self._batch_with(value)
-        return self._log_density(Level.at(value)).expand(shape)
+        return self._log_density(Probability.keeping_gradient(value)).expand(shape)
 
     def _cdf(self, value: Tensor) -> Tensor:
         shape = self._batch_with(value)
-        result = self._distribution(Level.at(value.clamp(0, 1)))
+        result = self._joint_cdf(Probability.keeping_gradient(value.clamp(0, 1)))
         on_edge = result - result.detach()  # 0, with the slope from inside
         return on_edge.where((value <= 0).any(-1), result).expand(shape)
 
@@ -105,7 +116,10 @@ class Copula(Law):
         return broadcast_batch(copula=self.batch_shape, value=value.shape[:-1])
 
     def _condition(
-        self, function: Callable[[Level, Level], Level], value: TensorLike, given: TensorLike
+        self,
+        function: Callable[[Probability, Probability], Probability],
+        value: TensorLike,
+        given: TensorLike,
     ) -> Tensor:
         if self.dim != 2:
             raise ValueError(f"conditioning needs a copula with dim 2, got dim {self.dim}")
@@ -117,7 +131,8 @@ class Copula(Law):
             check_probability("value", first)
             check_probability("given", second)
         with no_autocast(device):
-            result = function(Level.of(first.expand(shape)), Level.of(second.expand(shape))).lower
+            arguments = Probability.of(first.expand(shape)), Probability.of(second.expand(shape))
+            result = function(*arguments).lower
         is_end = (first == 0) | (first == 1)
         return first.where(is_end, result.clamp(max=1)).to(wider.dtype)
 

@@ -18,36 +18,37 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.gradients import first_order_only
-from torchsamp.copulas._level import Level
+from torchsamp.copulas._probability import Probability
 from torchsamp.special._elementwise import map_chunks
 
-_REACH = 36.0  # in s, beyond which 1 / cosh s is below float64's rounding
-_TURN = 3.0  # in s, over which a normal's integrand vanishes
+_MAX_S = 36.0  # beyond this, 1 / cosh s is below float64's rounding
+_DECAY_WIDTH = 3.0  # the distance in s over which the Gaussian integrand falls to nothing
 _NODES, _NODE_SPAN = 81, 3.0
 
 
 def bivariate_cdf(
-    u: Level,
+    u: Probability,
     rho: Tensor,
     df: Tensor | None,
-    scores: Callable[[Level], tuple[Tensor, Tensor]],
-    conditional: Callable[[Level, Level], Level],
+    scores: Callable[[Probability], tuple[Tensor, Tensor]],
+    conditional: Callable[[Probability, Probability], Probability],
 ) -> Tensor:
     """C at (..., 2) points. ``scores`` gives their quantiles as ``bounded * exp(excess)``."""
-    fixed = Level(*(side.detach().double() for side in u))
+    fixed = Probability(*(side.detach().double() for side in u))
     bounded, excess = scores(fixed)
     largest = excess.amax(-1)
     x, y = (bounded * (excess - largest[..., None]).exp()).unbind(-1)
     rho, df = rho.double(), rho.new_full((), 1e30) if df is None else df.double()
-    rise = map_chunks(_integral, torch.float64, *torch.broadcast_tensors(rho, df, x, y))
-    floor = (fixed.lower.amin(-1) - fixed.upper.amin(-1)).clamp(min=0)
-    value = (floor + rise * (-df * largest).exp()).to(u.lower.dtype)
-    # Rounding may carry it past the upper bound, which must not cost it its gradient.
+    integral = map_chunks(_integral, torch.float64, *torch.broadcast_tensors(rho, df, x, y))
+    lower_bound = (fixed.lower.amin(-1) - fixed.upper.amin(-1)).clamp(min=0)
+    value = (lower_bound + integral * (-df * largest).exp()).to(u.lower.dtype)
+    # Rounding may exceed the bound min(u, v). Subtract the excess, since a clamp would lose the
+    # gradient.
     value = value - (value - u.lower.amin(-1)).detach().clamp(min=0)
     if not (torch.is_grad_enabled() and u.lower.requires_grad):
         return value
     with torch.no_grad():
-        first, second = (Level(u.lower[..., axis], u.upper[..., axis]) for axis in (0, 1))
+        first, second = (Probability(u.lower[..., axis], u.upper[..., axis]) for axis in (0, 1))
         slopes = torch.stack(
             [conditional(second, first).lower, conditional(first, second).lower], -1
         )
@@ -59,16 +60,24 @@ def _integral(rho: Tensor, df: Tensor, x: Tensor, y: Tensor) -> Tensor:
     log_front = -df / 2 * ((a + b) / df).log1p()
     a, b = a / (1 + (a + b) / df), b / (1 + (a + b) / df)
     is_end = rho.abs() == 1
-    end = rho.masked_fill(is_end, 0).atanh().where(~is_end, _REACH * rho.detach())
+    end = rho.masked_fill(is_end, 0).atanh().where(~is_end, _MAX_S * rho.detach())
     with torch.no_grad():
-        # The integrand turns where either exponential sets in, and at its peak between them.
+        # Split the range where the integrand changes fast: where either exponential starts to
+        # matter, and at the peak between them.
         unit = df.clamp(max=1)
         peak = ((a / unit + 1) / (b / unit + 1)).log() / 4
-        rise = ((a / unit).log() / 2).minimum(peak).clamp(min=_TURN - _REACH)
+        rise = ((a / unit).log() / 2).minimum(peak).clamp(min=_DECAY_WIDTH - _MAX_S)
         fall = (-(b / unit).log() / 2).maximum(peak)
-        turns = [torch.full_like(peak, -_REACH), rise - _TURN, rise, peak, fall, fall + _TURN]
-    edges = [each.minimum(end.detach())[..., None] for each in turns]
-    # The gradient in rho is that of the last piece's end, even if that piece is empty.
+        breakpoints = [
+            torch.full_like(peak, -_MAX_S),
+            rise - _DECAY_WIDTH,
+            rise,
+            peak,
+            fall,
+            fall + _DECAY_WIDTH,
+        ]
+    edges = [each.minimum(end.detach())[..., None] for each in breakpoints]
+    # rho gets its gradient through the end of the last piece, even if that piece is empty.
     edges.append(end[..., None])
     nodes, weights = _tanh_sinh(x)
     total = torch.zeros_like(x)
@@ -90,7 +99,7 @@ def _tanh_sinh(like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class _WithSlopes(torch.autograd.Function):
-    """Gives C its exact slopes in u. The integral's have a kink where u + v = 1."""
+    """Gives C its exact slopes in u. Autograd's would have a kink where u + v = 1."""
 
     @staticmethod
     def forward(value: Tensor, u: Tensor, slopes: Tensor) -> Tensor:

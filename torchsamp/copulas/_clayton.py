@@ -17,7 +17,7 @@ from torchsamp._core.parameters import TensorLike, compact
 from torchsamp.copulas import _negative_clayton as negative
 from torchsamp.copulas._archimedean import ArchimedeanCopula
 from torchsamp.copulas._fitting import as_observations
-from torchsamp.copulas._level import Level, log_mean_decay, softplus
+from torchsamp.copulas._probability import Probability, log_mean_decay, softplus
 from torchsamp.stats import kendall
 
 _SMALLEST_SAFE_LOG = -60.0  # an exponential divided by a larger frailty cannot overflow
@@ -25,14 +25,18 @@ _FRAILTY_FROM = 0.05  # the variance of a gradient through the frailty grows as 
 
 
 class ClaytonCopula(ArchimedeanCopula):
-    """Dependence in the lower tail: C(u) = (sum u_i^-theta - d + 1)^(-1 / theta).
+    r"""The Clayton copula, with dependence in the lower tail.
 
-    Draws share a gamma frailty (Marshall and Olkin, 1988), which is kept in log space. Near
-    independence, and off the CPU, they invert each conditional CDF in turn instead.
+    .. math:: C(u) = \max\Bigl(\sum_{i = 1}^d u_i^{-\theta} - d + 1, \, 0\Bigr)^{-1 / \theta}
+
+    The coordinates of a draw share one gamma variable, the frailty of
+    `Marshall and Olkin (1988) <https://doi.org/10.1080/01621459.1988.10478671>`__, which is kept in
+    log space. Near independence, and off the CPU, draws invert each conditional CDF in turn
+    instead.
 
     Args:
-        theta: Positive; independence near 0, and equal coordinates in the limit. In two
-            dimensions it may also be from -1, where v = 1 - u, to below 0.
+        theta: Positive. Near 0 the coordinates are independent, and as it grows they become equal.
+            In two dimensions it may also be in [-1, 0); at -1, v = 1 - u.
         dim: d, at least 2.
         validate_args: Whether to check arguments; torch's setting by default.
 
@@ -51,8 +55,8 @@ class ClaytonCopula(ArchimedeanCopula):
     def fit(cls, u: TensorLike) -> Self:
         """Estimate theta by maximum likelihood, or a negative one from Kendall's tau.
 
-        There the support depends on theta, and the likelihood may be unbounded. Data that the
-        family cannot express give the nearer end of its range and a warning.
+        For negative theta the support depends on theta, and the likelihood may be unbounded. Data
+        that the family cannot express give the nearer end of its range and a warning.
 
         Args:
             u: Pseudo-observations of shape (..., n, d); leading axes become the batch.
@@ -97,39 +101,42 @@ class ClaytonCopula(ArchimedeanCopula):
 
     def _by_sign(
         self,
-        positive: Callable[..., Tensor],
-        other: Callable[..., Tensor],
-        *rest: Tensor,
-        axes: int = 0,
+        if_positive: Callable[..., Tensor],
+        if_negative: Callable[..., Tensor],
+        *points: Tensor,
+        event_axes: int = 0,
     ) -> Tensor:
-        """``positive(theta, *rest)`` or ``other(-theta, *rest)``, with ``axes`` after the batch."""
+        """``if_positive(theta, *points)`` or ``if_negative(-theta, *points)``, for each theta.
+
+        The results have ``event_axes`` axes after the batch.
+        """
         theta = self.theta
         if self.dim > 2 or (can_read(theta) and (compact(theta) > 0).all()):
-            return positive(theta, *rest)
+            return if_positive(theta, *points)
         is_positive = theta > 0
         results = (
-            positive(theta.where(is_positive, 1), *rest),
-            other((-theta).where(~is_positive, 0.5), *rest),
+            if_positive(theta.where(is_positive, 1), *points),
+            if_negative((-theta).where(~is_positive, 0.5), *points),
         )
-        return torch.where(is_positive[(..., *[None] * axes)], *results)
+        return torch.where(is_positive[(..., *[None] * event_axes)], *results)
 
     def _draw_log(self, shape: torch.Size, generator: Generator) -> Tensor:
         if can_read(self.theta) and (compact(self.theta) >= _FRAILTY_FROM).all():
             return self._draw_log_with_frailty(shape, generator)
         noise = exponential(shape + self.event_shape, self.theta, generator)
 
-        def in_turn(theta: Tensor) -> Tensor:
+        def invert_in_turn(theta: Tensor) -> Tensor:
             theta, orders = theta[..., None], torch.arange(self.dim, device=theta.device)
             steps = noise / (1 + orders * theta)
             # Over the first k coordinates, log(sum u^-theta - k + 1) is theta times the steps' sum.
             log_term = theta * steps.cumsum(-1) + steps.log() + log_mean_decay(theta * steps)
-            return -_damped_exp(theta, log_term)
+            return -_log1p_over_theta(theta, log_term)
 
-        def opposed(a: Tensor) -> Tensor:
+        def for_negative(a: Tensor) -> Tensor:
             log_u, log_p = (-noise).unbind(-1)
             return torch.stack([log_u, negative.log_conditional_icdf(a, log_p, log_u)], -1)
 
-        return self._by_sign(in_turn, opposed, axes=1)
+        return self._by_sign(invert_in_turn, for_negative, event_axes=1)
 
     def _draw_log_with_frailty(self, shape: torch.Size, generator: Generator) -> Tensor:
         """log U = -log(1 + E / V) / theta, for exponential E and V ~ Gamma(1 / theta)."""
@@ -140,75 +147,80 @@ class ClaytonCopula(ArchimedeanCopula):
             return minus_noise.mul_(-(-log_frailty).exp()).log1p_().mul_(-power)
         return softplus(minus_noise.neg_().log_() - log_frailty) * -power
 
-    def _log_density(self, u: Level) -> Tensor:
+    def _log_density(self, u: Probability) -> Tensor:
         if self._validate_args:
             check_values("theta", self.theta, self.theta > -1, "above -1 for a density to exist")
-        opposed = partial(negative.log_density, rounding=4 * torch.finfo(self._placement.dtype).eps)
-        return self._by_sign(_log_density, opposed, u.log())
+        for_negative = partial(
+            negative.log_density, rounding=4 * torch.finfo(self._placement.dtype).eps
+        )
+        return self._by_sign(_log_density, for_negative, u.log())
 
-    def _distribution(self, u: Level) -> Tensor:
+    def _joint_cdf(self, u: Probability) -> Tensor:
         return self._by_sign(_log_cdf, negative.log_cdf, u.log()).exp()
 
-    def _conditional_cdf(self, v: Level, u: Level) -> Level:
+    def _conditional_cdf(self, v: Probability, u: Probability) -> Probability:
         formulas = _log_conditional_cdf, negative.log_conditional_cdf
-        return Level.from_log(self._by_sign(*formulas, v.log(), u.log()))
+        return Probability.from_log(self._by_sign(*formulas, v.log(), u.log()))
 
-    def _conditional_icdf(self, p: Level, u: Level) -> Level:
+    def _conditional_icdf(self, p: Probability, u: Probability) -> Probability:
         formulas = _log_conditional_icdf, negative.log_conditional_icdf
-        return Level.from_log(self._by_sign(*formulas, p.log(), u.log()))
+        return Probability.from_log(self._by_sign(*formulas, p.log(), u.log()))
 
     def _kendall_tau(self) -> Tensor:
         return self.theta / (self.theta + 2)
 
-    def _tails(self) -> tuple[Tensor, Tensor]:
+    def _tail_dependence(self) -> tuple[Tensor, Tensor]:
         lower = self._by_sign(lambda theta: (-1 / theta).exp2(), torch.zeros_like)
         return lower, torch.zeros_like(self.theta)
 
 
-def _split_sum(theta: Tensor, log_u: Tensor) -> tuple[Tensor, Tensor]:
-    """The least log u, and r in log(sum u^-theta - d + 1) = theta (r - least)."""
+def _least_and_gap(theta: Tensor, log_u: Tensor) -> tuple[Tensor, Tensor]:
+    """The least log u, and the gap by which log C lies below it."""
     column = theta[..., None]
     least, index = log_u.min(-1, keepdim=True)
     is_least = index == torch.arange(log_u.shape[-1], device=index.device)
     terms = -log_u * (column * (least - log_u) + log_mean_decay(-column * log_u)).exp()
     total = terms.masked_fill(is_least, 0).sum(-1)
-    return least[..., 0], total * _log_shrinkage((theta * total).log1p()).exp()
+    return least[..., 0], total * _log_of_log1p_ratio((theta * total).log1p()).exp()
 
 
 def _log_cdf(theta: Tensor, log_u: Tensor) -> Tensor:
-    least, rest = _split_sum(theta, log_u)
-    return least - rest
+    least, gap = _least_and_gap(theta, log_u)
+    return least - gap
 
 
 def _log_density(theta: Tensor, log_u: Tensor) -> Tensor:
-    least, rest = _split_sum(theta, log_u)
+    least, gap = _least_and_gap(theta, log_u)
     theta, dim = theta.to(log_u.dtype), log_u.shape[-1]
     constant = (torch.arange(dim, device=theta.device) * theta[..., None]).log1p().sum(-1)
     spread = (log_u - least[..., None]).sum(-1)
-    return constant + least - log_u.sum(-1) - theta * spread - (1 + theta * dim) * rest
+    return constant + least - log_u.sum(-1) - theta * spread - (1 + theta * dim) * gap
 
 
 def _log_conditional_cdf(theta: Tensor, log_v: Tensor, log_u: Tensor) -> Tensor:
     theta = theta.to(log_v.dtype)
     log_term = theta * (log_u - log_v) + (-log_v).log() + log_mean_decay(-theta * log_v)
-    return -(1 + theta) * _damped_exp(theta, log_term)
+    return -(1 + theta) * _log1p_over_theta(theta, log_term)
 
 
 def _log_conditional_icdf(theta: Tensor, log_p: Tensor, log_u: Tensor) -> Tensor:
     theta = theta.to(log_p.dtype)
     step, log_step = -log_p / (1 + theta), (-log_p).log() - theta.log1p()
     log_term = theta * (step - log_u) + log_step + log_mean_decay(theta * step)
-    return -_damped_exp(theta, log_term)
+    return -_log1p_over_theta(theta, log_term)
 
 
-def _log_shrinkage(y: Tensor) -> Tensor:
+def _log_of_log1p_ratio(y: Tensor) -> Tensor:
     """log(y / x) for y = log(1 + x), smooth at 0."""
     return -y - log_mean_decay(y)
 
 
-def _damped_exp(theta: Tensor, x: Tensor) -> Tensor:
-    """log(1 + theta e^x) / theta, without the division where that would ruin the slope in theta."""
+def _log1p_over_theta(theta: Tensor, x: Tensor) -> Tensor:
+    """log(1 + theta e^x) / theta.
+
+    Small values are computed without the division, which would ruin the gradient in theta.
+    """
     y = softplus(x + theta.log())
     is_small = y < 1
-    small = (x + _log_shrinkage(y)).where(is_small, 0).exp()
+    small = (x + _log_of_log1p_ratio(y)).where(is_small, 0).exp()
     return small.where(is_small, y / theta.where(~is_small, 1))

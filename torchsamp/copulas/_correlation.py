@@ -1,4 +1,4 @@
-"""Correlation matrices: their checks, and their repair when rank correlations map outside them."""
+"""Checks of correlation matrices, and repair of invalid ones that come from rank correlations."""
 
 import warnings
 
@@ -11,7 +11,7 @@ from torchsamp._core.precision import no_autocast
 from torchsamp._core.roots import check_symmetric, matrix_root, symmetrize
 
 _ROUNDING = 1e-3
-_REPAIRED_EIGENVALUE = 1e-4  # leaves a density in float32 too
+_REPAIRED_EIGENVALUE = 1e-4  # large enough for a density to exist in float32 too
 
 
 def as_correlation(name: str, value: TensorLike, placement: Placement, validate: bool) -> Tensor:
@@ -28,8 +28,11 @@ def as_correlation(name: str, value: TensorLike, placement: Placement, validate:
     return _normalise(matrix)
 
 
-def implied_by_ranks(name: str, correlation: Tensor, repair: bool) -> Tensor:
-    """The ``correlation`` that the argument ``name`` maps to, if it is one or may be repaired."""
+def checked_or_repaired(name: str, correlation: Tensor, repair: bool) -> Tensor:
+    """Check the ``correlation`` computed from the rank correlations in the argument ``name``.
+
+    An invalid one is repaired if ``repair`` is set, and raises otherwise.
+    """
     try:
         with no_autocast(correlation.device):
             matrix_root(f"the correlation that {name} maps to", correlation.detach())

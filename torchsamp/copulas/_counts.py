@@ -9,12 +9,14 @@ from torch import Tensor, distributions
 from torchsamp._core.checks import check_finite
 from torchsamp.special import betainc
 
-_Searched = distributions.Poisson | distributions.Binomial | distributions.NegativeBinomial
-Counting = distributions.Bernoulli | distributions.Categorical | distributions.Geometric | _Searched
+_BisectedLaw = distributions.Poisson | distributions.Binomial | distributions.NegativeBinomial
+CountLaw = (
+    distributions.Bernoulli | distributions.Categorical | distributions.Geometric | _BisectedLaw
+)
 
 
 @torch.no_grad()
-def count_quantile(law: Counting, u: Tensor) -> Tensor:
+def count_quantile(law: CountLaw, u: Tensor) -> Tensor:
     """The smallest count whose CDF reaches ``u``, which already has the law's batch axes."""
     if isinstance(law, distributions.Bernoulli):
         return (u > 1 - law.probs.to(u.dtype)).to(u.dtype)
@@ -36,8 +38,8 @@ def _category(probs: Tensor, u: Tensor) -> Tensor:
     return found.movedim(-1, 0).reshape(u.shape).to(u.dtype)
 
 
-def _search(law: _Searched, u: Tensor) -> Tensor:
-    cdf, mean, variance = _describe(law)
+def _search(law: _BisectedLaw, u: Tensor) -> Tensor:
+    cdf, mean, variance = _cdf_and_moments(law)
     check_finite(f"the variance of a {type(law).__name__} margin", variance)
 
     def bisect(levels: Tensor) -> Tensor:
@@ -59,7 +61,7 @@ def _search(law: _Searched, u: Tensor) -> Tensor:
     return bisect(u)
 
 
-def _describe(law: _Searched) -> tuple[Callable[[Tensor], Tensor], Tensor, Tensor]:
+def _cdf_and_moments(law: _BisectedLaw) -> tuple[Callable[[Tensor], Tensor], Tensor, Tensor]:
     """The CDF, mean and variance, in float64."""
     if isinstance(law, distributions.Poisson):
         rate = law.rate.double()

@@ -15,8 +15,8 @@ from torchsamp._core.precision import no_autocast
 from torchsamp._core.roots import half_log_det, matrix_root, solve_tril
 from torchsamp.copulas._base import Copula
 from torchsamp.copulas._bivariate_cdf import bivariate_cdf
-from torchsamp.copulas._correlation import as_correlation, implied_by_ranks
-from torchsamp.copulas._level import Level
+from torchsamp.copulas._correlation import as_correlation, checked_or_repaired
+from torchsamp.copulas._probability import Probability
 
 
 class EllipticalCopula(Copula):
@@ -39,7 +39,9 @@ class EllipticalCopula(Copula):
     def _draw_reflected(self, shape: torch.Size, generator: Generator) -> Tensor:
         return self._draw(shape, generator)
 
-    def _bivariate_cdf(self, u: Level, df: Tensor | None, scores: Callable[..., Any]) -> Tensor:
+    def _bivariate_cdf(
+        self, u: Probability, df: Tensor | None, scores: Callable[..., Any]
+    ) -> Tensor:
         if self.dim != 2:
             raise NotImplementedError(
                 f"{type(self).__name__} has a cdf only for dim 2, got {self.dim}; "
@@ -58,8 +60,8 @@ class EllipticalCopula(Copula):
         return solve_tril(tril, scores), half_log_det(tril)
 
     def _regression(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """The slope of one score on the other, and the scale of what remains."""
-        self._root.tril("correlation")
+        """The slope of one score's regression on the other, and the scale of the residual."""
+        self._root.tril("correlation")  # raises if the matrix is singular
         rho = self.correlation[..., 1, 0].to(like.dtype)
         return rho, ((1 - rho) * (1 + rho)).sqrt()
 
@@ -67,4 +69,4 @@ class EllipticalCopula(Copula):
 def correlation_from_tau(tau: TensorLike, placement: Placement, repair: bool) -> Tensor:
     """sin(pi tau / 2), in the working dtype."""
     matrix = as_correlation("tau", tau, placement, validate=True)
-    return implied_by_ranks("tau", (matrix * (math.pi / 2)).sin(), repair)
+    return checked_or_repaired("tau", (matrix * (math.pi / 2)).sin(), repair)

@@ -16,9 +16,13 @@ _SEARCH_STEPS = 32  # shrinks the interval five million times
 
 
 def pseudo_observations(x: TensorLike) -> Tensor:
-    """Each column's ranks divided by n + 1: data on the copula's scale, whatever their margins.
+    r"""Data on the copula's scale, whatever their margins: each column's scaled ranks.
 
-    Tied values share their average rank (Genest, Ghoudi and Rivest, 1995).
+    .. math:: u_{ij} = \frac{\operatorname{rank}(x_{ij})}{n + 1}
+
+    These are the inputs to ``fit``, as in
+    `Genest, Ghoudi and Rivest (1995) <https://doi.org/10.1093/biomet/82.3.543>`__. Tied values
+    share their average rank.
 
     Args:
         x: Observations of shape (..., n, d), without NaN.
@@ -42,7 +46,10 @@ def pseudo_observations(x: TensorLike) -> Tensor:
 
 
 def as_observations(u: TensorLike) -> tuple[Tensor, Placement]:
-    """Check (..., n, d) data to fit, and widen them: a likelihood is flat at its maximum."""
+    """Check (..., n, d) data to fit, and convert them to float64 where the device has it.
+
+    A likelihood is flat at its maximum, so finding that takes the extra precision.
+    """
     placement = place(u)
     wide = torch.float32 if placement.device.type == "mps" else torch.float64
     data = as_tensor("u", u, wide, placement.device).detach()

@@ -10,18 +10,21 @@ from torch.distributions import constraints
 from torchsamp._core.noise import Generator, correlated_normal
 from torchsamp._core.parameters import TensorLike, place
 from torchsamp._core.roots import half_log_det
-from torchsamp.copulas._correlation import as_correlation, implied_by_ranks, made_definite
+from torchsamp.copulas._correlation import as_correlation, checked_or_repaired, made_definite
 from torchsamp.copulas._elliptical import EllipticalCopula, correlation_from_tau
 from torchsamp.copulas._fitting import as_observations
-from torchsamp.copulas._level import Level
+from torchsamp.copulas._probability import Probability
 from torchsamp.special import normal_cdf
 from torchsamp.stats import pearson
 
 
 class GaussianCopula(EllipticalCopula):
-    """The law of Phi(Z) for Z ~ N(0, R): any pattern of correlations, and no tail dependence.
+    r"""The Gaussian copula: any pattern of correlations, and no tail dependence.
 
-    With z = Phi^-1(u), the density is det(R)^(-1/2) exp(-z^T (R^-1 - I) z / 2) (Song, 2000).
+    It is the law of :math:`\Phi(Z)` for :math:`Z \sim N(0, R)`. With :math:`z = \Phi^{-1}(u)`, its
+    density is given by `Song (2000) <https://doi.org/10.1111/1467-9469.00191>`__:
+
+    .. math:: c(u) = \det(R)^{-1/2} \exp\left(-\tfrac12 z^\top (R^{-1} - I) z\right)
 
     Args:
         correlation: R, of shape (..., d, d), or one number for two coordinates. A singular matrix
@@ -44,7 +47,7 @@ class GaussianCopula(EllipticalCopula):
 
     @classmethod
     def from_kendall_tau(cls, tau: TensorLike, *, repair: bool = False) -> Self:
-        """The copula with R = sin(pi tau / 2).
+        r"""The copula with :math:`R = \sin(\pi \tau / 2)`.
 
         Args:
             tau: A (..., d, d) matrix, or one number for two coordinates.
@@ -55,15 +58,18 @@ class GaussianCopula(EllipticalCopula):
 
     @classmethod
     def from_spearman_rho(cls, rho: TensorLike, *, repair: bool = False) -> Self:
-        """The copula with R = 2 sin(pi rho / 6). The arguments are as in `from_kendall_tau`."""
+        r"""The copula with :math:`R = 2 \sin(\pi \rho / 6)`.
+
+        The arguments are as in `from_kendall_tau`.
+        """
         placement = place(rho)
         matrix = as_correlation("rho", rho, placement, validate=True)
         correlation = matrix.where(matrix.abs() == 1, 2 * (matrix * (math.pi / 6)).sin())
-        return cls(implied_by_ranks("rho", correlation, repair).to(placement.dtype))
+        return cls(checked_or_repaired("rho", correlation, repair).to(placement.dtype))
 
     @classmethod
     def fit(cls, u: TensorLike) -> Self:
-        """Estimate R as the correlation of the normal scores Phi^-1(u).
+        r"""Estimate R as the correlation of the normal scores :math:`\Phi^{-1}(u)`.
 
         That is as efficient as maximum likelihood in large samples. A nearly singular estimate is
         repaired, with a warning, so that it has a density.
@@ -76,7 +82,7 @@ class GaussianCopula(EllipticalCopula):
 
     @property
     def spearman_rho(self) -> Tensor:
-        """The matrix of Spearman correlations, (6 / pi) asin(R / 2)."""
+        r"""The matrix of Spearman correlations, :math:`(6 / \pi) \arcsin(R / 2)`."""
         rho = (self.correlation / 2).asin() * (6 / math.pi)
         return self.correlation.where(self.correlation.abs() == 1, rho).to(self._placement.dtype)
 
@@ -85,34 +91,34 @@ class GaussianCopula(EllipticalCopula):
         factor = self._root.factor * -math.sqrt(0.5)
         return correlated_normal(factor, shape, generator).erfc_().mul_(0.5)
 
-    def _log_density(self, u: Level) -> Tensor:
+    def _log_density(self, u: Probability) -> Tensor:
         scores = _scores(u)
         white, log_scale = self._whiten(scores)
         return (scores.square() - white.square()).sum(-1) / 2 - log_scale
 
-    def _distribution(self, u: Level) -> Tensor:
+    def _joint_cdf(self, u: Probability) -> Tensor:
         return self._bivariate_cdf(u, None, lambda u: (_scores(u), torch.zeros_like(u.lower)))
 
-    def _conditional_cdf(self, v: Level, u: Level) -> Level:
+    def _conditional_cdf(self, v: Probability, u: Probability) -> Probability:
         slope, scale = self._regression(v.lower)
-        return normal_level((_scores(v) - slope * _scores(u)) / scale)
+        return normal_probability((_scores(v) - slope * _scores(u)) / scale)
 
-    def _conditional_icdf(self, p: Level, u: Level) -> Level:
+    def _conditional_icdf(self, p: Probability, u: Probability) -> Probability:
         slope, scale = self._regression(p.lower)
-        return normal_level(slope * _scores(u) + scale * _scores(p))
+        return normal_probability(slope * _scores(u) + scale * _scores(p))
 
-    def _tails(self) -> tuple[Tensor, Tensor]:
+    def _tail_dependence(self) -> tuple[Tensor, Tensor]:
         return self.correlation == 1, self.correlation == 1
 
     def _entropy(self) -> Tensor:
         return half_log_det(self._root.tril("correlation"))
 
 
-def normal_level(scores: Tensor) -> Level:
-    return Level(normal_cdf(scores), normal_cdf(-scores))
+def normal_probability(scores: Tensor) -> Probability:
+    return Probability(normal_cdf(scores), normal_cdf(-scores))
 
 
-def _scores(u: Level) -> Tensor:
+def _scores(u: Probability) -> Tensor:
     is_high = u.lower > 0.5
     scores = torch.special.ndtri(u.upper.where(is_high, u.lower))
     return (-scores).where(is_high, scores)

@@ -10,18 +10,22 @@ from torchsamp._core.checks import check_values
 from torchsamp._core.noise import Generator, exponential, uniform
 from torchsamp._core.parameters import compact
 from torchsamp.copulas._archimedean import ArchimedeanCopula
-from torchsamp.copulas._level import Level, log_one_minus_exp, softplus
+from torchsamp.copulas._probability import Probability, log_one_minus_exp, softplus
 
 _NEWTON_STEPS = 10
 
 
 class GumbelCopula(ArchimedeanCopula):
-    """Dependence in the upper tail: C(u) = exp(-(sum (-log u_i)^theta)^(1 / theta)).
+    r"""The Gumbel copula, with dependence in the upper tail.
 
-    Draws share a positive stable frailty (Marshall and Olkin, 1988; Kanter, 1975).
+    .. math:: C(u) = \exp\left(-\Bigl(\sum_{i = 1}^d (-\log u_i)^\theta\Bigr)^{1 / \theta}\right)
+
+    The coordinates of a draw share one positive stable variable, the frailty of
+    `Marshall and Olkin (1988) <https://doi.org/10.1080/01621459.1988.10478671>`__. It is drawn as
+    in `Kanter (1975) <https://doi.org/10.1214/aop/1176996309>`__.
 
     Args:
-        theta: At least 1, which is independence.
+        theta: At least 1; 1 gives independence.
         dim: d, at least 2.
         validate_args: Whether to check arguments; torch's setting by default.
 
@@ -57,22 +61,23 @@ class GumbelCopula(ArchimedeanCopula):
 
     def _draw_log(self, shape: torch.Size, generator: Generator) -> Tensor:
         """log U = -(E / V)^alpha, for exponential E and stable V of index alpha = 1 / theta."""
-        alpha, beta = _index(self.theta[..., None])
+        alpha, beta = _stable_index(self.theta[..., None])
         angle = uniform((*shape, 1), alpha, generator)
-        log_wait = exponential((*shape, 1), alpha, generator).log_()
+        log_exponential = exponential((*shape, 1), alpha, generator).log_()
 
-        def log_sine(part: Tensor | float, rest: Tensor | float) -> Tensor:
-            """log sin(pi part angle), from the nearer zero, where part + rest = 1."""
-            return (math.pi * torch.minimum(part * angle, 1 - angle + rest * angle)).sin().log()
+        def log_sine(part: Tensor | float, complement: Tensor | float) -> Tensor:
+            """log sin(pi part angle), from the sine's nearer zero. ``complement`` is 1 - part."""
+            distance = torch.minimum(part * angle, 1 - angle + complement * angle)
+            return (math.pi * distance).sin().log()
 
-        log_power = alpha * log_sine(alpha, beta) + beta * (log_sine(beta, alpha) - log_wait)
+        log_power = alpha * log_sine(alpha, beta) + beta * (log_sine(beta, alpha) - log_exponential)
         log_noise = exponential(shape + self.event_shape, alpha, generator).log_()
         return -torch.addcmul(log_sine(1, 0) - log_power, log_noise, alpha).exp_()
 
-    def _log_density(self, u: Level) -> Tensor:
+    def _log_density(self, u: Probability) -> Tensor:
         theta, dim = compact(self.theta).to(u.lower.dtype), self.dim
         log_u = u.log()
-        log_depth = (-log_u).log()
+        log_depth = (-log_u).log()  # a coordinate's depth is -log u
         deepest = log_depth.amax(-1)
         gaps = theta[..., None] * (log_depth - deepest[..., None])
         log_sum = gaps.logsumexp(-1)
@@ -80,47 +85,48 @@ class GumbelCopula(ArchimedeanCopula):
         powers = torch.arange(1, dim + 1, device=theta.device)
         series = (_log_coefficients(theta, dim) + powers * log_norm[..., None]).logsumexp(-1)
         result = (gaps - log_depth - log_u).sum(-1) - log_norm.exp() - dim * log_sum + series
-        # Independence is exact, and keeps the slope that `_index` gave it.
+        # At theta = 1 return exactly 0, but keep the gradient that `_stable_index` provides.
         return (result - result.detach()).where(theta == 1, result)
 
-    def _distribution(self, u: Level) -> Tensor:
+    def _joint_cdf(self, u: Probability) -> Tensor:
         log_sum = (self.theta[..., None] * (-u.log()).log()).logsumexp(-1)
         return (-(log_sum / self.theta).exp()).exp()
 
-    def _conditional_cdf(self, v: Level, u: Level) -> Level:
+    def _conditional_cdf(self, v: Probability, u: Probability) -> Probability:
         theta, log_depth = self.theta, (-u.log()).log()
         growth = softplus(theta * ((-v.log()).log() - log_depth)) / theta
-        return Level.from_log(-self._surprise(growth, log_depth))
+        return Probability.from_log(-self._minus_log_conditional(growth, log_depth))
 
-    def _conditional_icdf(self, p: Level, u: Level) -> Level:
+    def _conditional_icdf(self, p: Probability, u: Probability) -> Probability:
         theta, target, log_depth = self.theta, -p.log(), (-u.log()).log()
 
         def improve(growth: Tensor) -> Tensor:
             slope = (log_depth + growth).exp() + (theta - 1)
-            return growth - (self._surprise(growth, log_depth) - target) / slope
+            return growth - (self._minus_log_conditional(growth, log_depth) - target) / slope
 
         with torch.no_grad():
-            # Either term alone bounds the root from above, whence Newton's method is monotone.
+            # Solving for either term alone overestimates the root, and from above Newton's method
+            # converges monotonically.
             growth = torch.minimum(softplus(target.log() - log_depth), target / (theta - 1))
             for _ in range(_NEWTON_STEPS):
                 growth = improve(growth)
-        # A step from the root has the root's gradient.
+        # One more step, with gradients on, gives the root its implicit gradient.
         growth = improve(growth).clamp(min=torch.finfo(growth.dtype).tiny)
         log_result = log_depth + growth + log_one_minus_exp(theta * growth) / theta
-        return Level.from_log(-log_result.exp())
+        return Probability.from_log(-log_result.exp())
 
-    def _surprise(self, growth: Tensor, log_depth: Tensor) -> Tensor:
+    def _minus_log_conditional(self, growth: Tensor, log_depth: Tensor) -> Tensor:
         """-log P(V <= v | U = u), where log C(u, v) = e^growth log u and log u = -e^log_depth."""
         return (self.theta - 1) * growth - (log_depth + growth).exp() * (-growth).expm1()
 
     def _kendall_tau(self) -> Tensor:
         return (self.theta - 1) / self.theta
 
-    def _tails(self) -> tuple[Tensor, Tensor]:
+    def _tail_dependence(self) -> tuple[Tensor, Tensor]:
         return torch.zeros_like(self.theta), -2 * (-math.log(2) * self._kendall_tau()).expm1()
 
 
-def _index(theta: Tensor) -> tuple[Tensor, Tensor]:
+def _stable_index(theta: Tensor) -> tuple[Tensor, Tensor]:
     """1 / theta and its complement, which is kept off 0 so that its logarithm has a slope."""
     beta = (theta - 1) / theta
     return 1 / theta, beta.where(theta != 1, beta + 1e-20)
@@ -132,7 +138,7 @@ def _log_coefficients(theta: Tensor, dim: int) -> Tensor:
     Differentiating once more adds only positive terms, unlike the closed form, which alternates.
     """
     theta = theta[..., None]
-    beta, logs = _index(theta)[1], torch.zeros_like(theta)
+    beta, logs = _stable_index(theta)[1], torch.zeros_like(theta)
     for order in range(1, dim):
         powers = torch.arange(1, order + 1, device=theta.device)
         kept = logs + (theta * (order - powers + beta * powers)).log()

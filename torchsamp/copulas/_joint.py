@@ -16,22 +16,26 @@ from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import place
 from torchsamp._core.precision import clamp_inside
 from torchsamp.copulas._base import Copula, check_copula
-from torchsamp.copulas._level import Level
 from torchsamp.copulas._margins import (
     declared_support,
     has_atoms,
     has_quantile,
-    level,
-    level_anywhere,
+    margin_cdf,
+    margin_cdf_anywhere,
     quantile,
 )
+from torchsamp.copulas._probability import Probability
 
 
 class JointDistribution(Law):
-    """The law with the given margins whose dependence is the copula's (Sklar, 1959).
+    r"""The law with the given margins whose dependence is the copula's.
 
-    A draw is X_i = F_i^-1(U_i), and the density is c(F_1(x_1), ..., F_d(x_d)) prod f_i(x_i). With
-    a discrete or empirical margin there is ``sample``, but neither ``rsample`` nor ``log_prob``.
+    .. math:: p(x) = c\bigl(F_1(x_1), \dots, F_d(x_d)\bigr) \prod_{i = 1}^d f_i(x_i)
+
+    Here c is the copula's density, and :math:`F_i` and :math:`f_i` are a margin's CDF and density;
+    see `Sklar (1959) <https://hal.science/hal-04094463>`__. A draw is :math:`X_i = F_i^{-1}(U_i)`.
+    With a discrete or empirical margin there is ``sample``, but neither ``rsample`` nor
+    ``log_prob``.
 
     Args:
         copula: The law of U, with d coordinates.
@@ -88,7 +92,7 @@ class JointDistribution(Law):
     def support(self) -> constraints.Constraint:
         """The product of the margins' supports."""
         columns = [_as_column(declared_support(each)) for each in self.marginals]
-        # `stack` would do without columns, but its bijection counts the event axis twice.
+        # `constraints.stack` would be simpler, but its bijection counts the event axis twice.
         return constraints.independent(constraints.cat(columns, -1, [1] * len(columns)), 1)
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
@@ -104,13 +108,14 @@ class JointDistribution(Law):
         self._require_continuous("log_prob")
         columns = self._columns(value)
         margins = functools.reduce(torch.add, (margin.log_prob(x) for margin, x in columns))
-        total = margins + self.copula._log_density(Level.of(*self._levels(level, value)))
+        u = Probability.of(*self._margin_cdfs(margin_cdf, value))
+        total = margins + self.copula._log_density(u)
         return margins.where(margins.isneginf(), total)
 
     def _cdf(self, value: Tensor) -> Tensor:
         self._require_continuous("cdf")
-        lower, upper = self._levels(level_anywhere, value)
-        return self.copula._distribution(Level.of(lower, upper)).masked_fill(
+        lower, upper = self._margin_cdfs(margin_cdf_anywhere, value)
+        return self.copula._joint_cdf(Probability.of(lower, upper)).masked_fill(
             (lower == 0).any(-1), 0
         )
 
@@ -128,9 +133,9 @@ class JointDistribution(Law):
         shape = broadcast_batch(joint=self.batch_shape, value=value.shape[:-1])
         return list(zip(self.marginals, value.expand(*shape, -1).unbind(-1), strict=True))
 
-    def _levels(self, cdf: Callable[[Any, Tensor], Level], value: Tensor) -> Level:
+    def _margin_cdfs(self, cdf: Callable[[Any, Tensor], Probability], value: Tensor) -> Probability:
         lower, upper = zip(*(cdf(margin, x) for margin, x in self._columns(value)), strict=True)
-        return Level(torch.stack(lower, -1), torch.stack(upper, -1))
+        return Probability(torch.stack(lower, -1), torch.stack(upper, -1))
 
     def _require_continuous(self, method: str) -> None:
         for index, margin in enumerate(self.marginals):
@@ -142,7 +147,7 @@ class JointDistribution(Law):
 
 
 def _as_column(support: constraints.Constraint) -> constraints.Constraint:
-    """The same set for values with a last axis of size 1, which batched bounds need too."""
+    """``support`` for values with a last axis of size 1. Tensor bounds get that axis too."""
     column = copy.copy(support)
     for name, value in vars(support).items():
         if isinstance(value, Tensor):

@@ -9,13 +9,13 @@ from torch import distributions as dist
 
 from torchsamp._core.law import Law
 from torchsamp._core.precision import clamp_inside
-from torchsamp.copulas._counts import Counting, count_quantile
-from torchsamp.copulas._gaussian import normal_level
-from torchsamp.copulas._level import Level
-from torchsamp.copulas._student import t_level
+from torchsamp.copulas._counts import CountLaw, count_quantile
+from torchsamp.copulas._gaussian import normal_probability
+from torchsamp.copulas._probability import Probability
+from torchsamp.copulas._student import t_probability
 from torchsamp.special import betainc, betaincinv, gammainc, gammaincinv, student_t_icdf
 
-_LACK_ICDF = dist.Gamma | dist.Beta | dist.StudentT | Counting
+_SUPPORTED_WITHOUT_ICDF = dist.Gamma | dist.Beta | dist.StudentT | CountLaw
 
 
 def has_quantile(margin: Any) -> bool:
@@ -23,7 +23,7 @@ def has_quantile(margin: Any) -> bool:
         return has_quantile(margin.base_dist) and all(map(_is_monotone, margin.transforms))
     if not callable(getattr(margin, "icdf", None)):
         return False
-    return not _lacks_icdf(margin) or isinstance(margin, _LACK_ICDF)
+    return not _lacks_icdf(margin) or isinstance(margin, _SUPPORTED_WITHOUT_ICDF)
 
 
 def has_atoms(margin: Any) -> bool:
@@ -48,7 +48,7 @@ def quantile(margin: Any, u: Tensor) -> Tensor:
     if isinstance(margin, Law):
         return margin.icdf(u)
     if _is_plain(margin, dist.TransformedDistribution):
-        # Through the base, which may need the help below.
+        # Recurse into the base, whose own icdf may be missing or inaccurate.
         x = quantile(margin.base_dist, clamp_inside((1 - u).where(_decreases(margin, u), u), 1.0))
         for transform in margin.transforms:
             x = transform(x)
@@ -65,55 +65,56 @@ def quantile(margin: Any, u: Tensor) -> Tensor:
         return margin.icdf(u)
     if _lacks_icdf(margin):
         return count_quantile(margin, u)
-    # Others form u - 1/2 or (u + 1) / 2, which would round to an end and give an infinity.
+    # Other laws compute u - 1/2 or (u + 1) / 2, which for extreme u rounds to an end and gives an
+    # infinite quantile.
     eps = torch.finfo(u.dtype).eps
     return margin.icdf(u.clamp(eps, 1 - eps))
 
 
-def level(margin: Any, x: Tensor) -> Level:
+def margin_cdf(margin: Any, x: Tensor) -> Probability:
     """The margin's CDF at ``x``, with an accurate complement for the families known here."""
     if _is_plain(margin, dist.TransformedDistribution):
         for transform in reversed(margin.transforms):
             x = transform.inv(x)
-        return level(margin.base_dist, x).flip(_decreases(margin, x))
+        return margin_cdf(margin.base_dist, x).flip(_decreases(margin, x))
     if _is_plain(margin, dist.Normal):
-        return normal_level((x - margin.loc) / margin.scale)
+        return normal_probability((x - margin.loc) / margin.scale)
     if _is_plain(margin, dist.StudentT):
-        return t_level(margin.df, (x - margin.loc) / margin.scale)
+        return t_probability(margin.df, (x - margin.loc) / margin.scale)
     if _is_plain(margin, dist.Exponential):
-        return Level.from_log(-margin.rate * x.clamp(min=0)).flip()
+        return Probability.from_log(-margin.rate * x.clamp(min=0)).flip()
     if _is_plain(margin, dist.Beta):
         a, b, x = margin.concentration1, margin.concentration0, x.clamp(0, 1)
-        return Level(betainc(a, b, x), betainc(b, a, 1 - x))
+        return Probability(betainc(a, b, x), betainc(b, a, 1 - x))
     if _is_plain(margin, dist.Gamma):
         shape, scaled = margin.concentration.to(x.dtype), margin.rate * x.clamp(min=0)
         lower = gammainc(shape, scaled)
-        # torch's complement has no gradient in the shape, so it borrows ours.
+        # torch's complement has no gradient in the shape, so take the gradient from `lower`.
         upper = torch.special.gammaincc(shape.detach(), scaled.detach())
-        return Level(lower, upper + (lower.detach() - lower))
+        return Probability(lower, upper + (lower.detach() - lower))
     lower = margin.cdf(x)
-    # Where a foreign CDF has rounded to an end, half a rounding step is the best guess.
+    # Where the margin's own CDF has rounded to 0 or 1, half a rounding step is the best guess.
     step = torch.finfo(lower.dtype).eps / 4
-    return Level(lower.masked_fill(lower <= 0, step), (1 - lower).clamp(min=step))
+    return Probability(lower.masked_fill(lower <= 0, step), (1 - lower).clamp(min=step))
 
 
-def level_anywhere(margin: Any, x: Tensor) -> Level:
-    """`level`, also beyond the support, where a CDF or an inverse transform may be undefined."""
+def margin_cdf_anywhere(margin: Any, x: Tensor) -> Probability:
+    """`margin_cdf`, also outside the support, where a CDF or inverse transform may be undefined."""
     with torch.no_grad():
-        low, high = _ends(margin, x)
+        low, high = _support_ends(margin, x)
         is_below, is_above = x <= low, x >= high
         median = quantile(margin, x.new_full(getattr(margin, "batch_shape", ()), 0.5))
     is_outside = is_below | is_above
-    lower, upper = level(margin, median.where(is_outside, x))
-    return Level(
+    lower, upper = margin_cdf(margin, median.where(is_outside, x))
+    return Probability(
         is_above.to(x.dtype).where(is_outside, lower), is_below.to(x.dtype).where(is_outside, upper)
     )
 
 
-def _ends(margin: Any, like: Tensor) -> tuple[Tensor, Tensor]:
+def _support_ends(margin: Any, like: Tensor) -> tuple[Tensor, Tensor]:
     """The bounds of the support, which a transformed law may declare too wide."""
     if _is_plain(margin, dist.TransformedDistribution):
-        first, second = _ends(margin.base_dist, like)
+        first, second = _support_ends(margin.base_dist, like)
         for transform in margin.transforms:
             first, second = transform(first), transform(second)
         return first.minimum(second), first.maximum(second)

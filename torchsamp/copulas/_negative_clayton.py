@@ -1,6 +1,6 @@
 """The bivariate Clayton copula for theta = -a in [-1, 0): C = max(u^a + v^a - 1, 0)^(1 / a).
 
-Everything is in logarithms, and computed wide, since slopes in a cancel as it nears 0.
+Everything is in logarithms and `widened`, since the gradient's terms cancel as a nears 0.
 """
 
 import math
@@ -11,13 +11,13 @@ from torchsamp._core.precision import widened
 
 
 def log_cdf(a: Tensor, log_u: Tensor) -> Tensor:
-    """Of (..., 2) points; -inf outside the support."""
+    """log C at (..., 2) points; -inf outside the support."""
     log_sum, inside = _log_sum(widened(a), widened(log_u))
     return (log_sum / a).where(inside, -math.inf).to(log_u.dtype)
 
 
 def log_density(a: Tensor, log_u: Tensor, rounding: float) -> Tensor:
-    """Draws crowd the edge of the support, so those that ``rounding`` put beyond it count."""
+    """Points within ``rounding`` of the support count as inside, since draws crowd its edge."""
     wide, logs = widened(a), widened(log_u)
     log_sum, inside = _log_sum(wide, logs)
     is_near = (wide[..., None] * logs).exp().sum(-1) > 1 - rounding * wide
@@ -46,7 +46,7 @@ def log_conditional_icdf(a: Tensor, log_p: Tensor, log_u: Tensor) -> Tensor:
 
 
 def _log_sum(a: Tensor, log_u: Tensor) -> tuple[Tensor, Tensor]:
-    """log(u^a + v^a - 1) where that exists, and where it does."""
+    """log(u^a + v^a - 1), and a mask of where that is defined."""
     first, second = (a[..., None] * log_u).unbind(-1)
     is_ordered = first < second
     least, most = first.where(is_ordered, second), second.where(is_ordered, first)

@@ -1,7 +1,8 @@
 """Student's t copula.
 
 At df = 0.01 a typical t variate is 1e30, so scores are held as ``bounded * exp(excess)``. The
-excess is 0 until the tail is a pure power, where it multiplies the tail by exp(-df excess).
+excess is 0 except so far out that the tail is a pure power. There the tail probability is that of
+``bounded`` times exp(-df excess).
 """
 
 import math
@@ -21,7 +22,7 @@ from torchsamp._core.watch import Watch
 from torchsamp.copulas._correlation import made_definite
 from torchsamp.copulas._elliptical import EllipticalCopula, correlation_from_tau
 from torchsamp.copulas._fitting import as_observations, maximise
-from torchsamp.copulas._level import Level
+from torchsamp.copulas._probability import Probability
 from torchsamp.distributions._student import check_df, finite_df, standard_log_prob
 from torchsamp.special import student_t_cdf, student_t_icdf
 from torchsamp.special._t_tail import TailTable
@@ -33,13 +34,17 @@ _FITTED_DF = (0.05, 1000.0)
 
 
 class StudentTCopula(EllipticalCopula):
-    """The copula of a multivariate t: correlated like the Gaussian, with dependent tails.
+    r"""The copula of a multivariate t: correlated like the Gaussian, with dependent tails.
 
-    It is the law of T(Z sqrt(df / W)), for Z ~ N(0, R), one W ~ Chi2(df) shared by all coordinates,
-    and T the t CDF (Demarta and McNeil, 2005).
+    .. math::
+
+        U_i = T_\nu\bigl(Z_i \sqrt{\nu / W}\bigr), \qquad Z \sim N(0, R), \qquad W \sim \chi^2_\nu
+
+    Here :math:`T_\nu` is the t CDF, and all coordinates share one W. See
+    `Demarta and McNeil (2005) <https://doi.org/10.1111/j.1751-5823.2005.tb00254.x>`__.
 
     Args:
-        df: Any positive degrees of freedom; infinity gives the Gaussian copula.
+        df: Any positive degrees of freedom :math:`\nu`; infinity gives the Gaussian copula.
         correlation: R, of shape (..., d, d), or one number for two coordinates. A singular matrix
             has draws but no density.
         validate_args: Whether to check arguments; torch's setting by default.
@@ -67,7 +72,7 @@ class StudentTCopula(EllipticalCopula):
 
     @classmethod
     def from_kendall_tau(cls, tau: TensorLike, df: TensorLike, *, repair: bool = False) -> Self:
-        """The copula with R = sin(pi tau / 2), which holds for every ``df``.
+        r"""The copula with :math:`R = \sin(\pi \tau / 2)`, which holds for every ``df``.
 
         Args:
             tau: A (..., d, d) matrix, or one number for two coordinates.
@@ -79,10 +84,11 @@ class StudentTCopula(EllipticalCopula):
 
     @classmethod
     def fit(cls, u: TensorLike) -> Self:
-        """Estimate R from Kendall's tau-b, then df by maximum likelihood (Mashal and Zeevi, 2002).
+        """Estimate R from Kendall's tau-b, then df by maximum likelihood.
 
-        An R that is not positive definite is repaired, with a warning. df is sought from 0.05 to
-        1000, and is infinite if the likelihood still rises there.
+        This is the method of `Mashal and Zeevi (2002) <https://ssrn.com/abstract=317122>`__. An R
+        that is not positive definite is repaired, with a warning. df is sought from 0.05 to 1000,
+        and is infinite if the likelihood still rises at 1000.
 
         Args:
             u: Pseudo-observations of shape (..., n, d); leading axes become the batch.
@@ -116,10 +122,10 @@ class StudentTCopula(EllipticalCopula):
         excess = (log_scale - _LARGEST_LOG_SCALE).clamp(min=0)
         if can_read(excess) and not excess.any():
             return student_t_cdf(df, scores)
-        return t_level(df, scores, excess, table).lower
+        return t_probability(df, scores, excess, table).lower
 
     def _df_and_table(self) -> tuple[Tensor, TailTable | None]:
-        """Off the CPU a table is kept between draws, since the general t CDF would wait often."""
+        """Off the CPU, a table of the t CDF is cached, since the general one often synchronises."""
         df = self.df
         if df.is_cpu or df.requires_grad or is_traced():
             return df, None
@@ -131,7 +137,7 @@ class StudentTCopula(EllipticalCopula):
         self._tabulated = watch, df.clone(), TailTable.of(finite_df(compact(df))[..., None])
         return self._tabulated[1:]
 
-    def _log_density(self, u: Level) -> Tensor:
+    def _log_density(self, u: Probability) -> Tensor:
         df = self._finite_df(u.lower)
         bounded, excess = _scores(df[..., None], u)
         largest = excess.amax(-1)
@@ -140,30 +146,33 @@ class StudentTCopula(EllipticalCopula):
         margins = standard_log_prob(df[..., None], bounded[..., None]).sum(-1)
         return joint - margins + (df + 1) * excess.sum(-1)
 
-    def _distribution(self, u: Level) -> Tensor:
+    def _joint_cdf(self, u: Probability) -> Tensor:
         df = finite_df(self.df).double()
         return self._bivariate_cdf(u, df, lambda u: _scores(df[..., None], u))
 
-    def _conditional_cdf(self, v: Level, u: Level) -> Level:
+    def _conditional_cdf(self, v: Probability, u: Probability) -> Probability:
         df = self._finite_df(v.lower)
-        centre, scale, unit = self._given(df, u)
+        centre, scale, log_unit = self._conditional_law(df, u)
         bounded, excess = _scores(df, v)
-        ratio = (excess - unit).clamp(max=_LARGEST_LOG_SCALE).exp()
-        return t_level(df + 1, (bounded * ratio - centre) / scale)
+        ratio = (excess - log_unit).clamp(max=_LARGEST_LOG_SCALE).exp()
+        return t_probability(df + 1, (bounded * ratio - centre) / scale)
 
-    def _conditional_icdf(self, p: Level, u: Level) -> Level:
+    def _conditional_icdf(self, p: Probability, u: Probability) -> Probability:
         df = self._finite_df(p.lower)
-        centre, scale, unit = self._given(df, u)
+        centre, scale, log_unit = self._conditional_law(df, u)
         bounded, excess = _scores(df + 1, p)
-        return t_level(df, centre + scale * bounded, unit + excess)
+        return t_probability(df, centre + scale * bounded, log_unit + excess)
 
-    def _given(self, df: Tensor, u: Level) -> tuple[Tensor, Tensor, Tensor]:
-        """The other score is t with df + 1: its centre and scale, and the log of their unit."""
+    def _conditional_law(self, df: Tensor, u: Probability) -> tuple[Tensor, Tensor, Tensor]:
+        """The centre, scale and log unit of the other score's law given ``u``.
+
+        That law is a t with df + 1. Its centre and scale are in multiples of the unit.
+        """
         slope, scale = self._regression(df)
         bounded, excess = _scores(df, u)
         return slope * bounded, scale * ((df + bounded.square()) / (df + 1)).sqrt(), excess
 
-    def _tails(self) -> tuple[Tensor, Tensor]:
+    def _tail_dependence(self) -> tuple[Tensor, Tensor]:
         df = self._finite_df(self.df)[..., None, None] + 1
         is_end = self.correlation.abs() == 1
         rho = self.correlation.masked_fill(is_end, 0)
@@ -172,23 +181,23 @@ class StudentTCopula(EllipticalCopula):
         return tail, tail
 
 
-def t_level(
+def t_probability(
     df: Tensor, bounded: Tensor, excess: Tensor | None = None, table: TailTable | None = None
-) -> Level:
+) -> Probability:
     """The t CDF at ``bounded * exp(excess)``."""
     is_high = bounded > 0
     low = (-bounded).where(is_high, bounded)
     tail = student_t_cdf(df, low) if table is None else table.tail(low)
     if excess is not None:
         tail = tail * (-df * excess).exp()
-    return Level(tail, 1 - tail).flip(is_high)
+    return Probability(tail, 1 - tail).flip(is_high)
 
 
-def _scores(df: Tensor, u: Level) -> tuple[Tensor, Tensor]:
+def _scores(df: Tensor, u: Probability) -> tuple[Tensor, Tensor]:
     """The t quantile of ``u``, as ``bounded`` and ``excess``."""
     is_high = u.lower > 0.5
     tail = u.upper.where(is_high, u.lower)
-    heavy_df = df.clamp(max=100)  # with more, no probability is small enough to be far
+    heavy_df = df.clamp(max=100)  # above 100, no probability reaches the power tail
     edge = student_t_cdf(heavy_df, torch.full_like(df, -_POWER_TAIL_FROM))
     is_far = tail < edge
     bounded = student_t_icdf(df, tail.masked_fill(is_far, 0.5)).where(~is_far, -_POWER_TAIL_FROM)

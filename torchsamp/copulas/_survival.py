@@ -11,13 +11,16 @@ from torchsamp._core.precision import clamp_inside
 from torchsamp.copulas._base import Copula, check_copula
 from torchsamp.copulas._clayton import ClaytonCopula
 from torchsamp.copulas._fitting import as_observations
-from torchsamp.copulas._level import Level
+from torchsamp.copulas._probability import Probability
 
 
 class SurvivalCopula(Copula):
-    """The law of 1 - U for U from ``base``: the same Kendall's tau, with the tails swapped.
+    r"""The law of 1 - U for U from ``base``: the same Kendall's tau, with the tails swapped.
 
-    Its density at u is the base's at 1 - u (Nelsen, 2006), computed without rounding 1 - u.
+    .. math:: c(u) = c_\text{base}(1 - u)
+
+    The density is computed without rounding 1 - u. See
+    `Nelsen (2006) <https://doi.org/10.1007/0-387-28678-0>`__.
 
     Args:
         base: The copula to reflect.
@@ -62,26 +65,26 @@ class SurvivalCopula(Copula):
     def _draw_reflected(self, shape: torch.Size, generator: Generator) -> Tensor:
         return self.base._draw(shape, generator)
 
-    def _log_density(self, u: Level) -> Tensor:
+    def _log_density(self, u: Probability) -> Tensor:
         return self.base._log_density(u.flip())
 
-    def _distribution(self, u: Level) -> Tensor:
+    def _joint_cdf(self, u: Probability) -> Tensor:
         if self.dim != 2:
             raise NotImplementedError(f"SurvivalCopula has a cdf only for dim 2, got {self.dim}")
-        result = u.lower[..., 0] - u.upper[..., 1] + self.base._distribution(u.flip())
+        result = u.lower[..., 0] - u.upper[..., 1] + self.base._joint_cdf(u.flip())
         return result.clamp(min=0).minimum(u.lower.amin(-1))
 
-    def _conditional_cdf(self, v: Level, u: Level) -> Level:
+    def _conditional_cdf(self, v: Probability, u: Probability) -> Probability:
         return self.base._conditional_cdf(v.flip(), u.flip()).flip()
 
-    def _conditional_icdf(self, p: Level, u: Level) -> Level:
+    def _conditional_icdf(self, p: Probability, u: Probability) -> Probability:
         return self.base._conditional_icdf(p.flip(), u.flip()).flip()
 
     def _kendall_tau(self) -> Tensor:
         return self.base._kendall_tau()
 
-    def _tails(self) -> tuple[Tensor, Tensor]:
-        return self.base._tails()[::-1]
+    def _tail_dependence(self) -> tuple[Tensor, Tensor]:
+        return self.base._tail_dependence()[::-1]
 
     def _entropy(self) -> Tensor:
         return self.base._entropy()

@@ -12,16 +12,19 @@ from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, as_parameters, compact
 from torchsamp._core.precision import cast_positive, widened
-from torchsamp.distributions._dirichlet import Dirichlet, tracked_shares
+from torchsamp.distributions._dirichlet import Dirichlet, differentiable_shares
 from torchsamp.distributions._edges import log_complement_power, log_power, with_edge_slope
 from torchsamp.special import betainc, betaincinv
 
 
 class Beta(Law, torch.distributions.Beta):
-    """The law with density ``x^(a - 1) (1 - x)^(b - 1) / B(a, b)`` on (0, 1).
+    r"""The beta law on (0, 1).
 
-    Adds ``cdf`` and ``icdf`` to torch's class. A draw is ``G_a / (G_a + G_b)`` for gamma draws G,
-    taken in log space for concentrations below 1, where torch's underflow and give 1/2.
+    .. math:: p(x) = \frac{x^{a - 1} (1 - x)^{b - 1}}{B(a, b)}
+
+    Adds ``cdf`` and ``icdf`` to torch's class. A draw is :math:`G_a / (G_a + G_b)` for gamma draws
+    G. For concentrations below 1 that ratio is taken in log space, because torch's gamma draws
+    underflow there and give 1/2.
 
     Args:
         concentration1: The positive a.
@@ -58,22 +61,22 @@ class Beta(Law, torch.distributions.Beta):
         return f"{type(self).__name__}(batch_shape: {self.batch_shape})"
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
-        heads, heads_boost = gamma_factors(self.concentration1, shape, generator)
-        tails, tails_boost = gamma_factors(self.concentration0, shape, generator)
+        first, first_boost = gamma_factors(self.concentration1, shape, generator)
+        second, second_boost = gamma_factors(self.concentration0, shape, generator)
         if is_tracked(pair := self._dirichlet.concentration):
             boosts = [
-                torch.zeros_like(heads) if x is None else x for x in (heads_boost, tails_boost)
+                torch.zeros_like(first) if x is None else x for x in (first_boost, second_boost)
             ]
             logs = torch.stack(boosts, -1)
             logs = logs - logs.detach().amax(-1, keepdim=True)
-            return tracked_shares(pair, torch.stack([heads, tails], -1), logs)[..., 0]
-        if heads_boost is None and tails_boost is None:
-            return heads / (heads + tails)
-        logit = (heads / tails).log()
-        if heads_boost is not None:
-            logit = logit + heads_boost
-        if tails_boost is not None:
-            logit = logit - tails_boost
+            return differentiable_shares(pair, torch.stack([first, second], -1), logs)[..., 0]
+        if first_boost is None and second_boost is None:
+            return first / (first + second)
+        logit = (first / second).log()
+        if first_boost is not None:
+            logit = logit + first_boost
+        if second_boost is not None:
+            logit = logit - second_boost
         return logit.sigmoid()
 
     def _cast_draws(self, draws: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torchsamp._core.noise import Generator
 
 # torch's acceptance test is off by about count * 1e-16, even in float64.
 _LARGEST_DIRECT_COUNT = 2.0**32
-# Its CUDA kernel has 24-bit uniforms, which resolve only so many outcomes.
+# torch's CUDA kernel uses 24-bit uniforms, too coarse to tell apart the outcomes of a larger count.
 _LARGEST_ON_ACCELERATOR = 2.0**16
 _SPARE_WORDS = 1024
 
@@ -27,8 +27,8 @@ def _largest_direct_count(like: Tensor) -> float:
 def _direct(count: Tensor, share: Tensor, generator: Generator) -> Tensor:
     draws = torch.binomial(count, share, generator)
     if draws.is_cuda:
-        # The kernel reserves 42 words of each thread's stream but can use over 100, and the next
-        # draw would use those again.
+        # The kernel reserves 42 words of each thread's random stream but can use over 100. Skip
+        # ahead, so that the next draw does not reuse them.
         stream = generator or torch.cuda.default_generators[draws.device.index]
         stream.set_offset(stream.get_offset() + _SPARE_WORDS)
     return draws
@@ -37,8 +37,8 @@ def _direct(count: Tensor, share: Tensor, generator: Generator) -> Tensor:
 def _by_halving(count: Tensor, share: Tensor, generator: Generator) -> Tensor:
     """A binomial draw that first halves large counts, at most 37 times.
 
-    A success is a uniform below ``share``. The median of all the uniforms is a beta draw, and
-    comparing it with ``share`` settles the half of them on its far side.
+    A success is a uniform below ``share``. The median of all the uniforms is a beta draw. If it is
+    below ``share``, the lower half all succeed; otherwise the upper half all fail.
     """
     successes = torch.zeros_like(count)
     while (is_huge := count > _largest_direct_count(count)).any():

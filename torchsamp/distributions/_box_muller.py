@@ -10,11 +10,13 @@ from torchsamp._core.precision import no_autocast
 
 
 def box_muller(u1: TensorLike, u2: TensorLike) -> tuple[Tensor, Tensor]:
-    """Turn two independent uniforms into two independent standard normals.
+    r"""Turn two independent uniforms into two independent standard normals.
 
-    Returns ``r cos(2 pi u2)`` and ``r sin(2 pi u2)`` with ``r = sqrt(-2 log u1)``, after Box and
-    Muller (1958), "A note on the generation of random normal deviates". It draws nothing itself,
-    so it suits quasi-random points, and it is differentiable.
+    .. math:: (z_1, z_2) = \sqrt{-2 \log u_1} \, (\cos 2 \pi u_2, \, \sin 2 \pi u_2)
+
+    This is the transform of `Box and Muller (1958) <https://doi.org/10.1214/aoms/1177706645>`__, "A
+    note on the generation of random normal deviates". It draws nothing itself, so it suits
+    quasi-random points, and it is differentiable.
 
     Args:
         u1: Sets the radius; from 0 to 1. ``torch.rand`` and Sobol points cover [0, 1), so 0 is

@@ -18,7 +18,7 @@ from torchsamp.special import normal_cdf
 
 
 class Component:
-    """Outside its support a distribution raises or returns nonsense, so it is never asked there."""
+    """Evaluates a law only inside its support, since outside it may raise or return nonsense."""
 
     def __init__(self, law: Distribution, placement: Placement) -> None:
         self.law, self.support, self._placement = law, true_support(law, placement), placement
@@ -30,8 +30,8 @@ class Component:
         is_finite = result.isfinite()
         if is_tracked(result) and not (can_branch_on(is_finite) and is_finite.all()):
             # An infinity on the support's edge would put NaN in the gradient of the whole batch.
-            tame = self.law.log_prob(self._moved_inside(value, inside & is_finite))
-            result = tame.where(is_finite, result.detach())
+            safe = self.law.log_prob(self._moved_inside(value, inside & is_finite))
+            result = safe.where(is_finite, result.detach())
         return result.where(inside, -math.inf)
 
     def cdf(self, value: Tensor) -> Tensor:
@@ -45,15 +45,18 @@ class Component:
                 "has none"
             )
         inside = self.support.check(value)
-        if not self.support.is_discrete:  # on the edge the answer is known, and gradients are NaN
+        # On the edge the CDF is known to be 0 or 1, and the law's own gradient would be NaN.
+        if not self.support.is_discrete:
             lower, upper = bounds(self.support, self._placement)
             inside = inside & (value != lower) & (value != upper)
         if can_branch_on(inside) and inside.all():
             return law.cdf(value)
-        outside = (value > self._point).to(value.dtype).masked_fill(value.isnan(), math.nan)
+        outside = (
+            (value > self._stand_in_point).to(value.dtype).masked_fill(value.isnan(), math.nan)
+        )
         return law.cdf(self._moved_inside(value, inside)).where(inside, outside)
 
-    def end(self, is_upper: Tensor) -> Tensor:
+    def support_end(self, is_upper: Tensor) -> Tensor:
         """The lower or the upper end of a scalar support."""
         if isinstance(self.law, Law):
             return self.law.icdf(is_upper.to(self._placement.working))
@@ -63,14 +66,14 @@ class Component:
     def _moved_inside(self, value: Tensor, inside: Tensor) -> Tensor:
         if can_branch_on(inside) and inside.all():
             return value
-        return value.where(inside[(..., *[None] * len(self.law.event_shape))], self._point)
+        return value.where(inside[(..., *[None] * len(self.law.event_shape))], self._stand_in_point)
 
     @property
-    def _point(self) -> Tensor:
-        """Any point of the support. It stands in for others, and never reaches a result."""
+    def _stand_in_point(self) -> Tensor:
+        """Any point of the support, evaluated in place of outside points and then discarded."""
         if not is_traced():
             return self._drawn_point
-        # vmap refuses a draw, and the compiler a generator.
+        # vmap does not allow a draw, and the compiler does not allow a generator.
         zero = self._placement.tensor("point", 0.0).expand(self.law.event_shape)
         if self.support.is_discrete:
             return zero + getattr(self.support, "lower_bound", 0)
@@ -83,7 +86,10 @@ class Component:
 
 
 def _unchecked(law: Distribution) -> Distribution:
-    """Far in a tail, torch's transformed laws (Gumbel) fail their own base's check by rounding."""
+    """``law``, without argument checks if it is a transformed law.
+
+    Far in a tail, rounding makes torch's transformed laws (Gumbel) fail their own base's check.
+    """
     if isinstance(law, TransformedDistribution):
         law = copy.copy(law)
         law.base_dist = copy.copy(_unchecked(law.base_dist))

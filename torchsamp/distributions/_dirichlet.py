@@ -16,15 +16,17 @@ from torchsamp._core.precision import cast_finite, cast_positive, widened
 from torchsamp.distributions._edges import log_power
 
 # The concentrations for which torch's gradient of a share is accurate.
-_ORDINARY = 0.3, 1e4
+_ACCURATE_RANGE = 0.3, 1e4
 
 
 class Dirichlet(Law, torch.distributions.Dirichlet):
-    """The law on the simplex with density proportional to ``prod_i x_i^(a_i - 1)``.
+    r"""The Dirichlet law on the simplex.
 
-    A draw is a vector of Gamma(a_i) draws over their sum. torch's gamma draws underflow for small
-    a, which puts its Dirichlet draws in the centre instead of the corners. Here the factor that
-    underflows is normalised in log space.
+    .. math:: p(x) = \frac{\Gamma(\sum_i a_i)}{\prod_i \Gamma(a_i)} \prod_i x_i^{a_i - 1}
+
+    A draw is a vector of :math:`\operatorname{Gamma}(a_i)` draws divided by their sum. torch's
+    gamma draws underflow for small a, which puts its Dirichlet draws in the centre instead of the
+    corners. Here the factor that underflows is normalised in log space.
 
     Args:
         concentration: The positive a, of shape (..., d).
@@ -65,7 +67,7 @@ class Dirichlet(Law, torch.distributions.Dirichlet):
         draws, log_boost = gamma_factors(self.concentration, shape + self.event_shape, generator)
         if log_boost is None:
             return draws, None
-        # It already is where a concentration reaches 1.
+        # A concentration of at least 1 has a boost of 1, so its row needs no rescaling.
         a = compact(self.concentration, 1)
         if can_read(a) and a.numel() < draws.numel() and (a.amax(-1) >= 1).all():
             return draws, log_boost
@@ -76,7 +78,7 @@ class Dirichlet(Law, torch.distributions.Dirichlet):
         if not (draws.requires_grad or is_traced()):
             draws = draws if log_boost is None else draws.mul_(log_boost.exp_())
             return draws.div_(draws.sum(-1, keepdim=True))
-        return tracked_shares(self.concentration, draws, log_boost)
+        return differentiable_shares(self.concentration, draws, log_boost)
 
     def _draw_log(self, shape: torch.Size, generator: Generator) -> Tensor:
         draws, log_boost = self._draw_factors(shape, generator)
@@ -91,11 +93,11 @@ class Dirichlet(Law, torch.distributions.Dirichlet):
         return log_power(a - 1, widened(value)).sum(-1) - _log_beta(compact(a, 1))
 
     def _mode(self) -> Tensor:
-        # With no a above 1 the density peaks at the largest's corner; torch takes the first.
+        # If no a is above 1, the mode is the corner of the largest a. torch takes the first corner.
         a = self.concentration
-        is_cornered = (a <= 1).all(-1, keepdim=True) & (a < 1).any(-1, keepdim=True)
+        peaks_at_corner = (a <= 1).all(-1, keepdim=True) & (a < 1).any(-1, keepdim=True)
         corner = torch.zeros_like(a).scatter(-1, a.argmax(-1, keepdim=True), 1)
-        excess = corner.where(is_cornered, (a - 1).clamp(min=0))
+        excess = corner.where(peaks_at_corner, (a - 1).clamp(min=0))
         return excess / excess.sum(-1, keepdim=True)
 
     def _variance(self) -> Tensor:
@@ -109,21 +111,26 @@ class Dirichlet(Law, torch.distributions.Dirichlet):
         return _log_beta(a) - ((a - 1) * mean_log).sum(-1)
 
 
-def tracked_shares(a: Tensor, draws: Tensor, log_boost: Tensor | None) -> Tensor:
-    """Gamma draws over their sum, with the steadier of two gradients. Each top boost is 1."""
+def differentiable_shares(a: Tensor, draws: Tensor, log_boost: Tensor | None) -> Tensor:
+    """Gamma draws over their sum, with torch's Dirichlet gradient wherever that is accurate.
+
+    Elsewhere the gradient is that of the gamma draws, which is noisier. The largest boost in each
+    row must be 1.
+    """
     draws = draws if log_boost is None else draws * log_boost.exp()
     shares = draws / draws.sum(-1, keepdim=True)
     if not torch.is_grad_enabled() or a.is_mps or a.shape[-1] == 1:
         return shares
-    is_ordinary = ((a >= _ORDINARY[0]) & (a <= _ORDINARY[1])).all(-1, keepdim=True)
-    steadier = _AlongMarginals.apply(a.where(is_ordinary, 1), draws.detach().where(is_ordinary, 1))
-    return steadier if can_read(a) and is_ordinary.all() else steadier.where(is_ordinary, shares)
+    in_range = ((a >= _ACCURATE_RANGE[0]) & (a <= _ACCURATE_RANGE[1])).all(-1, keepdim=True)
+    less_noisy = _DirichletGradient.apply(a.where(in_range, 1), draws.detach().where(in_range, 1))
+    return less_noisy if can_read(a) and in_range.all() else less_noisy.where(in_range, shares)
 
 
-class _AlongMarginals(torch.autograd.Function):
+class _DirichletGradient(torch.autograd.Function):
     """Normalises gamma draws, with torch's Dirichlet gradient (Jankowiak and Obermeyer 2018).
 
-    It depends on the shares alone, so it lacks the noise that their sum adds to the draws' own.
+    That gradient depends only on the shares. The gamma draws' own also depends on their sum,
+    which adds noise.
     """
 
     generate_vmap_rule = True
@@ -139,7 +146,7 @@ class _AlongMarginals(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         concentration, draws = ctx.saved_tensors
-        # In float32 a share near 1 would have lost its distance from it.
+        # In float64, since float32 would round away a share's small distance from 1.
         shares = draws.double() / draws.double().sum(-1, keepdim=True)
         a = concentration.double().expand(shares.shape)
         total = a.sum(-1, keepdim=True).expand(shares.shape)

@@ -17,16 +17,16 @@ from torchsamp.distributions._dirichlet import Dirichlet
 from torchsamp.distributions._gamma import Gamma
 
 
-def _register(ours: type[Distribution], torchs: type[Distribution], *names: str) -> None:
+def _register(our_class: type[Distribution], torch_class: type[Distribution], *names: str) -> None:
     def wide(law: Distribution) -> Distribution:
         parameters = {name: widened(getattr(law, name)) for name in names}
-        return torchs(**parameters, validate_args=False)  # type: ignore[arg-type]
+        return torch_class(**parameters, validate_args=False)  # type: ignore[arg-type]
 
     def divergence(p: Distribution, q: Distribution) -> Tensor:
         return kl_divergence(wide(p), wide(q)).to(place(*tensors_of([p, q])).dtype)
 
-    for pair in itertools.product((ours, torchs), repeat=2):
-        if ours in pair:
+    for pair in itertools.product((our_class, torch_class), repeat=2):
+        if our_class in pair:
             register_kl(*pair)(divergence)
 
 

@@ -1,6 +1,6 @@
 """Densities, cdfs and quantiles that keep their slope at the edge of the support.
 
-With an exponent of 0 a factor is constant, but torch's ``xlogy`` gives it the slope 0 / 0 there.
+A factor ``x ** 0`` is constant, but torch's ``xlogy`` gives its logarithm the slope 0 / 0 at x = 0.
 """
 
 from collections.abc import Callable
@@ -23,6 +23,7 @@ def log_complement_power(exponent: Tensor, base: Tensor) -> Tensor:
 
 
 def _off_flat_edge(base: Tensor, exponent: Tensor, edge: float) -> Tensor:
+    """Move ``base`` off the edge where the exponent is 0, which changes only the gradient."""
     if not (base.requires_grad or is_traced()):
         return base
     return base.where((exponent != 0) | (base != edge), 1 - edge)

@@ -17,10 +17,12 @@ from torchsamp.distributions._supports import Atoms
 
 
 class Empirical(Law):
-    """The discrete law with mass 1/n on each of n observations; its draws are a bootstrap.
+    r"""The discrete law with mass 1/n on each of n observations; its draws are a bootstrap.
 
-    For scalar data, ``cdf(x)`` is the fraction of observations at most x, and ``icdf(p)`` is the
-    smallest observation whose ``cdf`` reaches p, without interpolation.
+    .. math:: F(x) = \frac1n \sum_{i = 1}^n \mathbf{1}[x_i \le x]
+
+    That is ``cdf(x)`` for scalar data, and ``icdf(p)`` is the smallest observation whose ``cdf``
+    reaches p, without interpolation.
 
     Args:
         data: Finite observations along axis 0, of shape ``(n, *event_shape)``.
@@ -47,7 +49,7 @@ class Empirical(Law):
 
     @property
     def support(self) -> constraints.Constraint:
-        """Discrete, and open to any real point: those not observed have mass 0."""
+        """Discrete, but any real point is accepted. Those not observed have mass 0."""
         return constraints.independent(Atoms(), len(self.event_shape))
 
     @lazy_property
@@ -77,17 +79,17 @@ class Empirical(Law):
             matches = self._count_equal_rows(value.detach())
         else:
             matches = self._rank(value, right=True) - self._rank(value, right=False)
-        return self._broadcast(self._share(matches.to(value.dtype)).log())
+        return self._broadcast(self._divide_by_size(matches.to(value.dtype)).log())
 
     def _cdf(self, value: Tensor) -> Tensor:
-        levels = self._share(self._rank(value, right=True).to(value.dtype))
+        levels = self._divide_by_size(self._rank(value, right=True).to(value.dtype))
         return self._broadcast(levels.masked_fill(value.isnan(), math.nan))
 
     def _icdf(self, value: Tensor) -> Tensor:
         size = len(self.data)
         # Not ceil(p n), whose rounding would break icdf(cdf(x)) == x.
         nearest = (value.detach() * size).round()
-        rank = nearest.long() + (self._share(nearest) < value)
+        rank = nearest.long() + (self._divide_by_size(nearest) < value)
         index = self._order.take((rank - 1).clamp(0, size - 1))
         return self._broadcast(look_up(self.data, index))
 
@@ -105,8 +107,11 @@ class Empirical(Law):
         counts = self.data.detach().unique(dim=0, return_counts=True)[1]
         return torch.special.entr(counts.to(self.data.dtype) / len(self.data)).sum()
 
-    def _share(self, counts: Tensor) -> Tensor:
-        """Dividing by a Python number, CUDA multiplies by its reciprocal, so n / n can miss 1."""
+    def _divide_by_size(self, counts: Tensor) -> Tensor:
+        """Divides by a tensor, so that n / n is exactly 1.
+
+        Given a Python number, CUDA would multiply by its reciprocal instead.
+        """
         return counts / counts.new_full((), len(self.data))
 
     def _rank(self, value: Tensor, *, right: bool) -> Tensor:

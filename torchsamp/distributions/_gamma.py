@@ -12,15 +12,18 @@ from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, as_parameters, compact
 from torchsamp._core.precision import cast_positive, widened
 from torchsamp.distributions._edges import log_power, with_edge_slope
-from torchsamp.distributions._scaling import keep_infinite
+from torchsamp.distributions._scaling import map_finite
 from torchsamp.special import gammainc, gammaincinv
 
 
 class Gamma(Law, torch.distributions.Gamma):
-    """The law with density ``b^a x^(a - 1) exp(-b x) / Gamma(a)`` on x > 0.
+    r"""The gamma law on x > 0.
+
+    .. math:: p(x) = \frac{b^a}{\Gamma(a)} x^{a - 1} e^{-b x}
 
     Adds to torch's class an ``icdf``, a ``cdf`` that is differentiable in a, and faster large
-    draws, by Marsaglia and Tsang (2000), "A simple method for generating gamma variables".
+    draws. They follow `Marsaglia and Tsang (2000) <https://doi.org/10.1145/358407.358414>`__, "A
+    simple method for generating gamma variables".
 
     Args:
         concentration: The shape a, positive.
@@ -52,7 +55,7 @@ class Gamma(Law, torch.distributions.Gamma):
         draws, log_boost = gamma_factors(self.concentration, shape, generator)
         if log_boost is None:
             return draws / self.rate
-        # A small rate can bring back into range a boost that would underflow alone.
+        # The rate is applied in log space: the boost may underflow where boost / rate does not.
         return draws * (log_boost - compact(self.rate).log()).exp()
 
     def _cast_draws(self, draws: Tensor) -> Tensor:
@@ -79,12 +82,12 @@ class Gamma(Law, torch.distributions.Gamma):
     def _icdf(self, value: Tensor) -> Tensor:
         a = compact(self.concentration)
         standard = gammaincinv(a, value)
-        # A small rate can bring back into range a quantile that underflows alone.
+        # The standard quantile may underflow where quantile / rate does not.
         if (compact(self.rate) < 1).any() and _underflows(standard):
             standard = gammaincinv(widened(a), value)
-            result = keep_infinite(lambda x: x / widened(self.rate), standard)
+            result = map_finite(lambda x: x / widened(self.rate), standard)
         else:
-            result = keep_infinite(lambda x: x / self.rate, standard)
+            result = map_finite(lambda x: x / self.rate, standard)
         return with_edge_slope(result, value, value == 0, lambda: -self._log_prob(result))
 
     def _entropy(self) -> Tensor:
@@ -93,5 +96,5 @@ class Gamma(Law, torch.distributions.Gamma):
 
 
 def _underflows(points: Tensor) -> bool:
-    """Whether float64 would hold some of the non-negative points better."""
+    """Whether float64 would help: some of the non-negative points are subnormal or 0."""
     return points.dtype != torch.float64 and bool((points < torch.finfo(points.dtype).tiny).any())

@@ -23,7 +23,7 @@ Indices = Sequence[int] | Tensor | int
 
 
 class Conditional(NamedTuple):
-    """The normal law of the unobserved coordinates, and how surprising the observed ones were."""
+    """The normal law of the unobserved coordinates, and what the t law needs to rescale it."""
 
     loc: Tensor
     root: Root
@@ -44,7 +44,7 @@ class Located(Law):
 
     @staticmethod
     def _vanish_at_infinity(log_density: Tensor, value: Tensor) -> Tensor:
-        """The triangular solve subtracts infinities there, which gives NaN."""
+        """Give infinite points a log density of -inf, where the triangular solve gives NaN."""
         if can_read(log_density) and not log_density.isnan().any():
             return log_density
         return log_density.masked_fill(value.isinf().any(-1), -math.inf)
@@ -58,7 +58,9 @@ class Located(Law):
         kept = self._coordinates(indices)
         with no_autocast(self.loc.device):
             rows = self._root.factor[..., kept, :]
-            root = Root(_triangular(rows), True) if self._root.definite else _square(rows)
+            root = (
+                Root(_cholesky_of_gram(rows), True) if self._root.definite else _root_of_gram(rows)
+            )
         return self.loc[..., kept], root
 
     def _condition(self, indices: Indices, values: TensorLike) -> Conditional:
@@ -79,7 +81,7 @@ class Located(Law):
 
     def _condition_definite(self, given: list[int], free: list[int], values: Tensor) -> Conditional:
         """With the given coordinates first, the Cholesky factor's last block is the answer."""
-        tril, k = _triangular(self._root.factor[..., given + free, :]), len(given)
+        tril, k = _cholesky_of_gram(self._root.factor[..., given + free, :]), len(given)
         noise = solve_tril(tril[..., :k, :k], values - self.loc[..., given])
         loc = self.loc[..., free] + apply_matrix(tril[..., k:, :k], noise)
         return Conditional(loc, Root(tril[..., k:, k:], True), widened(noise).square().sum(-1), k)
@@ -90,7 +92,7 @@ class Located(Law):
         deviation = torch.linalg.vector_norm(factor.detach(), dim=-1)
         unit = deviation.where(deviation > 0, 1)[..., given]
         rows, offsets = factor[..., given, :] / unit[..., None], (values - centre) / unit
-        # The root of the level at which eigenvalues are rounding, as in `eigen_root`.
+        # The square root of the threshold below which `eigen_root` treats eigenvalues as 0.
         cutoff = math.sqrt(2 * math.sqrt(factor.shape[-1]) * torch.finfo(factor.dtype).eps)
         inverse = torch.linalg.pinv(rows, rtol=cutoff)
         noise = apply_matrix(inverse, offsets)
@@ -106,7 +108,7 @@ class Located(Law):
         is_random = torch.linalg.vector_norm(residual, dim=-1) > cutoff * deviation[..., free]
         return Conditional(
             self.loc[..., free] + apply_matrix(others, noise),
-            _square(residual * is_random[..., None]),
+            _root_of_gram(residual * is_random[..., None]),
             widened(noise).square().sum(-1),
             (inverse.mT * rows).detach().sum((-2, -1)).round(),
         )
@@ -127,12 +129,12 @@ class Located(Law):
         return coordinates
 
 
-def _triangular(rows: Tensor) -> Tensor:
+def _cholesky_of_gram(rows: Tensor) -> Tensor:
     """The Cholesky factor of ``rows @ rows.mT``, for independent rows, without that product."""
     tril = torch.linalg.qr(rows.mT).R.mT
     return tril * tril.diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
 
 
-def _square(rows: Tensor) -> Root:
+def _root_of_gram(rows: Tensor) -> Root:
     """A square root of ``rows @ rows.mT``, for any rows."""
     return matrix_root("the reduced matrix", rows @ rows.mT, validate=False)

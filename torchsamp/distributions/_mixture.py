@@ -21,12 +21,14 @@ from torchsamp.distributions._supports import Union
 
 
 class Mixture(Law):
-    """The law that draws from component k with probability ``w_k``.
+    r"""The law that draws from component k with probability :math:`w_k`.
 
-    Unlike in torch's ``MixtureSameFamily``, components may differ in family and support. The
-    density is ``sum_k w_k p_k(x)``, with ``p_k`` 0 outside its support. Where discrete and
-    continuous components meet, as in a zero-inflated law, ``log_prob`` is the log mass at an atom
-    and the log density elsewhere. ``cdf`` and ``icdf`` need a ``cdf`` in every component.
+    .. math:: p(x) = \sum_k w_k \, p_k(x)
+
+    Unlike in torch's ``MixtureSameFamily``, components may differ in family and support; each
+    :math:`p_k` is 0 outside its own. Where discrete and continuous components meet, as in a
+    zero-inflated law, ``log_prob`` is the log mass at an atom and the log density elsewhere.
+    ``cdf`` and ``icdf`` need a ``cdf`` in every component.
 
     Args:
         weights: Non-negative, of shape (..., k); they are normalised.
@@ -70,7 +72,7 @@ class Mixture(Law):
         return Union([part.support for _, part in self._parts()])
 
     def _parts(self) -> Iterator[tuple[Tensor, Component]]:
-        """Each component with its weight. Inner mixtures are opened, to show their atoms."""
+        """Each component with its weight. Nested mixtures are flattened to expose their atoms."""
         for weight, part in zip(self.weights.unbind(-1), self._wrapped, strict=True):
             if isinstance(part.law, Mixture):
                 yield from ((weight * share, inner) for share, inner in part.law._parts())
@@ -90,7 +92,7 @@ class Mixture(Law):
                 continue
             if law.batch_shape.numel() == 1:
                 draws = draw_from(law, slots.shape, generator).reshape(-1, *self.event_shape)
-            else:  # members differ, and a distribution cannot be asked for only some of them
+            else:  # batch members differ, and a distribution can only draw all of them at once
                 wide = law if law.batch_shape == self.batch_shape else law.expand(self.batch_shape)
                 draws = draw_from(wide, sample_shape, generator).reshape(result.shape)[slots]
             result.index_copy_(0, slots, draws.to(result))
@@ -102,14 +104,14 @@ class Mixture(Law):
 
     def _log_mass_and_density(self, value: Tensor) -> tuple[Tensor, Tensor]:
         events = value.shape[: value.dim() - len(self.event_shape)]
-        nothing = value.new_full(broadcast_batch(value=events, law=self.batch_shape), -math.inf)
+        log_zero = value.new_full(broadcast_batch(value=events, law=self.batch_shape), -math.inf)
         masses: list[tuple[Tensor, Tensor]] = []
         densities: list[tuple[Tensor, Tensor]] = []
         for weight, part in self._parts():
             (masses if part.support.is_discrete else densities).append(
                 (weight, part.log_prob(value))
             )
-        return _log_weighted_sum(masses, nothing), _log_weighted_sum(densities, nothing)
+        return _log_weighted_sum(masses, log_zero), _log_weighted_sum(densities, log_zero)
 
     def _cdf(self, value: Tensor) -> Tensor:
         level = total = value.new_zeros(())
@@ -128,12 +130,15 @@ class Mixture(Law):
                 log_mass, log_density = self._log_mass_and_density(points)
                 slope = (-log_density).exp().nan_to_num(0, 0).where(log_mass == -math.inf, 0)
             points = points + slope * (gap - gap.detach())
-        return points if is_inner.all() else points.where(is_inner, self._end(levels == 1))
+        return points if is_inner.all() else points.where(is_inner, self._support_end(levels == 1))
 
-    def _end(self, is_upper: Tensor) -> Tensor:
+    def _support_end(self, is_upper: Tensor) -> Tensor:
         """An end of the support, which bisection would miss where a tail underflows."""
         signs = is_upper * 2.0 - 1
-        ends = [(signs * part.end(is_upper)).where(w > 0, -math.inf) for w, part in self._parts()]
+        ends = [
+            (signs * part.support_end(is_upper)).where(w > 0, -math.inf)
+            for w, part in self._parts()
+        ]
         return signs * functools.reduce(torch.maximum, ends).detach()
 
     def _mean(self) -> Tensor:
@@ -153,15 +158,16 @@ class Mixture(Law):
         return functools.reduce(torch.add, terms)
 
 
-def _log_weighted_sum(pairs: list[tuple[Tensor, Tensor]], nothing: Tensor) -> Tensor:
-    """``log sum w p`` over pairs ``(w, log p)``; ``nothing`` is -inf in the result's shape."""
-    terms = [nothing]
+def _log_weighted_sum(pairs: list[tuple[Tensor, Tensor]], log_zero: Tensor) -> Tensor:
+    """``log sum w p`` over pairs ``(w, log p)``; ``log_zero`` is -inf in the result's shape."""
+    terms = [log_zero]
     for weight, log_prob in pairs:
         term = log_prob + weight.where(weight > 0, 1).log()
         # Selecting, not adding -inf, keeps the gradient finite where no term has any mass.
-        terms.append(term.where((weight > 0) & (term != -math.inf), nothing))
+        terms.append(term.where((weight > 0) & (term != -math.inf), log_zero))
     total = torch.stack(terms).logsumexp(0)
-    # A weight of 0 adds nothing, yet has the derivative p / sum. The cap keeps sums of it finite.
+    # A weight of 0 was left out above, but its derivative is p / sum, so add that back. The cap
+    # keeps sums of such derivatives finite.
     cap = math.log(torch.finfo(total.dtype).max) / 2
     for weight, log_prob in pairs:
         if is_tracked(weight):

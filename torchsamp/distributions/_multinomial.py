@@ -25,11 +25,13 @@ _SERIES_FROM = 1000.0
 
 
 class Multinomial(Law):
-    """How many of n independent trials fall in each cell: ``n! prod_i p_i^x_i / x_i!``.
+    r"""How many of n independent trials fall in each cell.
 
-    The cells are halved again and again, and each group's count is shared between its halves by a
-    binomial draw, so the cost does not grow with n. torch's class draws every trial, takes one n
-    for the whole batch and returns floats. Here draws are int64, and are computed in float64.
+    .. math:: P(x) = n! \prod_i \frac{p_i^{x_i}}{x_i!}
+
+    The cells are split in half repeatedly, and a binomial draw divides each group's count between
+    its halves, so the cost does not grow with n. torch's class draws every trial, takes one n for
+    the whole batch and returns floats. Here draws are int64, and are computed in float64.
 
     Args:
         total_count: The whole numbers n, from 0 to 2^53 - 1. They broadcast with the batch.
@@ -122,7 +124,8 @@ class Multinomial(Law):
         return counts[..., :size].to(torch.int64, memory_format=torch.contiguous_format)
 
     def _log_prob(self, value: Tensor) -> Tensor:
-        # As deviances from the expected counts, since log factorials are large and cancel (Loader).
+        # Log factorials are large and cancel, so use Loader's form: deviances from the expected
+        # counts.
         total = self.total_count.double()
         expected, seen = total[..., None] * self._probs, value.clamp(min=1)
         excess = (expected - value) / seen
@@ -132,7 +135,7 @@ class Multinomial(Law):
             (total[..., None] / seen).log() + self._logits,
         )
         terms = value * log_ratio.where(value > 0, 0) - (expected - value)
-        return _stirling_rest(total) + (terms - _stirling_rest(value)).sum(-1)
+        return _log_factorial_remainder(total) + (terms - _log_factorial_remainder(value)).sum(-1)
 
     def _mean(self) -> Tensor:
         return self.total_count[..., None] * self._probs
@@ -141,7 +144,7 @@ class Multinomial(Law):
         return self._mean() * (1 - self._probs)
 
 
-def _stirling_rest(count: Tensor) -> Tensor:
+def _log_factorial_remainder(count: Tensor) -> Tensor:
     """``log(n!) - n log(n) + n``."""
     large = count.clamp(min=_SERIES_FROM)
     series = (2 * math.pi * large).log() / 2 + (1 / 12 - large**-2 / 360) / large

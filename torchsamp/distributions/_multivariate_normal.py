@@ -24,12 +24,14 @@ from torchsamp.distributions._located import Indices, Located
 
 
 class MultivariateNormal(Located, torch.distributions.MultivariateNormal):
-    """The law of ``loc + A z``, for standard normal z and any A with ``A A^T`` the covariance.
+    r"""The normal law on vectors, with mean :math:`\mu` and covariance :math:`\Sigma`.
 
-    Adds to torch's class `marginal`, `condition` and singular covariances. A is the Cholesky
-    factor or, where that does not exist, the eigen root; no jitter is added. A singular law has no
-    density, so its ``log_prob``, ``entropy``, ``scale_tril``, ``precision_matrix`` and KL
-    divergences raise ``ValueError``.
+    .. math:: x = \mu + A z, \qquad z \sim N(0, I), \qquad A A^\top = \Sigma
+
+    Adds to torch's class `marginal`, `condition` and singular covariances. A is the Cholesky factor
+    or, where that does not exist, a root from the eigendecomposition; no jitter is added. A
+    singular law has no density, so its ``log_prob``, ``entropy``, ``scale_tril``,
+    ``precision_matrix`` and KL divergences raise ``ValueError``.
 
     Args:
         loc: The mean, of shape (..., d).

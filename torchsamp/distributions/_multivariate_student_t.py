@@ -19,17 +19,21 @@ from torchsamp.distributions._scaling import widen_on_overflow
 
 
 class MultivariateStudentT(Located):
-    """The law of ``loc + y / sqrt(V / df)``, for y ~ N(0, S) and one chi-squared V.
+    r"""Student's t law on vectors.
 
-    Its density is proportional to ``(1 + q / df)^(-(df + d) / 2)``, where
-    ``q = (x - loc)^T S^-1 (x - loc)``. If S is singular there is none, and ``log_prob`` and
-    ``entropy`` raise ``ValueError``.
+    .. math::
+
+        p(x) \propto \left(1 + \frac{(x - \mu)^\top S^{-1} (x - \mu)}{\nu}\right)^{-(\nu + d) / 2}
+
+    A draw is :math:`\mu + y / \sqrt{V / \nu}`, for :math:`y \sim N(0, S)` and one
+    :math:`V \sim \chi^2_\nu` shared by all coordinates. If S is singular there is no density, and
+    ``log_prob`` and ``entropy`` raise ``ValueError``.
 
     Args:
-        df: The positive degrees of freedom; infinity gives the normal law.
-        loc: The centre, of shape (..., d).
+        df: The positive degrees of freedom :math:`\nu`; infinity gives the normal law.
+        loc: The centre :math:`\mu`, of shape (..., d).
         scale_matrix: The positive semidefinite S, of shape (..., d, d). The covariance is
-            ``S df / (df - 2)``.
+            :math:`S \nu / (\nu - 2)`.
         validate_args: Whether to check parameters and values; torch's default if ``None``.
 
     Example:
@@ -62,7 +66,7 @@ class MultivariateStudentT(Located):
             check_finite("loc", loc)
         with no_autocast(placement.device):
             root = matrix_root("scale_matrix", matrix, validate=validate)
-        setattr(self, "scale_matrix", matrix)  # noqa: B010  (which mypy takes for read-only)
+        setattr(self, "scale_matrix", matrix)  # noqa: B010  (mypy takes it for read-only)
         self._assemble(df, loc, root, placement, validate)
 
     def marginal(self, indices: Indices) -> "MultivariateStudentT":
@@ -70,11 +74,11 @@ class MultivariateStudentT(Located):
         return self._with(self.df, *self._marginal(indices))
 
     def condition(self, indices: Indices, values: TensorLike) -> "MultivariateStudentT":
-        """The law of the other coordinates, in their order, given ``x[..., indices] == values``.
+        r"""The law of the other coordinates, in their order, given ``x[..., indices] == values``.
 
-        It has ``df + k`` degrees of freedom, and the normal's conditional matrix times
-        ``(df + q) / (df + k)``. Here q is the values' squared Mahalanobis distance, and k counts
-        the linearly independent coordinates among them.
+        It has :math:`\nu + k` degrees of freedom, and its scale matrix is the normal law's
+        conditional covariance times :math:`(\nu + q) / (\nu + k)`. Here q is the values' squared
+        Mahalanobis distance, and k counts the linearly independent coordinates among them.
 
         Args:
             indices: The observed coordinates.
@@ -82,9 +86,9 @@ class MultivariateStudentT(Located):
         """
         loc, root, squared_distance, rank = self._condition(indices, values)
         df = widened(_student.finite_df(self.df))
-        stretch = ((df + squared_distance) / (df + rank)).sqrt().to(loc.dtype)
-        stretched = Root(root.factor * stretch[..., None, None], root.definite)
-        return self._with(self.df + rank, loc, stretched)
+        multiplier = ((df + squared_distance) / (df + rank)).sqrt().to(loc.dtype)
+        scaled_root = Root(root.factor * multiplier[..., None, None], root.definite)
+        return self._with(self.df + rank, loc, scaled_root)
 
     @lazy_property
     def scale_matrix(self) -> Tensor:
@@ -93,7 +97,7 @@ class MultivariateStudentT(Located):
 
     @property
     def covariance_matrix(self) -> Tensor:
-        """``S df / (df - 2)``; not finite for df of 2 or less."""
+        r"""The covariance :math:`S \nu / (\nu - 2)`; not finite for df of 2 or less."""
         return self.scale_matrix * _student.standard_variance(self.df)[..., None, None]
 
     def _assemble(
@@ -111,9 +115,9 @@ class MultivariateStudentT(Located):
         return new
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
-        stretch = _student.draw_stretch(self.df, shape, generator)[..., None]
+        multiplier = _student.draw_multiplier(self.df, shape, generator)[..., None]
         centred = correlated_normal(self._root.factor, shape, generator)
-        return torch.addcmul(self.loc, centred, stretch)
+        return torch.addcmul(self.loc, centred, multiplier)
 
     def _cast_draws(self, draws: Tensor) -> Tensor:
         return cast_finite(draws, self._placement.dtype, overwrite=True)

@@ -46,13 +46,13 @@ def to_pyro(distribution: Distribution) -> Any:
 
 
 class _Wrapper(Distribution):
-    """The half of the adapter that needs no Pyro: it hands every question to ``base_dist``."""
+    """The half of the adapter that needs no Pyro: it forwards every call to ``base_dist``."""
 
     arg_constraints: dict[str, Constraint] = {}  # noqa: RUF012
 
     def __init__(self, base_dist: Distribution) -> None:
         self.base_dist = base_dist
-        # Attributes and not properties, because Pyro's `has_rsample_` assigns to the first.
+        # Plain attributes, because Pyro's `has_rsample_` assigns to `has_rsample`.
         self.has_rsample = base_dist.has_rsample
         self.has_enumerate_support = base_dist.has_enumerate_support
         super().__init__(base_dist.batch_shape, base_dist.event_shape, validate_args=False)

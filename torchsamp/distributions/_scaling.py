@@ -1,4 +1,4 @@
-"""Moving between a law and its standard form, whose points may be out of range when its are not."""
+"""Shifting and scaling, where the standard form may overflow although the law's values do not."""
 
 from collections.abc import Callable
 
@@ -10,7 +10,7 @@ from torchsamp._core.precision import widened
 
 
 def widen_on_overflow(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-    """``function(*tensors)``, in float64 unless the result is known to be finite without it."""
+    """``function(*tensors)``, in float64 unless a first try shows that nothing overflows."""
     if all(can_read(tensor) for tensor in tensors):
         result = function(*tensors)
         if result.dtype == torch.float64 or result.detach().sum().isfinite():
@@ -18,8 +18,8 @@ def widen_on_overflow(function: Callable[..., Tensor], *tensors: Tensor) -> Tens
     return function(*map(widened, tensors))
 
 
-def keep_infinite(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
-    """An increasing affine map, where one infinite point would make its gradients NaN."""
+def map_finite(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+    """Apply an increasing affine map, skipping infinities, which would make its gradients NaN."""
     if not torch.is_grad_enabled() or (can_read(points) and points.detach().sum().isfinite()):
         return function(points)
     is_end = points.isinf()

@@ -11,7 +11,8 @@ from torchsamp._core.gamma import gamma_factors
 from torchsamp._core.noise import Generator, uniform
 from torchsamp._core.parameters import compact
 
-_NORMAL_DF = 1e18  # the law is normal to rounding from here on, and its square fits in float32
+# From this df on the law is normal to within rounding, and df squared still fits in float32.
+_NORMAL_DF = 1e18
 _SERIES_FROM = 20.0  # where the asymptotic series below reach float64's precision
 _RESCALE_FROM = 1e9
 _POLAR_FROM = 4096  # draws
@@ -39,19 +40,19 @@ def draw_polar(df: Tensor, shape: torch.Size, generator: Generator) -> Tensor:
 
 def suits_polar(df: Tensor, shape: torch.Size) -> bool:
     """Whether `draw_polar` is the faster way, and its squared radius cannot overflow."""
-    if df.requires_grad and torch.is_grad_enabled():  # its gradient in df is the noisier one
+    if df.requires_grad and torch.is_grad_enabled():  # the gamma route's gradient is less noisy
         return False
     return can_read(df) and shape.numel() >= _POLAR_FROM and bool((compact(df) >= 1).all())
 
 
-def draw_stretch(df: Tensor, shape: torch.Size, generator: Generator) -> Tensor:
+def draw_multiplier(df: Tensor, shape: torch.Size, generator: Generator) -> Tensor:
     """Finite draws of ``sqrt(df / chi2(df))``, which turn normal draws into t draws."""
     half = finite_df(df) / 2
     draws, log_boost = gamma_factors(half, shape, generator)
     if log_boost is None:
         return (half / draws).sqrt()
-    log_stretch = ((half / draws).log() - log_boost) / 2
-    return log_stretch.clamp(max=math.log(torch.finfo(draws.dtype).max) - 1e-3).exp()
+    log_multiplier = ((half / draws).log() - log_boost) / 2
+    return log_multiplier.clamp(max=math.log(torch.finfo(draws.dtype).max) - 1e-3).exp()
 
 
 def standard_log_prob(df: Tensor, points: Tensor) -> Tensor:
@@ -64,7 +65,7 @@ def standard_entropy(df: Tensor, size: int) -> Tensor:
     df = finite_df(df)
     a, h = df / 2, size / 2
     large = a.where(a >= _SERIES_FROM, _SERIES_FROM)
-    series = (h / large).log1p() + _digamma_tail(large + h) - _digamma_tail(large)
+    series = (h / large).log1p() + _digamma_remainder(large + h) - _digamma_remainder(large)
     digamma_gap = torch.where(a < _SERIES_FROM, (a + h).digamma() - a.digamma(), series)
     return (a + h) * digamma_gap - _log_peak(df, size)
 
@@ -76,7 +77,7 @@ def standard_variance(df: Tensor) -> Tensor:
 
 
 def _log_kernel(df: Tensor, points: Tensor) -> Tensor:
-    """``log(1 + |x|^2 / df)``. Heavy tails reach points whose squares overflow."""
+    """``log(1 + |x|^2 / df)``, rescaled for far points, whose squares would overflow."""
     largest = points.detach().abs().amax(-1)
     is_far = largest > _RESCALE_FROM
     if can_read(is_far) and not is_far.any():
@@ -94,18 +95,18 @@ def _log_peak(df: Tensor, size: int) -> Tensor:
     if not (can_read(is_small) and is_small.all()):
         large = a.where(~is_small, _SERIES_FROM)
         series = (large + (h - 0.5)) * (h / large).log1p() - h
-        series = series + _lgamma_tail(large + h) - _lgamma_tail(large)
+        series = series + _lgamma_remainder(large + h) - _lgamma_remainder(large)
         log_ratio = log_ratio.where(is_small, series)
     return log_ratio - h * math.log(2 * math.pi)
 
 
-def _lgamma_tail(x: Tensor) -> Tensor:
+def _lgamma_remainder(x: Tensor) -> Tensor:
     """``lgamma(x)`` less Stirling's formula."""
     t = x**-2
     return (1 / 12 - t * (1 / 360 - t * (1 / 1260 - t / 1680))) / x
 
 
-def _digamma_tail(x: Tensor) -> Tensor:
+def _digamma_remainder(x: Tensor) -> Tensor:
     """``digamma(x) - log(x)``."""
     t = x**-2
     return -0.5 / x - t * (1 / 12 - t * (1 / 120 - t * (1 / 252 - t / 240)))

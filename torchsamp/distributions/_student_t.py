@@ -11,21 +11,26 @@ from torchsamp._core.noise import Generator, normal
 from torchsamp._core.parameters import TensorLike, as_parameters, compact
 from torchsamp._core.precision import cast_finite, widened
 from torchsamp.distributions import _student
-from torchsamp.distributions._scaling import keep_infinite, widen_on_overflow
+from torchsamp.distributions._scaling import map_finite, widen_on_overflow
 from torchsamp.special import student_t_cdf, student_t_icdf
 
 
 class StudentT(Law, torch.distributions.StudentT):
-    """The law of ``loc + scale * Z / sqrt(V / df)`` for normal Z and chi-squared V.
+    r"""Student's t law, with a location and a scale.
+
+    .. math::
+
+        X = \mu + \frac{\sigma Z}{\sqrt{V / \nu}}, \qquad Z \sim N(0, 1), \qquad V \sim \chi^2_\nu
 
     Adds to torch's class ``cdf``, ``icdf``, and a density that stays accurate for large df. Big
-    samples on the CPU with df of at least 1 follow Bailey (1994), "Polar generation of random
-    variates with the t-distribution".
+    samples on the CPU with df of at least 1 follow
+    `Bailey (1994) <https://doi.org/10.2307/2153537>`__, "Polar generation of random variates with
+    the t-distribution".
 
     Args:
-        df: The positive degrees of freedom; infinity gives the normal law.
-        loc: The centre.
-        scale: The positive scale.
+        df: The positive degrees of freedom :math:`\nu`; infinity gives the normal law.
+        loc: The centre :math:`\mu`.
+        scale: The positive scale :math:`\sigma`.
         validate_args: Whether to check parameters and values; torch's default if ``None``.
 
     Example:
@@ -56,8 +61,10 @@ class StudentT(Law, torch.distributions.StudentT):
         if _student.suits_polar(self.df, shape):
             draws = _student.draw_polar(self.df, shape, generator)
             return torch.addcmul(self.loc, self.scale, draws)
-        stretch = _student.draw_stretch(self.df, shape, generator)
-        return torch.addcmul(self.loc, self.scale * normal(shape, stretch, generator), stretch)
+        multiplier = _student.draw_multiplier(self.df, shape, generator)
+        return torch.addcmul(
+            self.loc, self.scale * normal(shape, multiplier, generator), multiplier
+        )
 
     def _cast_draws(self, draws: Tensor) -> Tensor:
         return cast_finite(draws, self._placement.dtype, overwrite=True)
@@ -74,18 +81,18 @@ class StudentT(Law, torch.distributions.StudentT):
     def _icdf(self, value: Tensor) -> Tensor:
         df = compact(self.df)
         standard, loc, scale = student_t_icdf(df, value), self.loc, self.scale
-        # A small scale can bring back into range a quantile that overflows alone.
+        # The standard quantile may overflow where scale * quantile does not.
         if (
             standard.dtype != torch.float64
             and (compact(scale) < 1).any()
             and standard.isinf().any()
         ):
             standard, loc, scale = student_t_icdf(widened(df), value), widened(loc), widened(scale)
-        return keep_infinite(lambda x: torch.addcmul(loc, scale, x), standard)
+        return map_finite(lambda x: torch.addcmul(loc, scale, x), standard)
 
     def _standardize(self, value: Tensor) -> Tensor:
         def standardize(value: Tensor, loc: Tensor, scale: Tensor) -> Tensor:
-            return keep_infinite(lambda x: (x - loc) / scale, value)
+            return map_finite(lambda x: (x - loc) / scale, value)
 
         return widen_on_overflow(standardize, value, self.loc, self.scale)
 

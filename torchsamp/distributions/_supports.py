@@ -18,7 +18,7 @@ class _Named(Constraint):
 
 
 class Atoms(_Named):
-    """Marks a law as discrete, while any real point may be asked for its mass."""
+    """The support of a discrete law whose ``log_prob`` accepts any real point."""
 
     is_discrete = True
 

@@ -25,15 +25,18 @@ from torchsamp.matrices._pair_updates import rotate_all_pairs
 
 
 class MatrixBingham(FollowsParameters):
-    """The law of n x k matrices with Q'Q = I and density proportional to exp tr(L Q' Psi Q).
+    r"""The matrix Bingham law on n x k matrices with orthonormal columns.
+
+    .. math:: p(Q) \propto \exp \operatorname{tr}(L Q^\top \Psi Q), \qquad Q^\top Q = I
 
     With k = n it lives on the orthogonal group, otherwise on a Stiefel manifold. Draws are
-    approximate: each is the last state of its own Gibbs chain, which turns pairs of columns as in
-    Hoff (2009), "Simulation of the matrix Bingham-von Mises-Fisher distribution", and pairs of rows
-    too. The normaliser is not computed, so this is not a ``Distribution`` and has no ``log_prob``.
+    approximate: each is the last state of its own Gibbs chain. The chain rotates pairs of columns
+    as in `Hoff (2009) <https://doi.org/10.1198/jcgs.2009.07177>`__, "Simulation of the matrix
+    Bingham-von Mises-Fisher distribution", and pairs of rows too. The normaliser is not computed,
+    so this is not a ``Distribution`` and has no ``log_prob``.
 
     Args:
-        matrix: The symmetric Psi, of shape (..., n, n), with eigenvalues of any sign.
+        matrix: The symmetric :math:`\Psi`, of shape (..., n, n), with eigenvalues of any sign.
         weights: The diagonal of L, of shape (..., k) with k at most n, in any order and of any
             sign. Columns of large weight gather around eigenvectors of large eigenvalue.
         validate_args: Whether to check the parameters and the argument of `unnormalized_log_prob`.
@@ -71,11 +74,14 @@ class MatrixBingham(FollowsParameters):
         """A matrix of highest density, without gradients. Any column may change sign."""
         n, k = self.event_shape
         vectors = self._eigenvectors.expand(*self.batch_shape, n, n)
-        ranks = self._ranks(k).unsqueeze(-2).expand(*self.batch_shape, n, k)
-        return vectors.gather(-1, ranks).to(self._placement.dtype)
+        indices = self._mode_indices(k).unsqueeze(-2).expand(*self.batch_shape, n, k)
+        return vectors.gather(-1, indices).to(self._placement.dtype)
 
     def unnormalized_log_prob(self, value: TensorLike) -> Tensor:
-        """tr(L Q' Psi Q) at ``value``: the log density, up to a function of the parameters."""
+        r"""The log density at ``value``, up to a function of the parameters.
+
+        .. math:: \operatorname{tr}(L Q^\top \Psi Q)
+        """
         wider = place(value, torch.empty(0, dtype=self._placement.dtype, device=self.matrix.device))
         frame = wider.tensor("value", value)
         if frame.shape[-2:] != self.event_shape:
@@ -113,14 +119,14 @@ class MatrixBingham(FollowsParameters):
         shape = check_shape(sample_shape) + self.batch_shape
         num_sweeps = check_int("num_sweeps", num_sweeps, 1)
         (n, k), device = self.event_shape, self.matrix.device
-        # Extra columns of weight 0 leave the law of the others alone, and let a column turn out of
-        # their span while the rest stay put.
+        # Extra columns of weight 0 do not change the law of the first k. Rotating with one lets a
+        # column leave the span of those k while the others stay fixed.
         width = min(n, 2 * k)
         # Only gaps between eigenvalues matter, and an offset would round them away.
         eigenvalues = self._eigenvalues - self._eigenvalues[..., n // 2, None]
         parameters = [
             values.expand(*self.batch_shape, values.shape[-1]).flatten().view(-1, values.shape[-1])
-            for values in (eigenvalues, self._padded_weights(width), self._ranks(width))
+            for values in (eigenvalues, self._padded_weights(width), self._mode_indices(width))
         ]
         draws = self.matrix.new_empty(shape.numel(), n, k)
         step = max(1, chunk_limit(device) // (n * width))
@@ -130,26 +136,28 @@ class MatrixBingham(FollowsParameters):
             for start in starts:
                 chains = torch.arange(start, min(start + step, len(draws)), device=device)
                 members = chains % self.batch_shape.numel()
-                rows, columns, ranks = (values[members].T.contiguous() for values in parameters)
+                rows, columns, indices = (values[members].T.contiguous() for values in parameters)
                 # In the eigenbasis of Psi, of shape (n, width, chains).
-                state = rows.new_zeros(n, width, len(chains)).scatter_(0, ranks[None], 1)
+                state = rows.new_zeros(n, width, len(chains)).scatter_(0, indices[None], 1)
                 for _ in range(num_sweeps):
                     rotate_all_pairs(state.transpose(0, 1), columns, rows, generator)
                     rotate_all_pairs(state, rows, columns, generator)
                     bar.update()
-                draws[start : start + step] = _finish(state[:, :k].permute(2, 0, 1), generator)
+                draws[start : start + step] = _sign_and_orthonormalize(
+                    state[:, :k].permute(2, 0, 1), generator
+                )
             return (self._eigenvectors @ draws.view(*shape, n, k)).to(self._placement.dtype)
 
     def _padded_weights(self, width: int) -> Tensor:
         return torch.nn.functional.pad(self.weights.detach(), (0, width - self.event_shape[1]))
 
-    def _ranks(self, width: int) -> Tensor:
-        """For the first ``width`` columns, which eigenvector each is at the mode."""
+    def _mode_indices(self, width: int) -> Tensor:
+        """The index of the eigenvector that each of the first ``width`` columns is at the mode."""
         order = self._padded_weights(self.event_shape[0]).argsort(dim=-1, stable=True)
         return order.argsort(-1)[..., :width]
 
 
-def _finish(frames: Tensor, generator: Generator) -> Tensor:
+def _sign_and_orthonormalize(frames: Tensor, generator: Generator) -> Tensor:
     """Draw the signs of rows and columns, which the density ignores, and undo rounding drift."""
     count, n, k = frames.shape
     signs = (uniform((count, n + k), frames, generator) < 0.5).to(frames.dtype).mul_(2).sub_(1)

@@ -31,7 +31,7 @@ def by_qr(
 def by_plain_qr(
     shape: torch.Size, n: int, k: int, special: bool, like: Placement, generator: Generator
 ) -> Tensor:
-    """`by_qr` in the few operations that vmap and the compiler know."""
+    """`by_qr`, using only operations that vmap and the compiler support."""
     frames, triangle = torch.linalg.qr(_gaussian((*shape, n, k), like, generator))
     frames = frames * torch.where(triangle.diagonal(0, -2, -1).real < 0, -1, 1).unsqueeze(-2)
     if not special:
@@ -77,7 +77,8 @@ def by_panels(
             if start == 0:
                 phases[:, 0] *= determinants
         gram = vectors @ vectors.mH
-        # Not from the product, where a long row's head would swamp the terms added after it.
+        # The diagonal is computed directly. In the product, a long row's large first entry would
+        # swamp the terms added after it.
         gram.diagonal(0, 1, 2).copy_(heads.abs().mul_(lengths))
         identity = torch.eye(size, dtype=like.dtype, device=like.device)
         inverse = torch.linalg.solve_triangular(gram, identity.neg_(), upper=False)
@@ -133,7 +134,7 @@ def _assemble(vectors: Tensor, scales: Tensor, phases: Tensor) -> Tensor:
 
 
 def _contract(weights: Tensor, rows: Tensor) -> Tensor:
-    """``(weights * rows).sum(0)``, without the temporary if each row is worth a launch."""
+    """``(weights * rows).sum(0)``. Large rows on the CPU are looped over, to save a temporary."""
     if not rows.is_cpu or rows[0].numel() < 1 << 13:
         return (weights * rows).sum(0)
     total = weights[0] * rows[0]
@@ -154,14 +155,14 @@ def _gaussian_trapezoid(
 ) -> Tensor:
     """Gaussian (count, k, n) matrices that are 0 below the diagonal, from few wasted draws."""
     top = k // 2 + 1
-    rest = k - top
+    bottom = k - top
     upper = _gaussian((count, top, n), like, generator)
     vectors = upper.new_empty(count, k, n)
     vectors[:, :top] = upper
-    # What the upper rows drew below the diagonal fills the triangle of the lower rows.
-    vectors[:, top:, top:k] = upper[:, 1 : rest + 1, :rest].mT
+    # The upper rows' draws below the diagonal are unused, so they fill the lower rows' triangle.
+    vectors[:, top:, top:k] = upper[:, 1 : bottom + 1, :bottom].mT
     if n > k:
-        vectors[:, top:, k:] = _gaussian((count, rest, n - k), like, generator)
+        vectors[:, top:, k:] = _gaussian((count, bottom, n - k), like, generator)
     return vectors.triu_()
 
 

@@ -25,11 +25,13 @@ def orthogonal(
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> Tensor:
-    """Uniform draws from O(n), the real n x n matrices with Q'Q = I.
+    r"""Uniform draws from O(n), the real n x n matrices with :math:`Q^\top Q = I`.
 
-    This Haar law is the only one that no fixed rotation or reflection changes. Draws are products
-    of random Householder reflections (Stewart, 1980). The Q that ``torch.linalg.qr`` gives for a
-    Gaussian matrix is not uniform until its signs are corrected (Mezzadri, 2007).
+    This is the Haar law, the only one that every fixed rotation or reflection leaves unchanged.
+    Draws are products of random Householder reflections, as in
+    `Stewart (1980) <https://doi.org/10.1137/0717034>`__. The Q that ``torch.linalg.qr`` gives for a
+    Gaussian matrix is not uniform until its signs are corrected; see
+    `Mezzadri (2007) <https://arxiv.org/abs/math-ph/0609050>`__.
 
     Args:
         n: The size, at least 1.
@@ -80,7 +82,7 @@ def unitary(
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> Tensor:
-    """Uniform draws from U(n), the complex n x n matrices with U^H U = I.
+    """Uniform draws from U(n), the complex n x n matrices with :math:`U^H U = I`.
 
     The arguments are those of `orthogonal`, except that ``dtype`` is a complex dtype or the
     matching real one: float64 gives complex128, and narrower real dtypes give complex64.
@@ -111,7 +113,7 @@ def stiefel(
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> Tensor:
-    """Uniform draws from the Stiefel manifold, the real n x k matrices with Q'Q = I.
+    r"""Uniform draws from the Stiefel manifold, the real n x k matrices with :math:`Q^\top Q = I`.
 
     They have the law of the first ``k`` columns of `orthogonal`, for k from 1 to n, and take
     O(n k^2) time and O(n k) memory. The other arguments are those of `orthogonal`.
@@ -177,7 +179,7 @@ def _batched_route(count: int, n: int, k: int, like: Placement) -> Callable[...,
 def _by_panels_in_float64(
     shape: torch.Size, n: int, k: int, special: bool, like: Placement, generator: Generator
 ) -> Tensor:
-    """Which TF32 leaves alone."""
+    """`by_panels` in float64, where TF32 does not round the products."""
     wide = Placement(torch.promote_types(like.dtype, torch.float64), like.device)
     return by_panels(shape, n, k, special, wide, generator)
 

@@ -8,14 +8,14 @@ from torchsamp.distributions._spheres._bingham_draw import Spectrum, draw_from_s
 
 
 def rotate_all_pairs(
-    vectors: Tensor, weights: Tensor, metric: Tensor, generator: Generator
+    vectors: Tensor, weights: Tensor, coordinate_weights: Tensor, generator: Generator
 ) -> None:
     """Turn each pair of ``vectors`` in place, by an angle drawn from its exact conditional law.
 
     Args:
         vectors: The rows of Q, or its columns, of shape (size, length, chains).
         weights: The a_i of each vector, of shape (size, chains).
-        metric: The b_j of each coordinate, of shape (length, chains).
+        coordinate_weights: The b_j of each coordinate, of shape (length, chains).
         generator: The source of randomness.
     """
     size = len(vectors)
@@ -29,8 +29,8 @@ def rotate_all_pairs(
         x, y = vectors[first], vectors[second]
         # Turning by t gives the exponent gap * (along * cos 2t + across * sin 2t).
         gap = weights[first] - weights[second]
-        weighted = x * metric
-        along = (weighted * x).addcmul_(y * metric, y, value=-1).sum(1).mul_(0.5)
+        weighted = x * coordinate_weights
+        along = (weighted * x).addcmul_(y * coordinate_weights, y, value=-1).sum(1).mul_(0.5)
         across = weighted.mul_(y).sum(1)
         sign = gap.sign()
         angle = torch.atan2(across * sign, along * sign).mul_(0.5)

@@ -12,12 +12,15 @@ from torchsamp._core.roots import symmetrize
 
 
 def polar(x: TensorLike) -> tuple[Tensor, Tensor]:
-    """Split real matrices as ``x = u @ p``, which torch.linalg does not offer.
+    r"""The polar decomposition ``x = u @ p`` of real matrices, which torch.linalg lacks.
+
+    .. math:: x = u p, \qquad p = (x^\top x)^{1/2}
 
     ``u`` is the nearest matrix to x with orthonormal columns (rows, if x is wide), and ``p`` is
-    the semidefinite square root of x'x (Higham, 1986). Derivatives of every order are finite where
-    singular values repeat, unlike those of ``torch.linalg.svd``. Below full rank ``u`` is one of
-    many, and its gradient leaves out the directions of zero singular values.
+    positive semidefinite; see `Higham (1986) <https://doi.org/10.1137/0907079>`__. Derivatives of
+    every order are finite where singular values repeat, unlike those of ``torch.linalg.svd``. Below
+    full rank ``u`` is not unique, and its gradient leaves out the directions of zero singular
+    values.
 
     Args:
         x: Finite, of shape (..., n, k).
@@ -39,8 +42,8 @@ def polar(x: TensorLike) -> tuple[Tensor, Tensor]:
         tall = matrix.mT if wide else matrix
         frame = _NearestFrame.apply(tall, *torch.linalg.svd(tall.detach(), full_matrices=False))
         frame = frame.mT if wide else frame
-        stretch = symmetrize(frame.mT @ matrix)
-    return frame.to(placement.dtype), stretch.to(placement.dtype)
+        p = symmetrize(frame.mT @ matrix)
+    return frame.to(placement.dtype), p.to(placement.dtype)
 
 
 class _NearestFrame(torch.autograd.Function):
@@ -59,11 +62,11 @@ class _NearestFrame(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
         matrix, frame, values, right = ctx.saved_tensors
         with no_autocast(grad.device):
-            stretch, inside = symmetrize(frame.mT @ matrix), frame.mT @ grad
-            result = frame @ _Lyapunov.apply(stretch, inside - inside.mT, values, right, True)
+            p, inside = symmetrize(frame.mT @ matrix), frame.mT @ grad
+            result = frame @ _Lyapunov.apply(p, inside - inside.mT, values, right, True)
             if frame.shape[-2] > frame.shape[-1]:
                 twice = 2 * torch.eye(frame.shape[-1], dtype=frame.dtype, device=frame.device)
-                inverse = _Lyapunov.apply(stretch, twice.expand_as(stretch), values, right, False)
+                inverse = _Lyapunov.apply(p, twice.expand_as(p), values, right, False)
                 result = result + (grad - frame @ inside) @ inverse
         return result, None, None, None
 
@@ -72,22 +75,20 @@ class _Lyapunov(torch.autograd.Function):
     """Solves P Y + Y P = C, given P = V S V'. Its derivative is another such solve."""
 
     @staticmethod
-    def forward(
-        stretch: Tensor, target: Tensor, values: Tensor, right: Tensor, skew: bool
-    ) -> Tensor:
-        turned, sums = right @ target @ right.mT, values[..., None] + values[..., None, :]
+    def forward(p: Tensor, target: Tensor, values: Tensor, right: Tensor, skew: bool) -> Tensor:
+        rotated, sums = right @ target @ right.mT, values[..., None] + values[..., None, :]
         if skew:  # or a small singular value would magnify the rounding left on the diagonal
-            turned = (turned - turned.mT) / 2
-        return right.mT @ (turned / sums).where(sums > 0, 0) @ right
+            rotated = (rotated - rotated.mT) / 2
+        return right.mT @ (rotated / sums).where(sums > 0, 0) @ right
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        stretch, _, values, right, ctx.skew = inputs
-        ctx.save_for_backward(stretch, output, values, right)
+        p, _, values, right, ctx.skew = inputs
+        ctx.save_for_backward(p, output, values, right)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None, None, None]:
-        stretch, solution, values, right = ctx.saved_tensors
+        p, solution, values, right = ctx.saved_tensors
         with no_autocast(grad.device):
-            adjoint = _Lyapunov.apply(stretch, grad, values, right, ctx.skew)
+            adjoint = _Lyapunov.apply(p, grad, values, right, ctx.skew)
             return -(adjoint @ solution.mT + solution.mT @ adjoint), adjoint, None, None, None

@@ -29,7 +29,8 @@ def log_bessel_i(order: TensorLike, x: TensorLike) -> Tensor:
     .. math:: I_\nu(x) = \sum_{k \ge 0} \frac{(x / 2)^{2k + \nu}}{k! \, \Gamma(k + \nu + 1)}
 
     torch has orders 0 and 1 only. The result is finite where :math:`I_\nu` itself would overflow or
-    underflow. The method is Debye's uniform expansion (DLMF 10.41.3) and downward recurrence.
+    underflow. The method is Debye's uniform expansion
+    (`DLMF 10.41.3 <https://dlmf.nist.gov/10.41#E3>`__) and downward recurrence.
 
     Args:
         order: The order :math:`\nu`, above -1. For a negative integer, :math:`I_{-n} = I_n`.

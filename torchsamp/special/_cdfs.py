@@ -1,4 +1,4 @@
-"""Distribution functions and their inverses. All but the normal are changes of `_log_f`'s v."""
+"""CDFs and their inverses. All but the normal reduce to `_log_f` by a change of variable."""
 
 import functools
 import math
@@ -32,8 +32,9 @@ def betainc(a: TensorLike, b: TensorLike, x: TensorLike) -> Tensor:
 
     .. math:: I_x(a, b) = \frac{1}{B(a, b)} \int_0^x t^{a - 1} (1 - t)^{b - 1} \, dt
 
-    The continued fraction is from DiDonato and Morris (1992), "Algorithm 708". For the upper tail
-    to full relative accuracy, use ``betainc(b, a, 1 - x)``.
+    The continued fraction is from
+    `DiDonato and Morris (1992) <https://doi.org/10.1145/131766.131776>`__, "Algorithm 708". For the
+    upper tail to full relative accuracy, use ``betainc(b, a, 1 - x)``.
 
     Args:
         a: The first shape, positive.
@@ -161,7 +162,7 @@ def _apply(function: Callable[..., Tensor], point_range: str, **arguments: Tenso
 def _tracked_ends(values: Tensor, low: float, high: float, *parameters: Tensor) -> Tensor | None:
     """Where ``values`` is at an end of its range, or None if no gradient is being recorded.
 
-    Infinities carry the ends through to the right values, but would make their gradients NaN.
+    At the ends, infinite intermediate values give the right results but NaN gradients.
     """
     return (values == low) | (values == high) if is_tracked(values, *parameters) else None
 
@@ -216,7 +217,7 @@ def _student_t_shapes(df: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _student_t_peak(a: Tensor, b: Tensor) -> Tensor:
-    """The density at 0. That of log(T^2) tends to |T| times it."""
+    """T's density at 0, from that of log(T^2), which near T = 0 is |T| times as large."""
     v = a.new_tensor(-200.0)
     return (_log_f.log_density(a, b, v) - v / 2).exp()
 
@@ -225,7 +226,7 @@ def _student_t_cdf(df: Tensor, x: Tensor, method: Method) -> Tensor:
     a, b = _student_t_shapes(df)
     if not is_tracked(df, x):
         tail = log_odds(a, b, x.abs().log_().mul_(2), method).neg_().sigmoid_().mul_(0.5)
-        # The tail itself for x < 0 and its complement for x > 0, at a fraction of where's cost.
+        # The tail for x < 0 and its complement for x > 0. This is much cheaper than `where`.
         sign = x.sign()
         return (sign + 1).mul_(0.5).addcmul_(sign, tail, value=-1)
     # log(x^2) is singular at 0, near which the CDF is linear.

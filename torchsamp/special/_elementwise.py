@@ -11,7 +11,7 @@ from torchsamp._core.checks import broadcast_batch, check_values
 from torchsamp._core.eager import can_branch_on, is_traced
 from torchsamp._core.parameters import TensorLike, as_tensor, compact, place
 
-_CPU_CHUNK = 1 << 16  # the smallest that torch splits between two threads
+_CPU_CHUNK = 1 << 16  # the smallest size that torch splits between two threads
 _ACCELERATOR_CHUNK = 1 << 22
 
 
@@ -61,7 +61,7 @@ def _call(function: Callable[..., Tensor], dtype: torch.dtype, tensors: Sequence
 
 
 class _Chunked(torch.autograd.Function):
-    """Keeps only its inputs. The backward pass evaluates each piece again."""
+    """Saves only its inputs, to bound memory. The backward pass evaluates each piece again."""
 
     @staticmethod
     def forward(function: Callable[..., Tensor], dtype: torch.dtype, *tensors: Tensor) -> Tensor:

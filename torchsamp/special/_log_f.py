@@ -1,11 +1,11 @@
 """The law of v = logit(X) - log(a / b) for X ~ Beta(a, b): the logarithm of an F(2a, 2b) variable.
 
-It holds three families. For G ~ Gamma(a), log(G / a) is the limit of large b, and for a Student's
+It covers three families. For G ~ Gamma(a), log(G / a) is the limit of large b, and for a Student's
 T, log(T^2) has a = 1/2 and b = df / 2. The density is log-concave with its mode at 0, and swapping
 the shapes mirrors it. Probabilities are held as log odds, so that neither tail is rounded away.
 
-This is its density, `_tails` its CDF and `_quantiles` the inverse, all in float64. Only
-`log_density` is differentiable; see `_log_odds` for the rest.
+This module has its density, `_tails` its CDF and `_quantiles` the inverse, all in float64. Only
+`log_density` is differentiable; `_log_odds` adds gradients to the other two.
 """
 
 import math
@@ -17,7 +17,7 @@ from torch import Tensor
 from torchsamp._core.eager import is_traced
 
 INFINITE_SHAPE = 1e100
-_MAX_EXPONENT = 550.0  # its exponential may be divided by the least shape
+_MAX_EXPONENT = 550.0  # exp of this, over the smallest allowed shape, is still finite
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
@@ -52,7 +52,7 @@ def drop_at(a: Tensor, b: Tensor, v: Tensor) -> Tensor:
     share, capped = least / total, v.clamp(max=_MAX_EXPONENT)
     excess = (v - _MAX_EXPONENT).clamp(min=0)
     drop = total * ((share * capped.expm1()).log1p() + excess) - least * v
-    # The two terms cancel at the mode, where the law of huge shapes has all its mass.
+    # Use a series near the mode, where the two terms cancel and huge shapes put all the mass.
     near = v.clamp(-1e-4, 1e-4)
     series = 0.5 + near * ((1 - 2 * share) / 6 + near * ((1 - 6 * share * (1 - share)) / 24))
     return drop.where(near != v, least * (1 - share) * near.square() * series).clamp(max=1e300)

@@ -1,4 +1,4 @@
-"""The iterative kernels as one torch operation, since vmap and the compiler follow no loops."""
+"""The iterative kernels as one torch operation, since vmap and the compiler cannot trace them."""
 
 import functools
 import math
@@ -27,7 +27,7 @@ def evaluate(
 def _run(a: Tensor, b: Tensor, at: Tensor, inverse: bool, precise: bool) -> Tensor:
     a, b = compact(a), compact(b)
     tabulated = _tables.are_worthwhile(at.numel(), torch.broadcast_tensors(a, b)[0].numel())
-    # Nothing was checked on the way here, and one bad entry must not fail the others.
+    # A trace skips the argument checks, so invalid entries give NaN without failing the others.
     is_valid = (a > 0) & (b > 0) & ~at.isnan()
     a, b = (each.where(each > 0, 1) for each in (a, b))
     with torch.no_grad():

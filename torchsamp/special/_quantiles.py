@@ -51,11 +51,12 @@ def _start(a: Tensor, b: Tensor, log_cdf: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _refine(newton: Tensor, slope: Tensor, total: Tensor, point: Point) -> tuple[Tensor, Tensor]:
-    """Newton's step on the log CDF raised to fifth order, and the size of what that corrects.
+    """Newton's step on the log CDF, corrected to fifth order, and a measure of the correction.
 
     One evaluation of the tail then suffices for most points. All further derivatives are
-    elementary, since slope' = slope (score - slope) and score' = -(a + b) x y. Each is scaled by
-    the matching power of the step.
+    elementary, since slope' = slope (score - slope) and score' = -(a + b) x y. With f the log CDF
+    and h Newton's step, ``bend``, ``third`` and ``fourth`` are h^(k - 1) f^(k) / f' for the
+    derivatives of order k = 2, 3 and 4.
     """
     rise = newton * slope
     bend = (point.score - slope).mul_(newton)
@@ -64,13 +65,13 @@ def _refine(newton: Tensor, slope: Tensor, total: Tensor, point: Point) -> tuple
     third = torch.addcmul(turn, bend, bend)
     fourth = (point.x - point.y).mul_(newton).mul_(curve).addcmul_(third, bend - rise)
     fourth.addcmul_(bend, turn, value=2)
-    above = (bend + 1).add_(third, alpha=1 / 6)
-    below = (bend / 4).add_(1.5).mul_(bend).add_(1).add_(third, alpha=1 / 3)
-    below.add_(fourth, alpha=1 / 24)
+    numerator = (bend + 1).add_(third, alpha=1 / 6)
+    denominator = (bend / 4).add_(1.5).mul_(bend).add_(1).add_(third, alpha=1 / 3)
+    denominator.add_(fourth, alpha=1 / 24)
     size = rise.abs_().add_(bend.abs()).add_(curve.sqrt_())
     # Far from the root the series is no guide, and Halley's step is safer.
     halley = (bend / 2).add_(1).clamp_(min=0.5)
-    return newton / below.div_(above).where(size < 0.5, halley), size
+    return newton / denominator.div_(numerator).where(size < 0.5, halley), size
 
 
 def _paulson_quantile(a: Tensor, b: Tensor, z: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Student's t tails from a table that stays on an accelerator, so that no call waits for it."""
+"""Student's t tails from a table kept on the accelerator, so that calls need not synchronise."""
 
 from typing import NamedTuple, Self
 
@@ -20,7 +20,7 @@ class TailTable(NamedTuple):
 
     @classmethod
     def of(cls, df: Tensor) -> Self | None:
-        """Reads ``df``. There is no table if it has too many entries, or some piece is poor."""
+        """Reads ``df``. Returns None if it has too many entries, or if a piece fits badly."""
         if not 0 < df.numel() <= _tables.MAX_TABLES:
             return None
         tables = []

@@ -24,7 +24,7 @@ _CACHED_TABLES = 9 * MAX_TABLES  # a gradient needs four more for each of the tw
 
 
 def are_worthwhile(points: int, shapes: int) -> bool:
-    """Whether to fit tables for this many points, which have this many sets of shapes in all."""
+    """Whether tables pay off for ``points`` points that share ``shapes`` pairs of shapes."""
     return 0 < shapes <= MAX_TABLES and points >= _MIN_POINTS_PER_TABLE * shapes
 
 
@@ -47,8 +47,8 @@ def interpolate(kernel: Kernel, a: Tensor, b: Tensor, points: Tensor, precise: b
 
     if values.sum().isnan():
         missed = values.isnan().nonzero()[:, 0]
-        a, b, rest = (tensor.expand(points.shape).take(missed) for tensor in (a, b, points))
-        values[missed] = kernel(a, b, rest, precise)
+        a, b, points_left = (tensor.expand(points.shape).take(missed) for tensor in (a, b, points))
+        values[missed] = kernel(a, b, points_left, precise)
     return values.view(points.shape)
 
 

@@ -18,7 +18,8 @@ _QUADRATURE_WITHIN_DROP = 8.0
 _QUADRATURE_SPAN = 36.0  # the fall in log density over the range of integration
 _QUADRATURE_NODES = 22
 
-# Below this shape, a tail is so near 1 that only a series for its logarithm keeps the other one.
+# Below this shape one tail is so near 1 that its complement would be lost to rounding. A series for
+# its logarithm preserves it.
 _SERIES_BELOW_SHAPE = 1e-3
 _SERIES_TERMS = 48
 
@@ -109,7 +110,8 @@ def _log_cdf_by_series(a: Tensor, b: Tensor, log_x: Tensor) -> Tensor:
 def _ratio_by_fraction(arguments: State, precise: bool) -> Tensor:
     """CDF over density, by the continued fraction of DiDonato and Morris (1992).
 
-    It takes the score, a (1 - x) - b x, as given, and so survives one shape dwarfing the other.
+    The score a (1 - x) - b x is passed in, since computing it from x would be inaccurate when one
+    shape is far larger than the other.
     """
     tolerance = 1e-15 if precise else 1e-10
 

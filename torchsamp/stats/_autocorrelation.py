@@ -22,8 +22,10 @@ def effective_size(series: Tensor) -> Tensor:
     stop = kept.sum(-1, keepdim=True)
     # Half of the next pair steadies the estimate for antithetic chains.
     extra = even.where(pairs >= 0, even.clamp(min=0)).gather(-1, stop)[:, 0]
-    time = 2 * (pairs.cummin(-1).values[:, :last] * kept).sum(-1) - 1 + extra
-    return (count / time.clamp(min=1 / math.log10(count))).where(~odd[:, 0].isnan(), math.nan)
+    correlation_time = 2 * (pairs.cummin(-1).values[:, :last] * kept).sum(-1) - 1 + extra
+    return (count / correlation_time.clamp(min=1 / math.log10(count))).where(
+        ~odd[:, 0].isnan(), math.nan
+    )
 
 
 def _autocorrelation(series: Tensor) -> Tensor:
@@ -32,7 +34,7 @@ def _autocorrelation(series: Tensor) -> Tensor:
     means = series.mean(-1, keepdim=True)
     padded = _fast_length(2 * length - 1)
     step = max(1, chunk_limit(series.device) // (quantities * padded))
-    # The transform is linear, so the chains share one inverse.
+    # The inverse FFT is linear, so sum the chains' power spectra and invert once.
     power = series.new_zeros(quantities, padded // 2 + 1, 2)
     for part, centre in zip(series.split(step, 1), means.split(step, 1), strict=True):
         power += torch.view_as_real(torch.fft.rfft(part - centre, padded)).square_().sum(1)

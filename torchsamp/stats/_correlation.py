@@ -14,10 +14,15 @@ _BLOCK_ELEMENTS = 1 << 20
 
 
 def pearson(x: TensorLike) -> Tensor:
-    """Pearson's correlations of the columns of ``x``, from ``(..., n, d)`` to ``(..., d, d)``.
+    r"""Pearson's correlations of the columns of ``x``, from ``(..., n, d)`` to ``(..., d, d)``.
 
-    Unlike ``torch.corrcoef`` it is batched and takes observations as rows. It is differentiable.
-    A constant column has no correlation and raises ``ValueError``, where SciPy returns NaN.
+    .. math::
+
+        r_{jk} = \frac{\sum_i (x_{ij} - \bar x_j) (x_{ik} - \bar x_k)}
+        {\sqrt{\sum_i (x_{ij} - \bar x_j)^2 \sum_i (x_{ik} - \bar x_k)^2}}
+
+    Unlike ``torch.corrcoef`` it is batched and takes observations as rows. It is differentiable. A
+    constant column has no correlation and raises ``ValueError``, where SciPy returns NaN.
 
     Example:
         >>> ts.stats.pearson([[1, 1], [2, 3], [3, 2]])
@@ -41,10 +46,14 @@ def spearman(x: TensorLike) -> Tensor:
 
 
 def kendall(x: TensorLike) -> Tensor:
-    """Kendall's tau-b of the columns of ``x``, from ``(..., n, d)`` to ``(..., d, d)``.
+    r"""Kendall's tau-b of the columns of ``x``, from ``(..., n, d)`` to ``(..., d, d)``.
 
-    tau-b = (concordant - discordant) / sqrt((pairs - tied in one) (pairs - tied in the other)).
-    The pairs are counted exactly, in O(n log n) for each pair of columns (Knight 1966).
+    .. math:: \tau_b = \frac{n_c - n_d}{\sqrt{(n_0 - n_1) (n_0 - n_2)}}
+
+    Of the :math:`n_0` pairs of rows, :math:`n_c` are concordant, :math:`n_d` discordant,
+    :math:`n_1` tied in one column and :math:`n_2` tied in the other. They are counted exactly, in
+    O(n log n) for each pair of columns, as in
+    `Knight (1966) <https://doi.org/10.1080/01621459.1966.10480879>`__.
 
     Example:
         >>> ts.stats.kendall([[1, 1], [2, 3], [3, 2]])[0, 1]
@@ -62,7 +71,7 @@ def kendall(x: TensorLike) -> Tensor:
     first, second = ((members + each).flatten() for each in above)
     step = max(1, chunk_limit(ranks.device, _BLOCK_ELEMENTS) // size)
     blocks = zip(first.split(step), second.split(step), strict=True)
-    untied_jointly, discordant = torch.cat([_count(ranks[i], ranks[j]) for i, j in blocks], 1)
+    untied_jointly, discordant = torch.cat([_count_pairs(ranks[i], ranks[j]) for i, j in blocks], 1)
     # Pairs tied in neither column, by inclusion and exclusion, are concordant or discordant.
     score = untied[first] + untied[second] - untied_jointly - 2 * discordant
     dtype = placement.working
@@ -97,7 +106,7 @@ def _offsets(columns: Tensor, dtype: torch.dtype) -> Tensor:
     """
     if columns.is_floating_point():
         columns = columns.to(torch.promote_types(columns.dtype, dtype))
-        # Halving is exact for these, and keeps their differences finite.
+        # Halve the columns that exceed 1, which is exact and keeps their differences finite.
         columns = columns / (1 + (columns.detach().abs().amax(-1, keepdim=True) > 1))
         offsets = columns - columns[..., :1].detach()
     else:
@@ -119,8 +128,8 @@ def _correlate(columns: Tensor) -> Tensor:
     return correlation.diagonal_scatter(torch.ones_like(scale), 0, -2, -1)
 
 
-def _count(first: Tensor, second: Tensor) -> Tensor:
-    """For (m, n) ranks from 0: the pairs that differ in either, and those ordered oppositely."""
+def _count_pairs(first: Tensor, second: Tensor) -> Tensor:
+    """For (m, n) ranks from 0, count the pairs not tied in both, and the discordant pairs."""
     size = first.shape[-1]
     keys, order = sort(first * size + second)
     # Sorting breaks ties in `second` by position, so they are not counted as inversions.

@@ -23,11 +23,14 @@ _TAILS = (0.05, 0.95)
 
 
 def rhat(draws: TensorLike) -> Tensor:
-    """Rank-normalised split R-hat (Vehtari et al. 2021); below 1.01 when the chains agree.
+    r"""Rank-normalised split R-hat, which is below 1.01 when the chains agree.
 
-    Each chain is cut in two, and R-hat = sqrt((n - 1) / n + B / W), for halves of length n whose
-    means have variance B and whose variances have mean W. The result is the larger of its values
-    for the normal scores of the draws and for those of their distances from the median.
+    .. math:: \hat R = \sqrt{\frac{n - 1}{n} + \frac{B}{W}}
+
+    Each chain is cut into two halves of length n. B is the variance of the halves' means, and W the
+    mean of their variances. As in `Vehtari et al. (2021) <https://doi.org/10.1214/20-BA1221>`__,
+    this is computed for the normal scores of the draws and for those of their distances from the
+    median, and the larger value is returned.
 
     Args:
         draws: Finite values of shape (chains, draws, ...), with at least 4 draws.
@@ -45,9 +48,12 @@ def rhat(draws: TensorLike) -> Tensor:
 
 
 def ess_bulk(draws: TensorLike) -> Tensor:
-    """How many independent draws would locate the centre as well (Vehtari et al. 2021).
+    r"""The bulk effective sample size: how many independent draws would locate the centre as well.
 
-    It is N / (1 + 2 sum of autocorrelations), for the N normal scores of the split chains.
+    .. math:: \mathrm{ESS} = \frac{N}{1 + 2 \sum_{t \ge 1} \rho_t}
+
+    Here :math:`\rho_t` is the autocorrelation at lag t of the N normal scores of the split chains.
+    See `Vehtari et al. (2021) <https://doi.org/10.1214/20-BA1221>`__.
 
     Args:
         draws: Finite values of shape (chains, draws, ...), with at least 4 draws.
@@ -64,9 +70,10 @@ def ess_bulk(draws: TensorLike) -> Tensor:
 
 
 def ess_tail(draws: TensorLike) -> Tensor:
-    """The smaller effective sample size of the 5% and 95% quantiles (Vehtari et al. 2021).
+    """The smaller effective sample size of the 5% and 95% quantiles.
 
-    That of a quantile q is the effective sample size of the indicators ``draws <= q``.
+    That of a quantile q is the effective sample size of the indicators ``draws <= q``. See
+    `Vehtari et al. (2021) <https://doi.org/10.1214/20-BA1221>`__.
 
     Args:
         draws: Finite values of shape (chains, draws, ...), with at least 4 draws.
@@ -78,13 +85,16 @@ def ess_tail(draws: TensorLike) -> Tensor:
         >>> ts.stats.ess_tail(torch.randn(4, 1000)) > 400
         tensor(True)
     """
-    return _diagnose(_tail_size, draws, if_stuck=0.0)
+    return _diagnose(_tail_ess, draws, if_stuck=0.0)
 
 
 def mcse_mean(draws: TensorLike) -> Tensor:
-    """The Monte Carlo standard error of the mean over all chains and draws.
+    r"""The Monte Carlo standard error of the mean over all chains and draws.
 
-    It is sd / sqrt(ESS), with the effective sample size of the split chains' own values.
+    .. math:: \mathrm{MCSE} = \frac{s}{\sqrt{\mathrm{ESS}}}
+
+    Here s is the standard deviation of the draws. The effective sample size is that of the split
+    chains' values, not of their normal scores.
 
     Args:
         draws: Finite values of shape (chains, draws, ...), with at least 4 draws.
@@ -108,7 +118,8 @@ def _diagnose(statistic: Callable[[Tensor], Tensor], draws: TensorLike, if_stuck
             f"draws must have shape (chains, draws, ...) with at least 1 chain and "
             f"{_FEWEST_DRAWS} draws, got {tuple(values.shape)}"
         )
-    # Not the input's dtype: half precision holds neither 1.003 nor a million.
+    # Not the input's dtype: half precision can hold neither an R-hat of 1.003 nor an ESS of a
+    # million.
     result = values.new_empty(values.shape[2:].numel(), dtype=placement.working)
     quantities = values.reshape(*values.shape[:2], len(result)).permute(2, 0, 1)
     step = max(1, chunk_limit(values.device) // values.shape[:2].numel())
@@ -145,7 +156,7 @@ def _rank_rhat(chains: Tensor) -> Tensor:
     middle = pooled.shape[-1] // 2  # of an even number, since the chains were halved
     median = pooled.kthvalue(middle).values / 2 + pooled.kthvalue(middle + 1).values / 2
     distances = (halves - median[:, None, None]).abs_()
-    # The distances are all equal, and their R-hat NaN, for two equally frequent values.
+    # fmax skips NaN: with two equally frequent values, all distances are equal and have no R-hat.
     return torch.fmax(_plain_rhat(_normal_scores(halves)), _plain_rhat(_normal_scores(distances)))
 
 
@@ -154,11 +165,11 @@ def _plain_rhat(chains: Tensor) -> Tensor:
     return (chains.mean(-1).var(-1) / chains.var(-1).mean(-1) + (length - 1) / length).sqrt()
 
 
-def _tail_size(chains: Tensor) -> Tensor:
+def _tail_ess(chains: Tensor) -> Tensor:
     pooled, halves = chains.flatten(1), _halves(chains)
     largest, sizes = halves.amax((1, 2), keepdim=True), []
     for level in _TAILS:
-        # The same draws lie at or below an interpolated quantile as at or below this one.
+        # No need to interpolate: the same draws lie at or below either quantile.
         quantile = pooled.kthvalue(int((pooled.shape[-1] - 1) * level) + 1).values[:, None, None]
         below = halves <= quantile
         if level < 0.5:  # if nearly all draws are the largest value, the others are the tail

@@ -16,15 +16,18 @@ _FEWEST_DRAWS = 5
 
 
 def are_many_and_short(draws: Tensor) -> bool:
-    return draws.shape[1] >= _FEWEST_DRAWS and _chains_in_each(draws) > 1
+    return draws.shape[1] >= _FEWEST_DRAWS and _chains_per_superchain(draws) > 1
 
 
 def nested_rhat(draws: Tensor) -> Tensor:
-    """Of (chains, draws, quantities); rank-normalised, folded and split, as `rhat` is."""
+    """Nested R-hat of (chains, draws, quantities).
+
+    It is rank-normalised, folded and split, as `rhat` is.
+    """
     chains, length, _ = draws.shape
-    members, half = _chains_in_each(draws), (length - 1) // 2
+    members, half = _chains_per_superchain(draws), (length - 1) // 2
     count = chains // members
-    # The chains that are left over come from the middle, where they say least.
+    # Drop leftover chains from the middle of the order, where they are least informative.
     spare, ranks = chains - count * members, torch.arange(count * members, device=draws.device)
     order = draws[:, 0].argsort(0)[ranks + spare * (ranks >= count // 2 * members)]
     later = draws[:, -2 * half :].take_along_dim(order[:, None], 0)
@@ -32,5 +35,5 @@ def nested_rhat(draws: Tensor) -> Tensor:
     return rhat(halves.flatten(1, 3))
 
 
-def _chains_in_each(draws: Tensor) -> int:
+def _chains_per_superchain(draws: Tensor) -> int:
     return min(-(-_SUPERCHAIN_DRAWS // draws.shape[1]), len(draws) // _FEWEST_SUPERCHAINS)

@@ -16,7 +16,8 @@ def sort(values: Tensor) -> tuple[Tensor, Tensor]:
         return values.sort(stable=True)
     keys = values
     if values.is_floating_point():
-        # As integers, floats are in order once the negative ones are reversed. Adding 0 drops -0.
+        # Viewed as integers, floats sort correctly once the negative ones are reversed. Adding 0
+        # turns -0 into 0.
         wide = values.dtype == torch.float64
         keys = (
             (values + 0.0).view(torch.int64) if wide else (values.float() + 0.0).view(torch.int32)

@@ -7,21 +7,22 @@ _FALSE_ALARM = 1e-4
 
 
 def has_stuck_chain(halves: Tensor) -> Tensor:
-    """Whether half a chain stands still for longer than the moving chains explain.
+    """Whether half a chain is constant for longer than the moving chains make plausible.
 
-    Standing still is not enough: a healthy chain may never leave the usual value of a discrete
+    Being constant is not enough: a healthy chain may never leave the usual value of a discrete
     quantity. The shape is ``(quantities, 2 * chains, draws)``, a chain's halves being adjacent.
     """
     still = halves.amin(-1) == halves.amax(-1)
     stuck = still.all(-1)
     for index in (still.any(-1) & ~stuck).nonzero()[:, 0].tolist():
-        stuck[index] = _is_unexplained(halves[index], still[index])
+        stuck[index] = _is_implausibly_still(halves[index], still[index])
     return stuck
 
 
-def _is_unexplained(halves: Tensor, still: Tensor) -> bool:
+def _is_implausibly_still(halves: Tensor, still: Tensor) -> bool:
     count, length = halves.shape
-    suspect = still.view(-1, 2).any(-1).repeat_interleave(2)  # no chain vouches for itself
+    # If possible, judge a constant half by other chains only, and not by its own other half.
+    suspect = still.view(-1, 2).any(-1).repeat_interleave(2)
     moving = halves[~still if suspect.all() else ~suspect]
     repeats = moving[:, 1:] == moving[:, :-1]
     levels, level = torch.unique(moving[:, :-1], return_inverse=True)
@@ -29,7 +30,8 @@ def _is_unexplained(halves: Tensor, still: Tensor) -> bool:
     stays = torch.bincount(level[repeats], minlength=len(levels))
     values = halves[still, 0]
     nearest = torch.searchsorted(levels, values).clamp_(max=len(levels) - 1)
-    # The chance of staying a step at that very value; the overall rate counts as one more visit.
+    # The chance of repeating that value for one step, smoothed by counting the overall rate of
+    # repeats as one more visit.
     seen = levels[nearest] == values
     stay = (stays[nearest] * seen + stays.sum() / visits.sum()) / (visits[nearest] * seen + 1)
     return count * stay.min().item() ** (length - 1) < _FALSE_ALARM

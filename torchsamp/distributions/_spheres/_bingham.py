@@ -18,12 +18,16 @@ from torchsamp.distributions._spheres._geometry import unit_sphere
 
 
 class Bingham(Law):
-    """The law of unit vectors in R^d with density proportional to exp(x'Ax).
+    r"""The Bingham law on unit vectors in :math:`\mathbb{R}^d`.
 
-    It models axes, since x and -x are equally likely, and adding a multiple of the identity to A
-    changes nothing. Draws are exact, by rejection from an angular Gaussian (Kent, Ganeiber and
-    Mardia, 2018), and have no pathwise gradient. `log_prob` is normalised with respect to surface
-    area and twice differentiable in A, also where eigenvalues repeat.
+    .. math:: p(x) \propto \exp(x^\top A x)
+
+    It models axes, since x and -x are equally likely. Adding a multiple of the identity to A
+    changes nothing. Draws are exact and have no pathwise gradient: they come by rejection from an
+    angular Gaussian, as in
+    `Kent, Ganeiber and Mardia (2018) <https://doi.org/10.1080/10618600.2017.1390468>`__. `log_prob`
+    is normalised with respect to surface area and twice differentiable in A, also where eigenvalues
+    repeat.
 
     Args:
         matrix: The symmetric A, of shape (..., d, d), with eigenvalues of any sign. Draws gather
@@ -50,13 +54,13 @@ class Bingham(Law):
         self.matrix = symmetrize(matrix)
         with no_autocast(placement.device):
             self._spectrum = decompose(self.matrix)
-        # With largest eigenvalue 0, the exponent is small wherever the density is not.
+        # Shift the largest eigenvalue to 0, so that the exponent is near 0 wherever the mass lies.
         self._shifted = self.matrix - self._spectrum.largest.expand(matrix.shape[:-1]).diag_embed()
         super().__init__(matrix.shape[:-2], dim, placement, validate_args)
 
     @property
     def covariance_matrix(self) -> Tensor:
-        """The second moments E[x x'], which are the covariance because the mean is 0."""
+        r"""The second moments :math:`E[x x^\top]`, which are the covariance since the mean is 0."""
         return self._summary(self._second_moment, self.matrix.shape)
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:

@@ -13,7 +13,8 @@ from torchsamp._core.roots import apply_matrix
 from torchsamp.distributions._spheres._geometry import nonzero_normals
 
 _NEWTON_STEPS = 8
-_ROUND_ELEMENTS = 1 << 13  # below this a round costs its launches, so more tries are free
+# Below this size a round's time is all per-operation overhead, so extra tries cost nothing.
+_ROUND_ELEMENTS = 1 << 13
 _MAX_TRIES = 16
 
 

@@ -2,7 +2,7 @@
 
 The integral of exp(-sum(gaps x^2)) over the sphere is 2 pi^(d/2) times the inverse Laplace
 transform, at 1, of prod(s + gaps)^(-1/2) (Kume and Wood, 2005). The derivatives are written by hand
-because those of ``eigh`` are infinite where eigenvalues repeat, as in any law with an axis.
+because those of ``eigh`` are infinite where eigenvalues repeat, as under rotational symmetry.
 """
 
 import math
@@ -16,10 +16,10 @@ from torchsamp._core.precision import no_autocast
 from torchsamp._core.roots import symmetrize
 from torchsamp.distributions._spheres._bingham_draw import Spectrum
 
-# The contour is a hyperbola through the saddle, leaning left of the vertical. The integrand is
-# bounded for leans from 0 to pi / 4 whatever the gaps, so the trapezoid rule converges fastest
-# midway, with error exp(-pi^2 / (4 step)).
-_LEAN = math.pi / 8
+# The contour is a hyperbola through the saddle, tilted left of the vertical by this angle. Whatever
+# the gaps, the integrand is bounded for tilts from 0 to pi / 4, so the trapezoid rule converges
+# fastest midway, with error exp(-pi^2 / (4 step)).
+_TILT = math.pi / 8
 _EXTENT = 6
 _NODES = {torch.float32: 48, torch.float64: 96}
 
@@ -48,7 +48,7 @@ def _integrate(spectrum: Spectrum) -> _Contour:
     step = _EXTENT / count
     # Midpoints of the upper half; the lower half is its conjugate.
     u = (torch.arange(count, dtype=saddle.dtype, device=saddle.device) + 0.5) * step
-    sin, cos = math.sin(_LEAN), math.cos(_LEAN)
+    sin, cos = math.sin(_TILT), math.cos(_TILT)
     offsets = width * torch.complex(sin * (1 - u.cosh()), cos * u.sinh())
     speeds = width * torch.complex(cos * u.cosh(), sin * u.sinh())  # ds / (i du)
     log_factors = (offsets[..., None] / distances[..., None, :]).log1p()

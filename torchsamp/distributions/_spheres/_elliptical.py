@@ -57,7 +57,8 @@ class _Radial(Law):
             raise NotImplementedError("log_prob needs a radius with a continuous support")
         info = torch.finfo(value.dtype)
         unit = value.detach().abs().amax(-1).clamp(1, info.max)  # so that no square overflows
-        # At the centre both terms may be infinite; just beside it, their sum is the limit.
+        # At radius 0 both terms of the log density may be infinite. A tiny radius gives the limit
+        # of their sum.
         radius = (unit * length(value / unit[..., None])).clamp(min=math.sqrt(info.tiny))
         radius = _round_into(support, radius)
         inside = support.check(radius) & radius.isfinite()
@@ -76,11 +77,14 @@ class _Radial(Law):
 
 
 class Spherical(_Radial):
-    """The rotation-invariant law in R^d whose length |x| follows ``radius``.
+    r"""The rotation-invariant law in :math:`\mathbb{R}^d` whose length follows ``radius``.
 
-    With f the radius's density, p(x) = f(|x|) / (|x|^(d - 1) area), where area is that of the unit
-    sphere. So p proportional to g(|x|) needs f proportional to r^(d - 1) g(r): Gamma(d, 1) gives
-    exp(-|x|), and Beta(d + k, 1) gives |x|^k on the unit ball. See Fang, Kotz and Ng (1990).
+    .. math:: p(x) = \frac{f(\lVert x \rVert)}{A_d \, \lVert x \rVert^{d - 1}}
+
+    Here f is the radius's density and :math:`A_d` the area of the unit sphere. So
+    :math:`p(x) \propto g(\lVert x \rVert)` needs :math:`f(r) \propto r^{d - 1} g(r)`: Gamma(d, 1)
+    gives :math:`e^{-\lVert x \rVert}`, and Beta(d + k, 1) gives :math:`\lVert x \rVert^k` on the
+    unit ball. See `Fang, Kotz and Ng (1990) <https://doi.org/10.1201/9781351077040>`__.
 
     Args:
         radius: Any scalar distribution of non-negative numbers. It sets the batch shape, dtype and
@@ -106,10 +110,13 @@ class Spherical(_Radial):
 
 
 class Elliptical(_Radial):
-    """The law of m + L x, where x is `Spherical` with the given radius and L L' = S.
+    r"""An affine image of the `Spherical` law with the given radius R.
 
-    The Mahalanobis distance sqrt((x - m)' S^-1 (x - m)) follows ``radius``, and the covariance is
-    S E[radius^2] / d. A chi radius with d degrees of freedom gives the normal law.
+    .. math:: x = m + R L u, \qquad L L^\top = S
+
+    Here u is a uniform unit vector. The Mahalanobis distance
+    :math:`\sqrt{(x - m)^\top S^{-1} (x - m)}` follows ``radius``, and the covariance is
+    :math:`S \, E[R^2] / d`. A chi radius with d degrees of freedom gives the normal law.
 
     Args:
         radius: Any scalar distribution of non-negative numbers. There is an `rsample` if it has

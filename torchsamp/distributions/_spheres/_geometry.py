@@ -36,7 +36,7 @@ def check_unit(name: str, vectors: Tensor) -> None:
 
 
 def log_sphere_area(dim: int) -> float:
-    """Of the unit sphere in R^dim. In one dimension it counts the two points."""
+    """The log area of the unit sphere in R^dim. In one dimension the area is 2, for two points."""
     return math.log(2) + dim / 2 * math.log(math.pi) - math.lgamma(dim / 2)
 
 

@@ -17,14 +17,15 @@ from torchsamp._core.gradients import first_order_only
 from torchsamp._core.noise import Generator, uniform
 from torchsamp._core.redraw import redraw
 
-# Gauss-Legendre nodes, and how many spreads they cover on either side of a point.
+# The number of Gauss-Legendre nodes, and how many widths of the density's peak they cover on either
+# side of a point.
 _NODES = {torch.float32: 40, torch.float64: 80}
-_SPREADS = {torch.float32: 8, torch.float64: 12}
+_PEAK_WIDTHS = {torch.float32: 8, torch.float64: 12}
 
 
 def draw_angle(concentration: Tensor, shape: torch.Size, dim: int, generator: Generator) -> Tensor:
     """Angles of ``shape`` for ``dim`` of at least 2, differentiable in the concentration."""
-    angle = _wood(concentration.detach(), shape, dim, generator)
+    angle = _draw_by_rejection(concentration.detach(), shape, dim, generator)
     return _ImplicitGradient.apply(concentration, angle, dim)
 
 
@@ -39,7 +40,9 @@ def versine_law(concentration: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     half = max(power, 1) / 2
     mode = torch.atan2((half / 2 + _hypot(fixed, half) / 2).sqrt() * math.sqrt(4 * half), fixed)
     reach = _reach(fixed, dim)
-    angles, weights = _rule((mode - reach).clamp(min=0), (mode + reach).clamp(max=math.pi))
+    angles, weights = _quadrature_rule(
+        (mode - reach).clamp(min=0), (mode + reach).clamp(max=math.pi)
+    )
     log_weights = weights.log() + _log_density_ratio(angles, mode, concentration, dim)
     return _versine(angles), log_weights.softmax(-1)
 
@@ -50,7 +53,9 @@ def mean_versine(concentration: Tensor, dim: int) -> Tensor:
     return (versines * probabilities).sum(-1)
 
 
-def _wood(concentration: Tensor, shape: torch.Size, dim: int, generator: Generator) -> Tensor:
+def _draw_by_rejection(
+    concentration: Tensor, shape: torch.Size, dim: int, generator: Generator
+) -> Tensor:
     """Wood's (1994) rejection sampler, rearranged so that nothing cancels or overflows.
 
     For G, H ~ Gamma((d - 1) / 2) the proposal is tan(t / 2)^2 = b G / H. Its log acceptance
@@ -101,14 +106,14 @@ def quantile_slope(angle: Tensor, concentration: Tensor, dim: int) -> Tensor:
     angle, concentration = angle[..., None], concentration[..., None]
     reach = _reach(concentration, dim)
     end = (angle + reach.where(_versine(angle) > mean, -reach)).clamp_(0, math.pi)
-    angles, weights = _rule(angle, end)
+    angles, weights = _quadrature_rule(angle, end)
     density = _log_density_ratio(angles, angle, concentration, dim).exp_()
     return ((mean - _versine(angles)) * density * weights).sum(-1)
 
 
 def _log_density_ratio(angles: Tensor, origin: Tensor, concentration: Tensor, dim: int) -> Tensor:
     cosine_drop = 2 * ((angles + origin) / 2).sin() * ((angles - origin) / 2).sin()
-    # The absolute value, because float32's pi lies beyond the true one.
+    # float32's pi is above the true one, so its sine is negative; hence the absolute value.
     log_sine_ratio = (angles.sin() / origin.sin()).abs().log()
     return (dim - 2) * log_sine_ratio - concentration * cosine_drop
 
@@ -123,10 +128,10 @@ def _hypot(values: Tensor, other: float) -> Tensor:
 
 def _reach(concentration: Tensor, dim: int) -> Tensor:
     """A distance over which the density falls from its mode to below rounding."""
-    return _SPREADS[concentration.dtype] * _hypot(concentration, max(dim - 2, 1)).rsqrt()
+    return _PEAK_WIDTHS[concentration.dtype] * _hypot(concentration, max(dim - 2, 1)).rsqrt()
 
 
-def _rule(start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+def _quadrature_rule(start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
     """Nodes and signed weights for an integral from ``start`` to ``end``, both (..., 1)."""
     nodes, weights = start.new_tensor(_gauss_legendre(_NODES[start.dtype]))
     half_width = (end - start) / 2

@@ -62,7 +62,10 @@ def uniform_sphere(
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> Tensor:
-    """Uniform unit vectors in R^dim: normal vectors divided by their length (Muller, 1959).
+    r"""Uniform unit vectors in ``dim`` dimensions.
+
+    A draw is :math:`z / \lVert z \rVert` for a standard normal vector z, as in
+    `Muller (1959) <https://doi.org/10.1145/377939.377946>`__.
 
     Args:
         dim: The number of coordinates, at least 1; 2 gives the circle.
@@ -87,7 +90,9 @@ def uniform_ball(
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> Tensor:
-    """Uniform points in the unit ball of R^dim: a uniform direction times U^(1/dim).
+    r"""Uniform points in the unit ball in ``dim`` dimensions.
+
+    A draw is a uniform direction times :math:`U^{1 / \mathrm{dim}}`, for U uniform on (0, 1).
 
     Args:
         dim: The number of coordinates, at least 1.
@@ -113,9 +118,11 @@ def uniform_ellipsoid(
     dtype: torch.dtype | None = None,
     device: Device = None,
 ) -> Tensor:
-    """Uniform points in the solid ellipsoid (x - m)' S^-1 (x - m) <= 1, with pathwise gradients.
+    r"""Uniform points in a solid ellipsoid, with pathwise gradients.
 
-    The squared semi-axes are the eigenvalues of S, and the covariance is S / (d + 2).
+    .. math:: (x - m)^\top S^{-1} (x - m) \le 1
+
+    The squared semi-axes are the eigenvalues of S, and the covariance is :math:`S / (d + 2)`.
 
     Args:
         loc: The centre m, of shape (..., d).
@@ -149,14 +156,18 @@ def _event(dim: int) -> torch.Size:
 
 
 def _draw_all(
-    draw: _Draw, sample_shape: Shape, each: torch.Size, placement: Placement, generator: Generator
+    draw: _Draw,
+    sample_shape: Shape,
+    draw_shape: torch.Size,
+    placement: Placement,
+    generator: Generator,
 ) -> Tensor:
     def chunk(shape: torch.Size, generator: Generator) -> Tensor:
-        return draw(shape + each, placement, generator).to(placement.dtype)
+        return draw(shape + draw_shape, placement, generator).to(placement.dtype)
 
     with no_autocast(placement.device):
         shape = check_shape(sample_shape)
-        return draw_in_chunks(chunk, shape, each.numel(), placement.device, generator)
+        return draw_in_chunks(chunk, shape, draw_shape.numel(), placement.device, generator)
 
 
 def _normalized_exponentials(shape: torch.Size, like: Placement, generator: Generator) -> Tensor:

@@ -22,23 +22,26 @@ from torchsamp.distributions._spheres._geometry import (
 from torchsamp.distributions._spheres._polar_angle import draw_angle, mean_versine, versine_law
 from torchsamp.special._bessel import bessel_i_ratio, log_bessel_i_normalized
 
-# The first coordinate of loc at which the reflection changes pole. Any value well above -1 is
-# right; away from 0, seeded draws are also smooth in loc around every coordinate axis.
+# Draws are reflected from the pole e1 or -e1, chosen by comparing loc's first coordinate with this.
+# Any value well above -1 is correct. A seeded draw jumps where the pole changes, and avoiding 0
+# keeps that jump away from every coordinate axis.
 _POLE_SWITCH = -0.3
 
 
 class VonMisesFisher(Law):
-    """The law of unit vectors in R^d with density proportional to exp(k m'x).
+    r"""The von Mises-Fisher law on unit vectors in :math:`\mathbb{R}^d`.
 
-    p(x) = k^(d/2 - 1) exp(k m'x) / ((2 pi)^(d/2) I_(d/2 - 1)(k)), with respect to surface area.
-    Draws are exact (Wood, 1994), and `rsample` has unbiased gradients in both parameters: through
-    a reflection for m, and by implicit reparameterisation for k. For d = 1 the law has two points
-    and no `rsample`.
+    .. math:: p(x) = \frac{k^{d / 2 - 1}}{(2 \pi)^{d / 2} \, I_{d / 2 - 1}(k)} \exp(k \, m^\top x)
+
+    The density is with respect to surface area, and I is the modified Bessel function. Draws are
+    exact, by the method of `Wood (1994) <https://doi.org/10.1080/03610919408813161>`__. `rsample`
+    has unbiased gradients in both parameters: through a reflection for m, and by implicit
+    reparameterisation for k. For d = 1 the law has two points and no `rsample`.
 
     Args:
         loc: The mean direction m, of shape (..., d) and length 1. Its rounding error is normalised
             away, so its gradient is tangent to the sphere.
-        concentration: k, of shape (...) and at least 0, which is the uniform law.
+        concentration: k, of shape (...) and at least 0; 0 gives the uniform law.
         validate_args: Whether to check the parameters and the arguments of `log_prob`.
 
     Example:
@@ -94,7 +97,8 @@ class VonMisesFisher(Law):
         noise = nonzero_normals(shape + self.event_shape, loc, generator)
         noise[..., 0] = 0
         scale = angle.sin() / length(noise, keepdim=True)
-        # The reflection along loc + sign e1 makes the noise, now normal to e1, normal to loc.
+        # The noise is orthogonal to e1. Reflecting it along loc + sign e1 makes it orthogonal to
+        # loc.
         sign = torch.where(loc[..., :1] > _POLE_SWITCH, 1, -1)
         overlap = torch.einsum("...i,...i->...", noise, loc)[..., None]
         reflected = scale * overlap / (1 + sign * loc[..., :1])

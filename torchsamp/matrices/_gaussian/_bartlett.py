@@ -17,8 +17,9 @@ class Bartlett:
     Args:
         half_df: Half the degrees of freedom of each diagonal entry, of shape (..., d).
         floor: Stands in for diagonal entries that would underflow.
-        tiny_size: The largest d at which a large batch is stored with the batch innermost,
-            on the CPU. That takes operations for each column, which cost an accelerator a launch.
+        tiny_size: The largest d at which a large batch is stored with the batch innermost. That
+            layout is for the CPU only: it is processed column by column, and on an accelerator
+            each column would cost kernel launches.
     """
 
     def __init__(self, half_df: Tensor, floor: float, tiny_size: int) -> None:
@@ -29,7 +30,7 @@ class Bartlett:
     def draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         """Draws of ``shape + (d, d)``, where ``shape`` ends with the batch."""
         half_df = self.half_df.expand(*shape, self.size) if shape else self.half_df
-        if is_traced():  # which cannot write the diagonal in place
+        if is_traced():  # a trace cannot write the diagonal in place
             noise = normal((*shape, self.size, self.size), half_df, generator)
             return noise.tril(-1) + self._chi(half_df, generator).diag_embed()
         if self.is_tiny and shape.numel() >= max(_FEW_MATRICES, 40 * self.size):
@@ -54,8 +55,8 @@ class Bartlett:
         size, count = self.size, shape.numel()
         if count < 2 or count * size * size < _FEW_ENTRIES or not self.half_df.is_cpu:
             return normal((*shape, size, size), self.half_df, generator).triu_().mT
-        # Normals are the main cost, so a square of them supplies two triangles: it is also read
-        # backwards, which swaps its halves faster than transposing does.
+        # Normals are the main cost, so each square of them supplies two triangles. The second comes
+        # from reading the square backwards, which is faster than transposing it.
         noise = normal((count - count // 2, size, size), self.half_df, generator)
         upper = noise.new_empty(count, size, size)
         torch.triu(noise, out=upper[: len(noise)])
@@ -69,5 +70,6 @@ class Bartlett:
         else:  # looking for underflow again would cost more than these few draws
             draws, log_boost = plain_gamma(half_df, generator), None
         chi = (draws + draws).sqrt_()
-        # Halving the exponent reaches draws whose squares underflow.
+        # Take the boost's square root in log space, since chi squared may underflow where chi does
+        # not.
         return chi if log_boost is None else (chi * (log_boost / 2).exp()).clamp(min=self.floor)

@@ -58,7 +58,7 @@ class WishartFamily(Law):
         Law.__init__(self, batch, tril.shape[-2:], placement, validate)
 
     def _draw_bartlett(self, shape: torch.Size, generator: Generator) -> Tensor:
-        """The factor's law is kept between draws, unless df is being learned."""
+        """Draw Bartlett factors. The `Bartlett` object is reused, unless df is being learned."""
         return (self._fixed_bartlett or self._bartlett(self.df)).draw(shape, generator)
 
     def _bartlett(self, df: Tensor) -> Bartlett:
@@ -93,7 +93,7 @@ class WishartFamily(Law):
         return cast
 
     def _check_value(self, value: Tensor, rounded: bool) -> None:
-        """Only the shape: the density finds out about the support as it factorises."""
+        """Check only the shape. The density checks the support when it factorises the value."""
         super()._check_value(value, rounded=True)
 
     def _log_prob(self, value: Tensor) -> Tensor:
@@ -106,7 +106,7 @@ class WishartFamily(Law):
 
 
 def factorize(name: str, matrix: Tensor, validate: bool) -> tuple[Tensor, Tensor]:
-    """`widened` Cholesky factors, and which matrices have none; those get the identity."""
+    """`widened` Cholesky factors, and a mask of the matrices with none, which get the identity."""
     size = check_square(name, matrix)
     if validate:
         roots.check_symmetric(name, matrix)
@@ -125,19 +125,19 @@ def factorize(name: str, matrix: Tensor, validate: bool) -> tuple[Tensor, Tensor
     return tril, outside
 
 
-def countdown(df: Tensor, size: int) -> Tensor:
+def descending_half_df(df: Tensor, size: int) -> Tensor:
     """``(df - i) / 2`` for i from 0 to ``size - 1``, along a new last axis."""
     return (df[..., None] - torch.arange(size, dtype=df.dtype, device=df.device)) / 2
 
 
 def log_multigamma(df: Tensor, size: int) -> Tensor:
     """The log of the multivariate gamma function at ``df / 2``."""
-    return countdown(df, size).lgamma().sum(-1) + size * (size - 1) / 4 * math.log(math.pi)
+    return descending_half_df(df, size).lgamma().sum(-1) + size * (size - 1) / 4 * math.log(math.pi)
 
 
 def multidigamma(df: Tensor, size: int) -> Tensor:
     """The derivative of that logarithm, at ``df / 2``."""
-    return countdown(df, size).digamma().sum(-1)
+    return descending_half_df(df, size).digamma().sum(-1)
 
 
 def trace_of_ratio(numerator: Tensor, denominator: Tensor) -> Tensor:

@@ -20,17 +20,21 @@ _TINY_SIZE = 32  # higher than Wishart's, because small solves are slower than s
 
 
 class InverseWishart(_family.WishartFamily):
-    """The law of X where ``X^-1`` is Wishart with ``df`` degrees of freedom and scale ``S^-1``.
+    r"""The law of X whose inverse is Wishart with the same ``df`` and scale :math:`S^{-1}`.
 
-    Its density is proportional to ``det(X)^(-(df + d + 1) / 2) exp(-tr(S X^-1) / 2)``. The Cholesky
-    factor of a draw is ``L A^-1``, for the factor L of S and Bartlett's triangular A with its
-    diagonal reversed: one triangular solve, and no inverse.
+    .. math::
 
-    The mean ``S / (df - d - 1)`` is NaN unless df > d + 1. Where it exists, the variance is
+        p(X) \propto \det(X)^{-(\nu + d + 1) / 2}
+        \exp\left(-\tfrac12 \operatorname{tr}(S X^{-1})\right)
+
+    The Cholesky factor of a draw is :math:`L A^{-1}`, for the factor L of S and Bartlett's
+    triangular A with its diagonal reversed. That takes one triangular solve, and no inverse.
+
+    The mean :math:`S / (\nu - d - 1)` is NaN unless df > d + 1. Where it exists, the variance is
     infinite unless df > d + 3.
 
     Args:
-        df: Any real number above d - 1.
+        df: The degrees of freedom :math:`\nu`, any real number above d - 1.
         scale_matrix: The positive definite S, of shape (..., d, d).
         validate_args: Whether to check parameters and values; torch's default if ``None``.
 
@@ -60,9 +64,11 @@ class InverseWishart(_family.WishartFamily):
         self._assemble(df, tril, placement, validate)
 
     def _bartlett(self, df: Tensor) -> Bartlett:
-        # Far beyond where the matrix overflows, yet with room for the solve to stay finite.
+        # The floor affects only draws whose matrix overflows anyway, and keeps the solve finite.
         floor = torch.finfo(df.dtype).tiny ** 0.75
-        return Bartlett(_family.countdown(df, self._tril.shape[-1]).flip(-1), floor, _TINY_SIZE)
+        return Bartlett(
+            _family.descending_half_df(df, self._tril.shape[-1]).flip(-1), floor, _TINY_SIZE
+        )
 
     def _draw_tril(self, shape: torch.Size, generator: Generator) -> Tensor:
         return divide(self._tril, self._draw_bartlett(shape, generator))

@@ -18,14 +18,18 @@ _FEW_COLUMNS = 6
 
 
 class MatrixNormal(Law):
-    """The law of ``loc + A Z B^T``, for standard normal Z, ``A A^T = U`` and ``B B^T = V``.
+    r"""The normal law on matrices, with one covariance for rows and one for columns.
 
-    Entries (i, j) and (k, l) have covariance ``U[i, k] V[j, l]``; only tiny matrices are drawn
-    through that Kronecker product. See Dawid (1981), "Some matrix-variate distribution theory". If
-    U or V is singular there is no density, and ``log_prob`` and ``entropy`` raise ``ValueError``.
+    .. math:: X = M + A Z B^\top, \qquad A A^\top = U, \qquad B B^\top = V
+
+    Z has independent standard normal entries. Entries (i, j) and (k, l) of X have covariance
+    :math:`U_{ik} V_{jl}`; that Kronecker product is formed only to draw tiny matrices. See
+    `Dawid (1981) <https://doi.org/10.1093/biomet/68.1.265>`__, "Some matrix-variate distribution
+    theory". If U or V is singular there is no density, and ``log_prob`` and ``entropy`` raise
+    ``ValueError``.
 
     Args:
-        loc: The mean, of shape (..., n, p).
+        loc: The mean M, of shape (..., n, p).
         row_covariance: The positive semidefinite U, of shape (..., n, n).
         column_covariance: The positive semidefinite V, of shape (..., p, p).
         validate_args: Whether to check parameters and values; torch's default if ``None``.

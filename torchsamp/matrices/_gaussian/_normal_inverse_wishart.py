@@ -39,17 +39,19 @@ class MeanAndTril(NamedTuple):
 
 
 class NormalInverseWishart(FollowsParameters):
-    """The law of ``C ~ InverseWishart(df, S)`` together with ``m ~ N(loc, C / mean_precision)``.
+    r"""The conjugate prior of a normal's mean m and covariance C.
 
-    It is the conjugate prior of a normal's mean and covariance; see Murphy (2007), "Conjugate
+    .. math:: C \sim \operatorname{InverseWishart}(\nu, S), \qquad m \mid C \sim N(\mu, C / \kappa)
+
+    See `Murphy (2007) <https://www.cs.ubc.ca/~murphyk/Papers/bayesGauss.pdf>`__, "Conjugate
     Bayesian analysis of the Gaussian distribution". Draws and moments are pairs
-    ``(mean, covariance)``. So, although it has their methods, this is not one of torch's
-    distributions, whose draws are single tensors.
+    ``(mean, covariance)``. A torch distribution must draw single tensors, so this class has the
+    usual methods but is not a ``Distribution``.
 
     Args:
-        loc: The centre of the mean, of shape (..., d).
-        mean_precision: Positive; how many observations ``loc`` is worth.
-        df: Any real number above d - 1.
+        loc: The centre :math:`\mu` of the mean, of shape (..., d).
+        mean_precision: The positive :math:`\kappa`; how many observations ``loc`` is worth.
+        df: The degrees of freedom :math:`\nu`, any real number above d - 1.
         scale_matrix: The positive definite S, of shape (..., d, d).
         validate_args: Whether to check parameters and values; torch's default if ``None``.
 
@@ -86,7 +88,8 @@ class NormalInverseWishart(FollowsParameters):
             checks.check_finite("loc", loc)
             checks.check_positive("mean_precision", precision)
         covariance = InverseWishart(df, matrix, validate_args)
-        covariance._placement, covariance._recipe = placement, None  # this law follows for it
+        # This law rebuilds the inner one when a parameter changes, so that needs no recipe.
+        covariance._placement, covariance._recipe = placement, None
         self._assemble(loc, precision, covariance.expand(batch))
 
     def __repr__(self) -> str:
@@ -128,13 +131,13 @@ class NormalInverseWishart(FollowsParameters):
 
     @property
     def mean(self) -> MeanAndCovariance:
-        """The expected mean, NaN unless df > d, and covariance, NaN unless df > d + 1."""
+        """The expected mean (NaN unless df > d) and covariance (NaN unless df > d + 1)."""
         exists = self.df[..., None] > self.loc.shape[-1]
         return self._pair(self.loc.where(exists, math.nan), self._covariance.mean)
 
     @property
     def variance(self) -> MeanAndCovariance:
-        """The variance of each entry: infinite if it diverges, NaN if there is no mean either."""
+        """The variance of each entry; infinite if it diverges, NaN if there is no mean either."""
         excess = self.df[..., None] - (self.loc.shape[-1] + 1)
         divisor = self.mean_precision[..., None] * excess.where(excess > 0, 1)
         variance = (self.scale_matrix.diagonal(0, -2, -1) / divisor).where(excess > 0, math.inf)
@@ -147,7 +150,14 @@ class NormalInverseWishart(FollowsParameters):
         return self._pair(self.loc, self.scale_matrix / divisor)
 
     def posterior(self, data: TensorLike, weights: TensorLike | None = None) -> Self:
-        """The law of the mean and covariance after observing normal ``data``.
+        r"""The law of the mean and covariance after observing normal ``data``.
+
+        .. math::
+
+            \kappa' &= \kappa + \sum_i w_i, \qquad \nu' = \nu + \sum_i w_i, \qquad
+            \mu' = \frac{\kappa \mu + \sum_i w_i x_i}{\kappa'} \\
+            S' &= S + \sum_i w_i (x_i - \mu') (x_i - \mu')^\top
+            + \kappa (\mu' - \mu) (\mu' - \mu)^\top
 
         The leading axes of both arguments broadcast with the batch. The result keeps this law's
         dtype. A member with no rows, or with zero weights only, stays the prior.
@@ -162,27 +172,32 @@ class NormalInverseWishart(FollowsParameters):
         data, weights = self._observations(data, 1.0 if weights is None else weights)
         with no_autocast(placement.device):
             loc, precision = widened(self.loc), widened(self.mean_precision)[..., None]
-            total, pull = weights.sum(-1), roots.apply_matrix(data.mT, weights)
-            shift = (pull - total[..., None] * loc) / (precision + total[..., None])
-            # About the new centre every term is semidefinite, and none divides by the total.
-            gain = _scatter(data, weights, loc + shift)
-            gain = gain + precision[..., None] * shift[..., None] * shift[..., None, :]
-            gain = roots.symmetrize(gain)
-            # From the factor, which keeps small directions that the rounded matrix has lost.
-            scale = gram(widened(prior._tril)) + gain
+            total, weighted_sum = weights.sum(-1), roots.apply_matrix(data.mT, weights)
+            shift = (weighted_sum - total[..., None] * loc) / (precision + total[..., None])
+            # Measured from the new centre, every term is semidefinite, and none divides by the
+            # total weight, which may be 0.
+            increment = _scatter(data, weights, loc + shift)
+            increment = increment + precision[..., None] * shift[..., None] * shift[..., None, :]
+            increment = roots.symmetrize(increment)
+            # Start from the prior's factor, which keeps small eigenvalues that the rounded matrix
+            # has lost.
+            scale = gram(widened(prior._tril)) + increment
             tril = roots.cholesky("the posterior's scale_matrix", scale, validate=validate)
         working = placement.working
         covariance = InverseWishart.__new__(InverseWishart)
-        covariance.scale_matrix = (self.scale_matrix + gain).to(working)
+        covariance.scale_matrix = (self.scale_matrix + increment).to(working)
         covariance._assemble((self.df + total).to(working), tril.to(working), placement, validate)
         centre = (loc + shift).to(working).expand(*covariance.batch_shape, size)
         return self._with(centre, (self.mean_precision + total).to(working), covariance)
 
     def predictive(self) -> MultivariateStudentT:
-        """The law of one new observation, with its mean and covariance integrated out."""
+        r"""The law of one new observation, with its mean and covariance integrated out.
+
+        .. math:: x \sim t_{\nu - d + 1}\left(\mu, \frac{\kappa + 1}{\kappa (\nu - d + 1)} S\right)
+        """
         covariance, df = self._covariance, self.df - (self.loc.shape[-1] - 1)
-        stretch = ((1 + 1 / self.mean_precision) / df).sqrt()
-        root = roots.Root(covariance._tril * stretch[..., None, None], True)
+        multiplier = ((1 + 1 / self.mean_precision) / df).sqrt()
+        root = roots.Root(covariance._tril * multiplier[..., None, None], True)
         law = MultivariateStudentT.__new__(MultivariateStudentT)
         law._assemble(df, self.loc, root, covariance._placement, covariance._validate_args)
         return law
@@ -243,8 +258,8 @@ class NormalInverseWishart(FollowsParameters):
                 outside = matrix.new_zeros((), dtype=torch.bool)
             precision = widened(self.mean_precision)
             distance = roots.solve_tril(tril, widened(mean) - self.loc).square().sum(-1)
-            given = (size * (precision / (2 * math.pi)).log() - precision * distance) / 2
-            joint = law._log_prob_tril(tril) + given - roots.half_log_det(tril)
+            mean_term = (size * (precision / (2 * math.pi)).log() - precision * distance) / 2
+            joint = law._log_prob_tril(tril) + mean_term - roots.half_log_det(tril)
         return joint.masked_fill(outside, -math.inf).to(placement.dtype)
 
     def _observations(self, data: TensorLike, weights: TensorLike) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,8 @@
 """Products and solves with many lower-triangular matrices.
 
 BLAS pays a fixed cost for each matrix, which dwarfs the arithmetic of a tiny one. Batches stored
-with the batch innermost in memory are worked on in place instead, a column of all at a time.
+with the batch innermost in memory are updated in place instead, one column at a time for the whole
+batch.
 """
 
 import torch
@@ -56,7 +57,8 @@ def divide(tril: Tensor, factors: Tensor) -> Tensor:
 def gram(factors: Tensor) -> Tensor:
     """``factors @ factors.mT``, exactly symmetric."""
     product = factors @ factors.mT
-    # The two triangles may round differently. Unlike their mean, this is one pass with no overflow.
+    # The two triangles may round differently. Their maximum takes one pass and cannot overflow,
+    # unlike their mean.
     return torch.maximum(product, product.mT)
 
 
@@ -89,10 +91,10 @@ def _multiply_by_halves(tril: Tensor, factors: Tensor) -> Tensor:
 def _gram_by_halves(factors: Tensor) -> Tensor:
     """`gram` in half the arithmetic, by skipping one quarter of zeros and mirroring another."""
     half = factors.shape[-1] // 2
-    head, rest = factors[..., :half, :half], factors[..., half:, :]
-    corner = rest[..., :half] @ head.mT
+    head, bottom = factors[..., :half, :half], factors[..., half:, :]
+    corner = bottom[..., :half] @ head.mT
     product = factors.new_empty(factors.shape)
     product[..., :half, :half] = gram(head)
-    product[..., half:, half:] = gram(rest)
+    product[..., half:, half:] = gram(bottom)
     product[..., half:, :half], product[..., :half, half:] = corner, corner.mT
     return product

@@ -23,16 +23,22 @@ _TINY_SIZE = 20
 
 
 class Wishart(_family.WishartFamily, torch.distributions.Wishart):  # type: ignore[misc]
-    """The law of the sum of ``x x^T`` over ``df`` draws of x ~ N(0, S), extended to real df.
+    r"""The law of :math:`\sum_i x_i x_i^\top` over ``df`` draws from N(0, S), extended to real df.
 
-    Its density is proportional to ``det(X)^((df - d - 1) / 2) exp(-tr(S^-1 X) / 2)``. A draw is
-    ``L A A^T L^T``, where L is the Cholesky factor of S and A is the triangular matrix of Bartlett
-    (1933), "On the theory of statistical regression". Unlike torch's class, this one never redraws,
-    returns exactly symmetric matrices, and offers `sample_tril` and `log_prob_tril`.
+    .. math::
+
+        p(X) \propto \det(X)^{(\nu - d - 1) / 2}
+        \exp\left(-\tfrac12 \operatorname{tr}(S^{-1} X)\right)
+
+    A draw is :math:`L A A^\top L^\top`, where L is the Cholesky factor of S and A is the triangular
+    matrix of `Bartlett (1933) <https://doi.org/10.1017/S0370164600015637>`__, "On the theory of
+    statistical regression". Unlike torch's class, this one never redraws, returns exactly symmetric
+    matrices, and offers `sample_tril` and `log_prob_tril`.
 
     Args:
-        df: Any real number above d - 1, or a positive integer. An integer below d gives singular
-            draws of that rank, which have no density and no gradient in df.
+        df: The degrees of freedom :math:`\nu`: any real number above d - 1, or a positive integer.
+            An integer below d gives singular draws of that rank, which have no density and no
+            gradient in df.
         covariance_matrix: The positive definite S, of shape (..., d, d). Give exactly one matrix.
         precision_matrix: The inverse of S.
         scale_tril: L, with a positive diagonal.
@@ -82,7 +88,7 @@ class Wishart(_family.WishartFamily, torch.distributions.Wishart):  # type: igno
             else:
                 tril = roots.given_tril(name, matrix, validate=validate)
         setattr(self, name, matrix)
-        # Draws are right either way, so this need not be known.
+        # If df is not cheap to read, assume that it may be singular. Draws are right either way.
         self._may_be_singular = not (can_read(df) or validate) or bool((df <= size - 1).any())
         self._assemble(df, tril, placement, validate)
 
@@ -111,10 +117,10 @@ class Wishart(_family.WishartFamily, torch.distributions.Wishart):  # type: igno
     def _bartlett(self, df: Tensor) -> Bartlett:
         size = self._tril.shape[-1]
         if self._may_be_singular:
-            half_df = _family.countdown(df.where(df > size - 1, df.detach()), size)
+            half_df = _family.descending_half_df(df.where(df > size - 1, df.detach()), size)
             half_df = half_df.where(half_df > 0, 1)  # the columns beyond the rank are zeroed later
         else:
-            half_df = _family.countdown(df, size)
+            half_df = _family.descending_half_df(df, size)
         return Bartlett(half_df, torch.finfo(df.dtype).tiny, _TINY_SIZE)
 
     def _draw_tril(self, shape: torch.Size, generator: Generator) -> Tensor:
@@ -131,7 +137,7 @@ class Wishart(_family.WishartFamily, torch.distributions.Wishart):  # type: igno
         """Zero the columns that a singular df leaves out."""
         if not self._may_be_singular:
             return tril
-        return tril * (_family.countdown(self.df, tril.shape[-1]) > 0)[..., None, :]
+        return tril * (_family.descending_half_df(self.df, tril.shape[-1]) > 0)[..., None, :]
 
     def _require_density(self) -> None:
         if self._may_be_singular and (self._validate_args or not is_traced()):
@@ -145,7 +151,7 @@ class Wishart(_family.WishartFamily, torch.distributions.Wishart):  # type: igno
     def _log_prob_tril(self, tril: Tensor) -> Tensor:
         self._require_density()
         kernel = _family.log_kernel(widened(self.df), tril, widened(self._tril))
-        if self._may_be_singular:  # which a trace could not refuse
+        if self._may_be_singular:  # under a trace, `_require_density` may not have checked
             kernel = kernel.where(self.df > tril.shape[-1] - 1, math.nan)
         return kernel - (tril.shape[-1] + 1) * roots.half_log_det(tril)
 

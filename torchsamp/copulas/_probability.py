@@ -8,41 +8,43 @@ from torch import Tensor
 from torchsamp._core.eager import is_traced
 
 
-class Level(NamedTuple):
-    """A probability and its complement, so that reflecting a copula rounds nothing."""
+class Probability(NamedTuple):
+    """A probability (``lower``) and its complement (``upper``), so that 1 - p rounds nothing."""
 
     lower: Tensor
     upper: Tensor
 
     @staticmethod
-    def of(lower: Tensor, upper: Tensor | None = None) -> "Level":
+    def of(lower: Tensor, upper: Tensor | None = None) -> "Probability":
         """Keeps both sides positive, so that their logarithms are finite."""
         tiny = torch.finfo(lower.dtype).tiny
         upper = 1 - lower if upper is None else upper
-        return Level(lower.clamp(min=tiny), upper.clamp(min=tiny))
+        return Probability(lower.clamp(min=tiny), upper.clamp(min=tiny))
 
     @staticmethod
-    def at(point: Tensor) -> "Level":
-        """`of`, but a point on an edge has the slopes of the one just inside, and not 0."""
+    def keeping_gradient(point: Tensor) -> "Probability":
+        """Like `of`, but a point at 0 or 1 keeps its gradient, which clamping would zero."""
         sides = point, 1 - point
-        inside = Level.of(*(side.detach() for side in sides))
+        inside = Probability.of(*(side.detach() for side in sides))
         if not (point.requires_grad or is_traced()):
             return inside
-        return Level(*(at + (side - side.detach()) for at, side in zip(inside, sides, strict=True)))
+        return Probability(
+            *(p + (side - side.detach()) for p, side in zip(inside, sides, strict=True))
+        )
 
     @staticmethod
-    def from_log(log_lower: Tensor) -> "Level":
-        return Level(log_lower.exp(), -log_lower.expm1())
+    def from_log(log_lower: Tensor) -> "Probability":
+        return Probability(log_lower.exp(), -log_lower.expm1())
 
     def log(self) -> Tensor:
         is_low = self.lower < 0.5
         return self.lower.log().where(is_low, (-self.upper.where(~is_low, 0)).log1p())
 
-    def flip(self, where: Tensor | None = None) -> "Level":
+    def flip(self, where: Tensor | None = None) -> "Probability":
         """The complement, everywhere or only ``where``."""
         if where is None:
-            return Level(self.upper, self.lower)
-        return Level(self.upper.where(where, self.lower), self.lower.where(where, self.upper))
+            return Probability(self.upper, self.lower)
+        return Probability(self.upper.where(where, self.lower), self.lower.where(where, self.upper))
 
 
 def softplus(x: Tensor) -> Tensor:
