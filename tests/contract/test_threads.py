@@ -1,14 +1,20 @@
-"""A draw in several chunks is the same at any thread count."""
+"""A draw in several chunks is the same at any thread count, and with or without gradients."""
 
 from unittest import mock
 
 import pytest
 import torch
+from torch.distributions import Distribution
 from torch.testing import assert_close
 
 from tests.contract.cases import all_cases
 from tests.helpers.threads import threads
 from torchsamp._core import chunks, noise
+
+LAWS = [
+    c for c in all_cases() if isinstance(c.sampler, type) and issubclass(c.sampler, Distribution)
+]
+PATHWISE = [case for case in LAWS if case.make(case.tensors()).has_rsample]
 
 
 @pytest.mark.parametrize("case", all_cases(), ids=str)
@@ -22,3 +28,14 @@ def test_a_seed_gives_the_same_draws_at_any_thread_count(case):
     with small_chunks, mock.patch.object(noise, "_SPLIT_FROM", 24 * each):
         assert_close(draw(3), draw(1), rtol=0, atol=0)
     assert torch.get_rng_state().equal(state)
+
+
+@pytest.mark.parametrize("case", PATHWISE, ids=str)
+def test_a_large_draw_is_the_same_with_gradients(case):
+    """Reentrant checkpointing draws first without them, and then with them."""
+
+    def draw(requires_grad):
+        leaves = {name: each.requires_grad_(requires_grad) for name, each in case.tensors().items()}
+        return case.make(leaves).rsample((9000,), generator=torch.Generator().manual_seed(7))
+
+    assert_close(draw(True), draw(False), rtol=1e-3, atol=1e-3)

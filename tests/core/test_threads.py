@@ -180,3 +180,12 @@ atexit.register(lambda: print(len(ts.distributions.uniform_sphere(3, (500_000,))
 """
     output = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert output.stdout.split() == ["1", "500000"], output.stderr
+
+
+def test_a_large_draw_can_be_changed_in_place_with_gradients():
+    draws, scale = (
+        ts.distributions.Gamma(2.0).sample((2, LARGE)),
+        torch.ones((), requires_grad=True),
+    )
+    draws *= scale
+    assert_close(torch.autograd.grad(draws.mean(), scale)[0], draws.detach().mean())

@@ -13,6 +13,7 @@ SMALL = Settings(width=4, context=8, batch_size=16, num_samples=4, learning_rate
 # Written by the first release after 30 steps of SMALL with target_ess=99. Never regenerate it.
 VERSION_1 = Path(__file__).parent / "data" / "version_1.checkpoint"
 VERSION_1_PERPLEXITY = 8.1938
+VERSION_2_PERPLEXITY = 8.3324
 
 
 def trained(trainer, steps):
@@ -61,6 +62,16 @@ def test_a_version_1_checkpoint_still_resumes(corpus):
     assert (trainer.steps_done, trainer.num_samples) == (30, 16)
     assert trainer.perplexity() == pytest.approx(VERSION_1_PERPLEXITY, rel=1e-4)
     assert trained(trainer, 40).perplexity() < VERSION_1_PERPLEXITY
+
+
+def test_a_version_2_checkpoint_still_resumes(corpus):
+    """Written like version 1's, by the release that brought in `LazyAdamW`."""
+    trainer, path = Trainer(corpus, replace(SMALL, target_ess=99)), VERSION_1.with_stem("version_2")
+    load_checkpoint(trainer, path)
+    assert (trainer.steps_done, trainer.num_samples) == (30, 16)
+    assert trainer.perplexity() == pytest.approx(VERSION_2_PERPLEXITY, rel=1e-4)
+    assert all(each["step"] == 30 for each in trainer.optimizer.state.values())
+    assert trained(trainer, 40).perplexity() < VERSION_2_PERPLEXITY
 
 
 @pytest.mark.parametrize("loss", ["sampled", "full"])

@@ -92,6 +92,7 @@ def test_only_a_mode_that_can_have_no_weight_is_left(gap, is_rescued):
     start = torch.tensor([40.0, -40.0, -40.0]).repeat(10)
     result = mcmc.sample(mcmc.HMC(two_modes(gap)), start, 10, warmup=60)
     assert (result.draws > 0).all() == ("20 restarts in warm-up" in repr(result)) == is_rescued
+    assert any("20 restarts" in each for each in result.summary().problems) == is_rescued
 
 
 def test_chains_with_targets_of_their_own_are_not_restarted():
@@ -139,11 +140,12 @@ def test_many_short_chains_can_pass():
     assert "nested_rhat" in str(summary)
 
 
-@pytest.mark.parametrize("fault", ["none", "few apart", "few wide", "drift"])
+@pytest.mark.parametrize("fault", ["none", "few apart", "few wide", "overlapping", "drift"])
 def test_nested_rhat_still_sees_what_is_wrong(fault):
     draws = torch.randn(1000, 26).repeat_interleave(2, 1) + 0.3 * torch.randn(1000, 52)
     draws[:20] += 8 * (fault == "few apart")
     draws[:300] *= 1 + 9 * (fault == "few wide")
+    draws[:500] += 0.7 * (fault == "overlapping")
     draws += torch.linspace(0, 1, 52) * (fault == "drift")
     none = torch.zeros(1000, dtype=torch.long)
     summary = mcmc.Result(draws, none + 1.0, none, none, mcmc.State(draws), False).summary()
@@ -195,3 +197,35 @@ def test_a_compiled_kernel_takes_the_same_steps(monkeypatch, validation):
     found, expected = run(True), run(False)
     assert_close(found.draws, expected.draws)
     assert found.invalid_proposals.sum() == expected.invalid_proposals.sum() > 0
+
+
+def test_a_compiled_kernel_does_not_lose_a_support_that_only_checks_enforce(monkeypatch):
+    monkeypatch.setattr(_integrator, "_compiled", lambda: _integrator.leapfrog)
+    kernel = mcmc.HMC(
+        lambda x: torch.distributions.Exponential(1.0).log_prob(x) - x * x, compile=True
+    )
+    with pytest.raises(ValueError, match="declare every support"):
+        mcmc.sample(kernel, torch.ones(32), 20, warmup=0)
+    with pytest.raises(ValueError, match="scale"):  # the checks are still on
+        Normal(0.0, -1.0)
+
+
+def test_mixing_that_rounding_hides_at_the_start_is_found_after_warm_up():
+    y = 1e4 + torch.randn(50)
+    kernel = mcmc.HMC(lambda b: Normal(b[:, :1], 1.0).log_prob(y).sum(-1) - b[:, 1].square().sum())
+    with pytest.raises(ValueError, match="treat each chain separately"):
+        mcmc.sample(kernel, torch.randn(8, 2), 1, warmup=60)
+
+
+class LibraryError(RuntimeError):
+    pass
+
+
+@pytest.mark.parametrize("error", [AssertionError, LibraryError, OverflowError])
+def test_other_errors_that_values_cause(error):
+    def log_prob(x):
+        if (x > 1).any():
+            raise error
+        return -x * x
+
+    assert mcmc.sample(mcmc.RandomWalk(log_prob), torch.zeros(8), 20, warmup=0).draws.max() <= 1

@@ -126,3 +126,15 @@ def test_bad_input(change, match):
     usual = {"prior": Normal(0.0, 1.0), "log_likelihood": torch.neg, "num_particles": 50}
     with pytest.raises((ValueError, TypeError), match=match):
         mcmc.smc(**usual | change)
+
+
+def test_a_prior_that_underflows_is_reported():
+    prior = torch.distributions.Gamma(1e-3, 1e-3)
+    result = mcmc.smc(prior, lambda rate: 3 * rate.log() - rate, 300, kernel=mcmc.RandomWalk)
+    assert any("pile up" in each for each in result.problems)
+
+
+def test_a_mixture_prior():
+    parts = torch.distributions.Categorical(torch.ones(2)), Normal(torch.tensor([-3.0, 3.0]), 1.0)
+    result = mcmc.smc(torch.distributions.MixtureSameFamily(*parts), Normal(3, 1).log_prob, COUNT)
+    assert_evidence(result, math.log((1 + math.exp(-9)) / 2 / math.sqrt(4 * math.pi)))

@@ -52,22 +52,22 @@ def draw_in_chunks(
         return draw(torch.Size([edges[index + 1] - edges[index]]), source)
 
     if not (is_thread_safe and can_split(device)):
-        result = _in_turn((chunk(index, generator) for index in range(count)), total)
-        return result.unflatten(0, tuple(sample_shape))
+        return _in_turn((chunk(index, generator) for index in range(count)), sample_shape)
     seeds = draw_seeds(count, generator)
     empty = draw(torch.Size([0]), Stream.seeded(seeds[0]))
     is_tracked = empty.requires_grad or unpack_dual(empty).tangent is not None
     # A few huge draws are better served by all the threads each.
     if is_tracked or (elements_per_draw > limit and count < torch.get_num_threads()):
-        result = _in_turn((chunk(i, Stream.seeded(seed)) for i, seed in enumerate(seeds)), total)
-    else:
-        result = with_huge_pages(empty.new_empty(total, *empty.shape[1:]))
+        chunks = (chunk(index, Stream.seeded(seed)) for index, seed in enumerate(seeds))
+        return _in_turn(chunks, sample_shape)
+    result = with_huge_pages(empty.new_empty(*sample_shape, *empty.shape[1:]))
+    rows = result.view(total, *empty.shape[1:])
 
-        def fill(index: int) -> None:
-            result[edges[index] : edges[index + 1]] = chunk(index, Stream.seeded(seeds[index]))
+    def fill(index: int) -> None:
+        rows[edges[index] : edges[index + 1]] = chunk(index, Stream.seeded(seeds[index]))
 
-        run_jobs(fill, count)
-    return result.unflatten(0, tuple(sample_shape))
+    run_jobs(fill, count)
+    return result
 
 
 def draw_each(
@@ -87,14 +87,15 @@ def draw_each(
     return [draws[index] for index in range(count)]
 
 
-def _in_turn(chunks: Iterator[Tensor], total: int) -> Tensor:
+def _in_turn(chunks: Iterator[Tensor], sample_shape: Sequence[int]) -> Tensor:
     chunk: Tensor | None = next(chunks)
     assert chunk is not None
     if chunk.requires_grad:  # backward through slice assignments would copy the whole each time
-        return torch.cat([chunk, *chunks])
-    result, start = chunk.new_empty(total, *chunk.shape[1:]), 0
+        return torch.cat([chunk, *chunks]).unflatten(0, tuple(sample_shape))
+    result, start = chunk.new_empty(*sample_shape, *chunk.shape[1:]), 0
+    rows = result.flatten(0, len(sample_shape) - 1)
     while chunk is not None:
-        result[start : start + len(chunk)] = chunk
+        rows[start : start + len(chunk)] = chunk
         start += len(chunk)
         del chunk  # so that the next can take its memory
         chunk = next(chunks, None)

@@ -16,7 +16,7 @@ from torchsamp.mcmc._positions import first, mapped, select
 
 LogProb = Callable[[Position], Tensor]
 
-_NUMERICAL_ERRORS = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
+_NUMERICAL_ERRORS = (ValueError, ArithmeticError, AssertionError, torch.linalg.LinAlgError)
 # torch's kernels raise plain RuntimeErrors, and so does an argument check that fails under vmap.
 _NUMERICAL_WORDS = re.compile(
     r"\b(nan|inf|singular|between 0 and 1|calling \.item)\b", re.IGNORECASE
@@ -55,8 +55,11 @@ def evaluate(log_prob: LogProb, position: Position, known: Position | None = Non
 
 def is_numerical(error: Exception) -> bool:
     """Whether a wild value could be the cause: a failed check, factorisation or conversion."""
-    is_plain = type(error) is RuntimeError and _NUMERICAL_WORDS.search(str(error)) is not None
-    return is_plain or isinstance(error, _NUMERICAL_ERRORS)
+    if type(error) is RuntimeError:
+        return _NUMERICAL_WORDS.search(str(error)) is not None
+    # Such as GPyTorch's NotPSDError. Python's and torch's own subclasses mean other things.
+    is_foreign = type(error).__module__.partition(".")[0] not in ("builtins", "torch")
+    return isinstance(error, _NUMERICAL_ERRORS) or (is_foreign and isinstance(error, RuntimeError))
 
 
 def _to_blame(log_prob: LogProb, position: Position, known: Position) -> Tensor:

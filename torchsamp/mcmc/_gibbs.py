@@ -111,7 +111,7 @@ class Gibbs(Kernel):
 
     def _check_chains_apart(self, state: GibbsState) -> None:
         for kernel, block in zip(self._kernels, state.blocks, strict=True):
-            kernel._check_chains_apart(block)
+            kernel._check_chains_apart(kernel.refresh(block, state.position))
 
     def _sweep(
         self,

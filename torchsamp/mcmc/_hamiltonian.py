@@ -18,6 +18,7 @@ from torchsamp.mcmc._tuned import TunedKernel, TunedState
 from torchsamp.mcmc._warmup import Warmup
 
 _DIVERGENT_ENERGY = 1000.0
+_CHECK_EVERY = 16
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -43,6 +44,7 @@ class _Leapfrog(TunedKernel):
         floor = start.log_density - kinetic - _DIVERGENT_ENERGY
         position, origin = state.position, start.coordinates
         if self._compile:  # so that every call has the same strides and aliases, and so one graph
+            self._check_now_and_then(state)
             origin = origin.clone()
             position = position if state.iteration else self._target.constrain(origin, position)
         path = Path(self._target, position, origin, scale, step, floor)
@@ -55,12 +57,24 @@ class _Leapfrog(TunedKernel):
         divergent = end.lost | ~(log_ratio > -_DIVERGENT_ENERGY)
         return Proposal(end.point, log_ratio, end.invalid, divergent, end.momentum * (step * count))
 
+    def _check_now_and_then(self, state: TunedState) -> None:
+        """The compiled density has no argument checks, so nothing keeps a chain where they pass."""
+        if state.iteration % _CHECK_EVERY:
+            return
+        try:
+            self._target.log_prob(state.position)
+        except ValueError as error:
+            error.add_note("With compile=True, declare every support by constraints=.")
+            raise
+
 
 class MALA(_Leapfrog):
-    """The Metropolis-adjusted Langevin algorithm (Roberts and Tweedie 1996).
+    r"""The Metropolis-adjusted Langevin algorithm, with gradients from autograd.
 
-    It proposes ``x + h^2 / 2 * S @ S.T @ grad log p(x) + h * S @ z``, with the gradient from
-    autograd, ``S`` the tuned scale, and ``h`` within 50% of the tuned step size.
+    .. math:: x' = x + \tfrac{h^2}{2} S S^\top \nabla \log p(x) + h S z, \qquad z \sim N(0, I)
+
+    S is the tuned scale, and h is within 50% of the tuned step size. See
+    `Roberts and Tweedie (1996) <https://doi.org/10.2307/3318418>`__.
 
     Args:
         log_prob, constraints, step_size, dense: As for `RandomWalk`.
@@ -79,11 +93,14 @@ class MALA(_Leapfrog):
 
 
 class HMC(_Leapfrog):
-    """Hamiltonian Monte Carlo, with gradients from autograd.
+    r"""Hamiltonian Monte Carlo, with gradients from autograd.
+
+    .. math:: H(x, v) = -\log p(x) + \tfrac12 v^\top S S^\top v
 
     All chains take the same number of leapfrog steps, so none waits for another. That number
-    varies between iterations about a mean path length, which warm-up tunes by ChEES (Hoffman,
-    Radul and Sountsov 2021). The inverse mass matrix is ``scale @ scale.T``.
+    varies between iterations about a mean path length, which warm-up tunes by ChEES
+    (`Hoffman et al. 2021 <https://proceedings.mlr.press/v130/hoffman21a.html>`__). S is the tuned
+    scale.
 
     Args:
         log_prob, constraints, step_size, dense: As for `RandomWalk`.

@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
+from torchsamp._core.law import should_validate
 from torchsamp.mcmc._density import is_invalid, is_numerical
 from torchsamp.mcmc._kernel import Position
 from torchsamp.mcmc._metric import times
@@ -60,11 +62,16 @@ def leapfrog(path: Path, phase: Phase) -> Phase:
 
 def compiled_leapfrog(path: Path, phase: Phase) -> Phase:
     """`leapfrog` as one graph, with the density and its gradient."""
+    # Argument checks would break the graph. torch.compile turns them off too, but for good.
+    validates = should_validate(None)
+    Distribution.set_default_validate_args(False)
     try:
         return _compiled()(path, phase)
     except Exception as error:
         if not is_numerical(error):
             raise
+    finally:
+        Distribution.set_default_validate_args(validates)
     return leapfrog(path, phase)  # which can find the chains that are to blame
 
 

@@ -35,9 +35,12 @@ class DensityState(State):
 
 
 class MetropolisHastings(Kernel):
-    """Draws ``y`` from ``q(. | x)`` and accepts with ``min(1, p(y) q(x | y) / (p(x) q(y | x)))``.
+    r"""Draws y from your proposal q, and accepts it with the probability
 
-    States may be continuous, integer or boolean. Nothing is tuned (Hastings 1970).
+    .. math:: \min\left(1, \frac{p(y) \, q(x \mid y)}{p(x) \, q(y \mid x)}\right)
+
+    States may be continuous, integer or boolean. Nothing is tuned. See
+    `Hastings (1970) <https://doi.org/10.1093/biomet/57.1.97>`__.
 
     Args:
         log_prob: Maps a position to unnormalised log densities of shape ``(chains,)``.

@@ -76,7 +76,12 @@ class Mover:
         return self.state.position, heights
 
     def _begin(self, particles: Position) -> None:
-        kernel, last, state = self.kernel, self.state, self.kernel.init(particles)
+        kernel, last = self.kernel, self.state
+        try:
+            state = kernel.init(particles)
+        except ValueError as error:
+            error.add_note("In smc, the kernel's chains are the particles, and it starts at them.")
+            raise
         if isinstance(kernel, TunedKernel):
             assert isinstance(state, TunedState)
             ideal = kernel._ideal_step_size(len(state.scale))

@@ -18,9 +18,12 @@ _PROBE_SHARE, _FEWEST_ROUNDS, _MOST_ROUNDS = 0.2, 4, 20
 
 
 class RandomWalk(TunedKernel):
-    """Metropolis with the normal proposal ``x + step_size * scale @ z``. Needs no gradient.
+    r"""Metropolis with a normal proposal. It needs no gradient.
 
-    Warm-up makes ``scale`` a root of the target's covariance (Haario, Saksman and Tamminen 2001).
+    .. math:: x' = x + h S z, \qquad z \sim N(0, I)
+
+    Warm-up tunes the step size h, and makes the scale S a root of the target's covariance
+    (`Haario, Saksman and Tamminen 2001 <https://doi.org/10.2307/3318737>`__).
 
     Args:
         log_prob: Maps a position to unnormalised log densities of shape ``(chains,)``.

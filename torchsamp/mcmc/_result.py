@@ -36,6 +36,11 @@ class Result:
     def summary(self) -> Summary:
         """Estimates and convergence diagnostics for every kept number; print it to read it."""
         refusals = refusal_problems(self.divergences, self.invalid_proposals, self._last_error)
+        if 2 * self._restarts() >= len(self.acceptance_rate):
+            refusals += (
+                f"warm-up made {self._restarts()} restarts from modes of far lower density; if "
+                "those may be wide enough to matter, use smc",
+            )
         return summarize(named(self.draws), self.acceptance_rate, repr(self), refusals)
 
     def to_numpy(self) -> dict[str, np.ndarray]:
@@ -45,9 +50,12 @@ class Result:
             for name, values in named(self.draws).items()
         }
 
+    def _restarts(self) -> int:
+        return getattr(self.final_state, "restarts", 0)
+
     def __repr__(self) -> str:
         chains, draws = first(self.draws).shape[:2]
-        restarts = getattr(self.final_state, "restarts", 0)
+        restarts = self._restarts()
         return (
             f"Result({chains} chains x {draws} draws, "
             f"acceptance {self.acceptance_rate.mean():.2f}, "

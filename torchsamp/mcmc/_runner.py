@@ -91,6 +91,8 @@ def sample(
             for _ in range(warmup):
                 state, _ = tune(state, generator=generator)
                 bar.update()
+            if check_chains and warmup:  # at a poor start, rounding can hide the dependence
+                kernel._check_chains_apart(state)
             bar.set_description("Sampling")
             errors.clear()
             while kept < num_draws:

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, MixtureSameFamily
 from tqdm.auto import tqdm
 
 from torchsamp._core.checks import check_callable, check_flag, check_int, check_values
@@ -34,6 +34,7 @@ _KEPT_SHARE = 0.7  # of the effective sample size, at each stage
 _MOST_STAGES = 10_000
 _LARGEST_ERROR = 0.3
 _FEWEST_FINITE = 20
+_PILED_SHARE = 0.005
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -43,7 +44,7 @@ class SMCResult:
     Attributes:
         draws: Equally weighted, of shape ``(particles, ...)``; or a dict of such tensors.
         log_evidence: The logarithm of the integral of the prior times the likelihood.
-        log_evidence_error: Its standard error, if the moves mixed. Compare seeds to be sure.
+        log_evidence_error: An estimate of its standard error. It cannot see a mode that was lost.
         temperatures: The power of the likelihood at each stage. The last is 1.
         acceptance_rates: The share of each stage's proposals that were accepted.
         num_moves: The number of steps of the kernel at each stage.
@@ -81,8 +82,8 @@ def smc(
     .. math:: \pi_\beta(x) \propto \text{prior}(x) \, \text{likelihood}(x)^\beta
 
     Each stage raises :math:`\beta` as far as keeps 70% of the effective sample size, resamples,
-    and moves the particles until they have forgotten where they were (Del Moral, Doucet and Jasra
-    2006, "Sequential Monte Carlo samplers").
+    and moves the particles until they have forgotten where they were. See `Del Moral, Doucet and
+    Jasra (2006) <https://doi.org/10.1111/j.1467-9868.2006.00553.x>`__.
 
     Args:
         prior: A distribution, one draw of which, batch axes included, is one particle; or a dict
@@ -154,9 +155,11 @@ def _temper(
         terms = (sum_per_chain(laws[name].log_prob(x)) for name, x in named(position).items())
         return functools.reduce(torch.add, terms, power * log_likelihood(position))
 
-    supports = shaped_like(prior, {name: law.support for name, law in laws.items()})
+    supports = shaped_like(prior, {name: _support(law) for name, law in laws.items()})
     mover = Mover(make_kernel(tempered, constraints=supports), log_likelihood)
+    piled = [name for name, x in named(particles).items() if _is_piled_up(laws[name], x)]
     temperatures, log_evidence, variance = [0.0], 0.0, 0.0
+    ancestors = torch.arange(size, device=heights.device)
     with tqdm(total=1, desc="Temperature", disable=not progress, bar_format="{l_bar}{bar}") as bar:
         while temperatures[-1] < 1:
             if len(temperatures) > _MOST_STAGES:
@@ -172,10 +175,15 @@ def _temper(
             power.fill_(temperatures[-1])
             chosen = resample(weighted.log_weights, size, method="systematic", generator=generator)
             particles = mapped(functools.partial(_rows, chosen), particles)
+            ancestors = ancestors[chosen]
             particles, heights = mover.move(particles, heights[chosen], generator)
             bar.update(rise)
-    error = math.sqrt(variance)
+    # The weights' variance assumes perfect mixing. That of the ancestors' shares does not.
+    shares = ancestors.bincount() / size
+    error = math.sqrt(max(variance, float(shares.square().sum()) - 1 / size))
     doubts = {
+        f"draws of the prior pile up at the limits of their dtype, in {', '.join(piled)}; use "
+        f"float64 or a less vague prior, or sample their logarithm": bool(piled),
         f"the likelihood was positive on only {finite} draws of the prior; raise num_particles": (
             finite < min(_FEWEST_FINITE, size)
         ),
@@ -187,6 +195,20 @@ def _temper(
     problems = (*mover.problems, *(doubt for doubt, holds in doubts.items() if holds))
     stages = tuple(temperatures[1:]), tuple(mover.acceptance_rates), tuple(mover.num_moves)
     return SMCResult(particles, log_evidence, error, *stages, problems)
+
+
+def _support(law: Distribution) -> Any:
+    return (
+        _support(law.component_distribution) if isinstance(law, MixtureSameFamily) else law.support
+    )
+
+
+def _is_piled_up(law: Distribution, draws: Tensor) -> bool:
+    """Whether a continuous law's extreme draws repeat, as they do when its tail underflows."""
+    if _support(law).is_discrete:
+        return False
+    most = max(8, _PILED_SHARE * len(draws))
+    return any(bool(((draws == end).sum(0) > most).any()) for end in draws.aminmax(dim=0))
 
 
 def _rows(index: Tensor, values: Tensor) -> Tensor:
