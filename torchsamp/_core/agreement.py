@@ -24,7 +24,7 @@ class Agreement:
     by_rank: dict[str, list[int]] = field(default_factory=dict)  # filled when the block ends
 
     def joining_backward(self, rows: Tensor) -> Tensor:
-        """``rows``, made to require grad if any rank's do: the others wait for their backward."""
+        """``rows``, made to require grad if any rank's do, since all must run the backward pass."""
         if any(self.by_rank["needs_grad"]) and not rows.requires_grad:
             return rows.detach().requires_grad_()
         return rows

@@ -13,13 +13,13 @@ _DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.ti
 
 
 def is_array_like(value: Any) -> bool:
-    """Whether ``value`` has a dtype of its own. NumPy's scalars count as Python's numbers do."""
+    """Whether ``value`` is an array, column or frame. NumPy's scalars count as plain numbers."""
     has_array = hasattr(value, "__array__") or hasattr(value, "column_names")
     return has_array and not isinstance(value, np.generic | type)
 
 
 def to_array(name: str, value: Any) -> np.ndarray:
-    """Booleans, integers or floats. It may share memory with ``value``, and be read-only."""
+    """An array of booleans, integers or floats, which may be a read-only view of ``value``."""
     if isinstance(value, list | tuple) and not _holds_plain_numbers(value):
         if any(is_array_like(each) or isinstance(each, list | tuple) for each in value):
             parts = [to_array(f"{name}[{index}]", each) for index, each in enumerate(value)]
@@ -36,7 +36,7 @@ def to_array(name: str, value: Any) -> np.ndarray:
         array = _from_objects(name, array, value)
     if array.dtype.kind not in "biuf":
         _refuse(name, value, array.flat[0] if array.size else None)
-    # torch has neither the other byte order nor extended precision.
+    # torch supports neither non-native byte order nor extended precision.
     return array.astype(
         np.float64 if array.itemsize > 8 else array.dtype.newbyteorder("="), copy=False
     )
@@ -63,7 +63,7 @@ def _stacked(name: str, parts: list[np.ndarray], axis: int, value: Any) -> np.nd
 
 
 def _refuse_missing(name: str, value: Any) -> None:
-    """Converting would drop a mask, and turn a missing entry into NaN or into whatever it hides."""
+    """Raise on a masked or missing entry, which would convert to NaN or to the masked value."""
     if isinstance(value, np.ma.MaskedArray):
         missing, what = np.ma.getmaskarray(value), "masked"
     elif find := getattr(value, "isna", None) or getattr(value, "is_null", None):
@@ -97,7 +97,7 @@ def _refuse(name: str, value: Any, entry: Any = (), position: int | None = 0) ->
         found = f"the date or duration {entry}{where}"
         remedy = "convert it to numbers, such as days since the first"
     elif isinstance(entry, str | bytes) and not isinstance(value, str | bytes):
-        if isinstance(value, list | tuple):  # in which NumPy has made text of the numbers too
+        if isinstance(value, list | tuple):  # NumPy turned its numbers into text too
             position, entry = next(
                 (i, x) for i, x in enumerate(value) if isinstance(x, str | bytes)
             )

@@ -11,6 +11,6 @@ def is_capturing(device: torch.device) -> bool:
 
 
 def refuse_capture(device: torch.device, what: str, remedy: str) -> None:
-    """For state that the host advances, and that a replayed graph would silently freeze."""
+    """Raise during a capture: a replay would not advance state that is kept in Python."""
     if is_capturing(device):
         raise RuntimeError(f"{what} cannot be captured in a graph, which would freeze it; {remedy}")

@@ -90,7 +90,7 @@ def check_tensor(name: str, value: Any, *, floating: bool) -> None:
 
 
 def _check_range(name: str, values: Tensor, holds: Callable[[Any], Any], allowed: str) -> None:
-    """`check_values` for an interval, where the extremes alone settle the usual case."""
+    """`check_values` for an interval. To be fast, it tests the minimum and maximum first."""
     if values.numel() == 0:
         return
     extremes = [values] if values.numel() == 1 else values.detach().aminmax()  # NaN propagates
@@ -162,7 +162,7 @@ def broadcast_batch(**shapes: Sequence[int]) -> torch.Size:
 
 
 def check_cost(what: str, amount: float, limit_name: str, limit: float) -> None:
-    """Refuse a request whose size hides behind a small argument, before allocating for it."""
+    """Refuse a request that costs more than ``limit``. Call it before allocating."""
     if not isinstance(limit, numbers.Real) or not limit > 0:
         raise ValueError(f"{limit_name} must be a positive number, got {limit!r}")
     if not amount <= limit:

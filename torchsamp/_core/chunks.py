@@ -38,7 +38,7 @@ def draw_in_chunks(
 ) -> Tensor:
     """``draw(sample_shape, generator)``, assembled from calls of about ``chunk_elements`` numbers.
 
-    A ``draw`` that ``is_thread_safe`` runs none of the user's code, and also takes an empty shape.
+    With ``is_thread_safe``, ``draw`` must run none of the user's code and accept an empty shape.
     """
     limit = chunk_limit(device, chunk_elements)
     total, step = math.prod(sample_shape), max(1, limit // max(1, elements_per_draw))
@@ -56,7 +56,7 @@ def draw_in_chunks(
     seeds = draw_seeds(count, generator)
     empty = draw(torch.Size([0]), Stream.seeded(seeds[0]))
     is_tracked = empty.requires_grad or unpack_dual(empty).tangent is not None
-    # A few huge draws are better served by all the threads each.
+    # Workers record no gradients. And a few huge draws are faster in turn, each on all threads.
     if is_tracked or (elements_per_draw > limit and count < torch.get_num_threads()):
         chunks = (chunk(index, Stream.seeded(seed)) for index, seed in enumerate(seeds))
         return _in_turn(chunks, sample_shape)

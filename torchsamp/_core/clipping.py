@@ -14,7 +14,7 @@ from torchsamp._core.collectives import all_gather_stacked
 from torchsamp._core.precision import is_half, working_dtype
 
 _SLICED_OVER = "_torchsamp_sliced_over"
-# A parameter holds only a key to this, since it must pickle and a process group cannot.
+# A parameter stores a key into this table, because a process group cannot be pickled with it.
 _GROUPS: "WeakValueDictionary[int, dist.ProcessGroup]" = WeakValueDictionary()
 
 
@@ -60,12 +60,12 @@ def clipping_factor(norm: Tensor, max_norm: float) -> Tensor:
 
 
 def scale_(tensors: list[Tensor], factor: Tensor) -> None:
-    """Multiply dense tensors of any kinds in place."""
-    for members in _alike(tensors):
+    """Multiply dense tensors in place. Their dtypes and devices may differ."""
+    for members in _grouped_by_kind(tensors):
         private.foreach_mul_(members, factor.to(members[0].device))
 
 
-def _alike(tensors: list[Tensor]) -> Iterable[list[Tensor]]:
+def _grouped_by_kind(tensors: list[Tensor]) -> Iterable[list[Tensor]]:
     """The non-empty tensors, in lists that one kernel can take."""
     lists = defaultdict(list)
     for tensor in tensors:
@@ -77,7 +77,7 @@ def _alike(tensors: list[Tensor]) -> Iterable[list[Tensor]]:
 def _norms(tensors: list[Tensor], order: float) -> list[Tensor]:
     """Plain tensors whose joint norm is that of ``tensors``."""
     norms: list[Tensor] = []
-    for members in _alike(tensors):
+    for members in _grouped_by_kind(tensors):
         dtype = torch.float32 if is_half(members[0]) else None
         parts = list(private.foreach_norm(members, order, dtype=dtype))
         if hasattr(members[0], "device_mesh"):

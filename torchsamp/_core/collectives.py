@@ -17,7 +17,7 @@ def all_gather_stacked(value: Tensor, group: "dist.ProcessGroup | None") -> Tens
 def all_gather_rows(rows: Tensor, sizes: list[int], group: "dist.ProcessGroup | None") -> Tensor:
     """Every rank's rows joined in rank order; rank r gives ``sizes[r]`` of them.
 
-    The backward pass sums each rank's rows' gradients over all ranks. It is a collective too,
+    The backward pass sums each row's gradient over all ranks. It is a collective too,
     so if one rank runs it, all must.
     """
     return _Adjoint.apply(rows, sizes, group, _gather, _sum_and_scatter)

@@ -59,8 +59,8 @@ def categorical(
 def look_up(table: Tensor, index: Tensor) -> Tensor:
     """``table.take(index)`` for a vector ``table``.
 
-    On a CPU this costs half when the table is out of the cache. And CUDA's deterministic mode
-    refuses the backward pass of ``take``.
+    ``take`` is twice as slow on a CPU when the table is not in the cache, and CUDA's deterministic
+    mode refuses its backward pass.
     """
     if index.dim() == 1:
         return table.index_select(0, index)

@@ -37,12 +37,12 @@ def eager_unless_exporting(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def is_traced() -> bool:
-    """Whether the compiler or ``torch.func`` is watching. Both need formulas, not fast paths."""
+    """Whether the compiler or ``torch.func`` is tracing. Both need formulas, not fast paths."""
     return torch.compiler.is_compiling() or private.is_transforming()
 
 
 def is_compiling_for_speed() -> bool:
-    """Whether ``torch.compile`` is watching, rather than ``torch.export``."""
+    """Whether ``torch.compile`` is tracing, rather than ``torch.export``."""
     return torch.compiler.is_dynamo_compiling() and not is_exporting()
 
 
@@ -54,12 +54,12 @@ def run_while_tracing(function: Callable[P, R]) -> Callable[P, R]:
 
 @run_while_tracing
 def is_exporting() -> bool:
-    """Run and not traced, since torch 2.9's compiler takes this call for true in every graph."""
+    """Whether ``torch.export`` is tracing. If this call is traced, torch 2.9 always says yes."""
     return torch.compiler.is_exporting()
 
 
 def constant(function: Callable[P, R]) -> Callable[P, R]:
-    """Caches a function of plain numbers, whose result the compiler then takes as given."""
+    """Caches a function of plain numbers, whose result the compiler treats as a constant."""
     cached = functools.lru_cache(maxsize=32)(function)
 
     @run_while_tracing
@@ -75,7 +75,7 @@ def can_read(values: torch.Tensor) -> bool:
 
 
 def can_branch_on(values: torch.Tensor) -> bool:
-    """Whether ``values`` can be read at all: not under ``vmap``, nor in a whole compiled graph."""
+    """Whether ``values`` can be read at all: not under ``vmap`` or ``fullgraph=True``."""
     if torch.compiler.is_compiling():
         return not _is_graph_whole()
     if not is_traced():
@@ -89,7 +89,7 @@ def can_branch_on(values: torch.Tensor) -> bool:
 
 @run_while_tracing
 def _is_graph_whole() -> bool:
-    """Whether ``torch.compile`` is tracing with ``fullgraph=True``, and so must meet no break."""
+    """Whether ``torch.compile`` is tracing with ``fullgraph=True``, which forbids breaks."""
     try:
         compiler = sys.modules["torch._dynamo.symbolic_convert"]
         return bool(compiler.InstructionTranslator.current_tx().one_graph)

@@ -2,8 +2,8 @@
 
 A constructor derives things from its arguments: a Cholesky factor, normalised weights, a float32
 copy. So the object keeps its arguments, and builds itself again when a public method or attribute
-finds that one has changed. For a parameter that takes comparing values, since fused optimisers and
-``.data`` bypass torch's count of writes.
+finds that one has changed. torch's version counter shows most changes. Trained parameters are also
+compared by value, since fused optimisers and writes to ``.data`` bypass that counter.
 """
 
 import copy
@@ -29,7 +29,7 @@ class FollowsParameters:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if not cls.__module__.startswith("torchsamp."):  # a user's constructor is not ours to rerun
+        if not cls.__module__.startswith("torchsamp."):  # never rerun a user's constructor
             return
         for name, member in list(vars(cls).items()):
             if name == "__init__":
@@ -46,7 +46,7 @@ class FollowsParameters:
                     setattr(cls, name, _Argument(name, inherited))
 
     def _after_rebuilding(self, before: dict[str, Any]) -> None:
-        """Restore what was changed after construction, from the attributes as they were."""
+        """Reapply changes made after construction. ``before`` holds the old attributes."""
 
 
 _ALSO_PUBLIC = ("_unbroadcasted_scale_tril",)  # which torch's formulas read
@@ -63,7 +63,7 @@ _NOT_ATTRIBUTES = {
 class _Recipe:
     """How an object was built, and the state that its tensors were in."""
 
-    is_current = False  # during a public call, so that those within it do not compare again
+    is_current = False  # True during a public call, so that nested calls skip the comparison
 
     def __init__(self, built: Any, kind: type, arguments: dict[str, Any]) -> None:
         self.kind, self.arguments = kind, arguments
@@ -89,7 +89,7 @@ class _Recipe:
         return twin
 
     def is_outdated(self) -> bool:
-        # Even a write that changed nothing spoils the graph of what was derived.
+        # Even a write of the same values invalidates the autograd graph of the derived tensors.
         if self.marks != self._marks() or (self.lacks_graph and torch.is_grad_enabled()):
             return True
         return not all(map(torch.equal, self.compared, self.values))
@@ -100,6 +100,7 @@ class _Recipe:
 
 
 def _recording(cls: type, constructor: Callable[..., None]) -> Callable[..., None]:
+    """``constructor``, made to store its arguments in a `_Recipe` if they hold tensors."""
     names = list(inspect.signature(constructor).parameters)[1:]
 
     @functools.wraps(constructor)
@@ -124,7 +125,7 @@ def _kept(value: Any) -> Any:
 
 
 def _is_outermost(kind: type, cls: type) -> bool:
-    """Whether ``cls`` has the first of this library's constructors that a ``kind`` runs."""
+    """Whether ``cls`` is the first torchsamp class with a constructor in the MRO of ``kind``."""
     ours = (each for each in kind.__mro__ if each.__module__.startswith("torchsamp."))
     return next(each for each in ours if "__init__" in vars(each)) is cls
 
@@ -150,6 +151,8 @@ def _is_view(stored: Tensor, parameter: Tensor) -> bool:
 
 
 def _following(method: Any) -> Any:
+    """``method``, made to rebuild its object first if an argument has changed."""
+
     @functools.wraps(method)
     def call(self: Any, *args: Any, **kwargs: Any) -> Any:
         if self._recipe is None or self._recipe.is_current:
@@ -176,7 +179,7 @@ def _built_anew(old: Any, arguments: dict[str, Any]) -> Any:
 
 
 def _for_the_compiler(value: Any) -> Any:
-    """The compiler cannot compare, so what rests on parameters is built for each call."""
+    """``value``, rebuilt if it has trained parameters: compiled code cannot check for changes."""
     if isinstance(value, list | tuple):
         return [_for_the_compiler(each) for each in value]
     if not (isinstance(value, FollowsParameters) and value._recipe and value._recipe.trained):
@@ -193,7 +196,7 @@ def _bring_up_to_date(self: Any) -> _Recipe:
         for part in value if isinstance(value, list | tuple) else [value]:
             if isinstance(part, FollowsParameters) and part._recipe is not None:
                 _bring_up_to_date(part)
-    # For the calls to come, although this one may be a draw without gradients.
+    # Build with gradients even if this call needs none, since later calls may.
     with torch.inference_mode(False), torch.enable_grad():
         new = _built_anew(self, recipe.arguments)
     for name in [each for each in vars(self) if _is_cache(getattr(type(self), each, None))]:
@@ -207,7 +210,7 @@ def _is_cache(member: Any) -> bool:
 
 
 class _Argument:
-    """The attribute that has a constructor argument's name."""
+    """An attribute named after a constructor argument. Assigning it makes the object rebuild."""
 
     def __init__(self, name: str, inherited: Any) -> None:
         self._name, self._inherited = name, inherited

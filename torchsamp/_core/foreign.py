@@ -1,4 +1,4 @@
-"""Works with any torch distribution, also one that takes no generator."""
+"""Draws from any torch distribution, even one that takes no generator."""
 
 import functools
 import inspect
@@ -27,7 +27,7 @@ def draw_from(
         return method(shape, generator=generator)
     with lent_to_global_stream(generator):
         draws = method(shape)
-    # A law elsewhere has used the stream of its own device, which no seed here would govern.
+    # A law on another device drew from that device's stream, which `generator` does not govern.
     lent = torch.empty(0, device=generator.device).device  # "cuda" means the current one
     if isinstance(draws, Tensor) and draws.device != lent:
         raise ValueError(
@@ -59,7 +59,7 @@ def _acts_as_law(value: Any) -> bool:
 
 @contextmanager
 def lent_to_global_stream(generator: Generator) -> Iterator[None]:
-    """Let code that knows only the global stream draw from ``generator``, then restore the former.
+    """Make the global stream draw from ``generator`` inside the block, and restore it after.
 
     Another thread that draws from the global stream meanwhile would draw from ``generator`` too.
     """

@@ -20,10 +20,11 @@ from torchsamp._core.precision import widened
 
 _VECTORISE_FROM = 8192
 _LOG_SMALL = -20.0
-# From here up torch's own boost serves: a draw is below float32's range less than once in 1e18.
+# From this concentration up, torch's sampler is safe: under one draw in 1e18 underflows float32.
 _IN_RANGE_FROM = 0.5
-# The chance of rejection is below this times x^4 / d. That is the paper's squeeze, 0.0331 x^4, at
-# the least d of 2/3; and the chance over d falls as d grows at a fixed y = x / sqrt(9 d).
+# The chance of rejection is below _SQUEEZE * x^4 / d. At the smallest d, 2/3, this is Marsaglia and
+# Tsang's squeeze, 0.0331 x^4. It holds for larger d because, at a fixed y = x / sqrt(9 d), the
+# bound is proportional to d and the chance grows more slowly.
 _SQUEEZE = 0.0331 * 2 / 3
 
 
@@ -65,9 +66,10 @@ def gamma_factors(
 
 
 class _Pathwise(torch.autograd.Function):
-    """Moves a draw with its concentration along its quantile, which has the least variance.
+    """A draw's gradient in its concentration at a fixed quantile, which has the least variance.
 
-    The factor carries the whole draw's gradient. As in torch, any other derivative is refused.
+    The whole draw's gradient goes through the factor, and none through the boost. As in torch, any
+    other derivative is refused.
     """
 
     generate_vmap_rule = True
@@ -86,7 +88,7 @@ class _Pathwise(torch.autograd.Function):
         a = concentration.expand(draws.shape)
         if log_boost is None:
             slope = private.standard_gamma_grad(a, draws)
-        else:  # wide also because CUDA's formula has a fourth power, which overflows from 1e8
+        else:  # float64, partly because a fourth power in CUDA's formula overflows from 1e8
             a, logs = widened(a), widened(draws).log() + log_boost
             whole = logs.clamp(min=_LOG_SMALL).exp()
             # Near 0 the CDF is x^a / Gamma(a + 1).
@@ -129,8 +131,8 @@ def _marsaglia_tsang(concentration: Tensor, shape: Sequence[int], generator: Gen
 
     One vectorised round of Marsaglia and Tsang (2000) accepts over 95%, and torch's serial sampler,
     several times slower, fills in the rest. A proposal d (1 + y)^3 is rejected if a uniform falls
-    below its chance of that. The uniform's first byte and a bound on the chance clear most
-    proposals, so the other bits are drawn, and the chance is computed, only for a few.
+    below its chance of rejection. Most are accepted by comparing the uniform's first byte with a
+    bound on that chance, so only a few need the other bits and the exact chance.
     """
     d = concentration - 1 / 3
     x = normal(shape, concentration, generator)

@@ -21,7 +21,7 @@ def recomputed_gradients(
     inputs, wanted = list(inputs), [index for index, needed in enumerate(needs) if needed]
     with torch.enable_grad():
         for index in wanted:
-            # A new node, or an input that was computed from another would be counted twice.
+            # Without a new node, an input computed from another input would be counted twice.
             value = inputs[index]
             inputs[index] = value[...] if create_graph else value.detach().requires_grad_()
         outputs = function(*inputs)
@@ -34,12 +34,12 @@ def recomputed_gradients(
 
 
 def is_tracked(*tensors: Tensor) -> bool:
-    """Whether autograd records operations on any of the tensors, or may: vmap hides the flag."""
+    """Whether autograd may be recording any of the tensors. vmap hides ``requires_grad``."""
     return torch.is_grad_enabled() and (any(each.requires_grad for each in tensors) or is_traced())
 
 
 def is_graph_retained() -> bool:
-    """Whether the running backward pass must leave what was saved for it as it is."""
+    """Whether the running backward pass must leave its saved tensors unchanged."""
     return private.keeps_graph()
 
 

@@ -1,4 +1,4 @@
-"""Inverts non-decreasing functions, given as such or as integrals of non-negative ones."""
+"""Inverts non-decreasing functions, given directly or as integrals of non-negative ones."""
 
 import functools
 import math
@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsamp._core.checks import check_cost, check_non_negative, check_real
 from torchsamp._core.chunks import chunk_limit
 
-# An unbounded interval is followed for REACH. What lies past FAR stands for all that is left out.
+# An unbounded interval is cut off at distance REACH. The mass past FAR estimates what that omits.
 REACH, FAR = 2.0**100, 2.0**90
 MAX_PANELS = 1 << 22
 _DEGREE = 8
@@ -29,8 +29,8 @@ def smallest_reaching(
     """The smallest float x in [low, high] with ``function(x) >= level``; ``high`` if there is none.
 
     This is the generalised inverse of a non-decreasing function, which may have steps and flat
-    stretches and is called only inside the interval. It bisects the floats by their rank, which
-    their bits spell out, and so takes one step for each bit whatever the scale of the answer.
+    stretches and is called only inside the interval. It bisects the floats' bit patterns, which
+    sort as the floats do, and so takes one step for each bit whatever the scale of the answer.
     """
     bits = torch.finfo(levels.dtype).bits
     integer = torch.int64 if bits == 64 else torch.int32
@@ -77,7 +77,7 @@ class Integral:
         tolerance: The error allowed anywhere in the running integral, as a share of the total.
         breakpoints: Places to start panels at, shared by all members.
         name: Names the function in errors.
-        max_panels: The bound on the work over all members, if the caller's user can set it.
+        max_panels: The most panels over all members. Pass it only if the user can set it.
 
     Attributes:
         total: The integral of each member.
@@ -104,7 +104,7 @@ class Integral:
             found = found.masked_fill(at_end & ~found.isfinite(), 0)
             try:
                 check_non_negative(name, found)
-            except ValueError as error:  # the place may be one that the caller never thought of
+            except ValueError as error:  # say where, since the user did not choose the point
                 place = x[~(found.isfinite() & (found >= 0)).expand_as(x)][0]
                 raise ValueError(f"{error} at {place:.6g}") from None
             return found
@@ -196,7 +196,7 @@ class Integral:
 
     def _invert(self, levels: Tensor, member: Tensor) -> Tensor:
         width = self._running.shape[1]
-        # searchsorted would need a copy of its member's row for each level.
+        # Bisect by hand, since searchsorted would need a copy of the member's row for each level.
         first = member * width
         panel = first + self._last[member]
         for _ in range(width.bit_length()):
@@ -240,7 +240,7 @@ def _first_edges(low: Tensor, high: Tensor, anchor: Tensor, breakpoints: Tensor 
 
 @functools.cache
 def _rule() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Maps from values at the even nodes to: coefficients, the integral, the odd nodes' values."""
+    """Matrices that take the even nodes' values to coefficients, integral and odd nodes' values."""
     powers = np.vander(_NODES, _DEGREE + 1, increasing=True)
     fit = np.linalg.inv(powers[::2])
     moments = np.array([0 if power % 2 else 2 / (power + 1) for power in range(_DEGREE + 1)])
@@ -253,17 +253,17 @@ def _fit(
     fit, weights, predict = map(left.new_tensor, _rule())
     fractions = left.new_tensor((_NODES + 1) / 2)
     step, pieces = chunk_limit(left.device) // len(_NODES), []
-    for who, a, b in zip(
+    for members, a, b in zip(
         *(each[:, None].split(step) for each in (member, left, right)), strict=True
     ):
-        values = function(a.lerp(b, fractions), who) * (b / 2 - a / 2)
+        values = function(a.lerp(b, fractions), members) * (b / 2 - a / 2)
         used, spare = values[:, ::2], values[:, 1::2]
         pieces.append((used @ weights, 2 * (used @ predict - spare).abs().amax(1), used @ fit))
     return _Panels(member, left, right, *map(torch.cat, zip(*pieces, strict=True)))
 
 
 def _solve(density: Tensor, share: Tensor) -> Tensor:
-    """Where on [-1, 1] each column's polynomial has gathered ``share``, by bracketed Newton."""
+    """Where the integral from -1 of each column's polynomial is ``share``, by bracketed Newton."""
 
     def horner(coefficients: Tensor, x: Tensor) -> Tensor:
         value = coefficients[-1]
@@ -284,7 +284,7 @@ def _solve(density: Tensor, share: Tensor) -> Tensor:
         low, high = x.where(excess < 0, low), x.where(excess > 0, high)
         newton = x - excess / horner(density, x)
         x = x.where(done, newton.where((low < newton) & (newton < high), (low + high) / 2))
-        if 2 * done.sum() > len(done):  # a few slow roots should not keep all the others busy
+        if 2 * done.sum() > len(done):  # drop the solved, so that slow roots iterate alone
             keep = (~done).nonzero()[:, 0]
             x, low, high, target, pending, density, primitive = (
                 each[..., keep] for each in (x, low, high, target, pending, density, primitive)

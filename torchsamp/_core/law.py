@@ -36,9 +36,9 @@ class Law(FollowsParameters, Distribution):
     # or distributions, and are expanded here. Keep matrix roots out, so that they stay shared.
     _batched: ClassVar[dict[str, int]] = {}
     _chunk_elements = CHUNK_ELEMENTS
-    # Whether `_draw` reads no batched state beyond `_batched`, so a large batch can be split too.
+    # True if `_batched` is all the batched state that `_draw` reads, so a large batch can be split.
     _splits_batch = False
-    # Whether `_draw` runs a user's distributions, which only the calling thread may.
+    # Whether `_draw` runs a user's distributions, which must stay on the calling thread.
     _calls_other_laws = False
     _torch_summaries: ClassVar[dict[str, Callable[[Any], Tensor]]]
 
@@ -129,7 +129,7 @@ class Law(FollowsParameters, Distribution):
         raise NotImplementedError
 
     def _cast_draws(self, draws: Tensor) -> Tensor:
-        """To the result's dtype. Override where rounding could leave the support."""
+        """Cast to the result's dtype. Override where rounding could leave the support."""
         return draws.to(self._placement.dtype) if draws.is_floating_point() else draws
 
     def _log_prob(self, value: Tensor) -> Tensor:
@@ -227,7 +227,7 @@ class Law(FollowsParameters, Distribution):
             return function(tensor).to(wider.dtype)
 
     def _check_value(self, value: Tensor, rounded: bool) -> None:
-        """Require a point of the support. Half precision is too ``rounded`` to lie on a surface."""
+        """Check the shape, and the support unless ``rounded``: half precision misses a surface."""
         split = value.dim() - len(self.event_shape)
         if split < 0 or value.shape[split:] != self.event_shape:
             raise ValueError(

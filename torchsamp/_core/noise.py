@@ -22,8 +22,8 @@ from torchsamp._core.streams import Stream, can_split
 Generator = torch.Generator | None
 
 _VECTORISE_FROM = 2048
-_SPLIT_FROM = 2 * CHUNK_ELEMENTS  # below, waking the threads costs what they save
-_SPLIT_AGAIN_FROM = 16 * CHUNK_ELEMENTS  # within a chunk, which only one huge draw can reach
+_SPLIT_FROM = 2 * CHUNK_ELEMENTS  # below this, waking the threads costs as much as they save
+_SPLIT_AGAIN_FROM = 16 * CHUNK_ELEMENTS  # inside a chunk; only a single huge draw is this large
 _MANY_ROWS = 4096
 _PACKED_WIDTH = 24
 
@@ -62,7 +62,7 @@ def uniform(shape: Sequence[int], like: Tensor | Placement, generator: Generator
         return _split(uniform, shape, like, like.device, generator)
     dtype, size = _working(like), math.prod(shape)
     single, largest = dtype == torch.float32, 1 - torch.finfo(dtype).eps / 2
-    if is_traced():  # which can neither fill in place nor view as another dtype
+    if is_traced():  # a tracer can neither fill in place nor view as another dtype
         count = 31 if single else 62
         draws = integers(count, shape, like.device, generator).to(dtype)
         return ((draws + 0.5) / 2**count).clamp(max=largest)
@@ -71,7 +71,7 @@ def uniform(shape: Sequence[int], like: Tensor | Placement, generator: Generator
     else:
         bits = words((size,), like.device, generator)
     bits &= torch.iinfo(bits.dtype).max
-    # Converted where they are, since a second buffer would push the first out of the cache.
+    # Convert in place, since a second buffer would push the first out of the cache.
     draws, step = bits.view(dtype).copy_(bits), 2.0 ** (-31 if single else -63)
     torch.add(draws.new_full((), step / 2), draws, alpha=step, out=draws)
     return draws.clamp_(max=largest).view(tuple(shape))
@@ -85,7 +85,7 @@ def exponential(shape: Sequence[int], like: Tensor | Placement, generator: Gener
 
 
 def normal(shape: Sequence[int], like: Tensor | Placement, generator: Generator) -> Tensor:
-    """Standard normal draws. float32 ones are torch's: 0 about once in 2^23, and below 5.8."""
+    """Standard normal draws. In float32 they are torch's: within 5.8, and 0 about once in 2^23."""
     if _should_split(shape, like.device, generator):
         return _split(normal, shape, like, like.device, generator)
     dtype, size = _working(like), math.prod(shape)
@@ -116,7 +116,7 @@ def correlated_normal(factor: Tensor, shape: Sequence[int], generator: Generator
 
 
 def _should_split(shape: Sequence[int], device: torch.device, generator: Generator) -> bool:
-    if torch.compiler.is_compiling():  # where comparing a size would fix it
+    if torch.compiler.is_compiling():  # comparing a size would specialise the graph to it
         return False
     least = _SPLIT_AGAIN_FROM if isinstance(generator, Stream) else _SPLIT_FROM
     return math.prod(shape) >= least and can_split(device)
@@ -133,7 +133,7 @@ def _split(
 
 
 def _keyword(generator: Generator) -> dict[str, Any]:
-    """With ``generator=``, even as None, a compiled size cannot change."""
+    """Leaves out ``generator=None``, since even that stops the compiler from varying a size."""
     return {} if generator is None else {"generator": generator}
 
 

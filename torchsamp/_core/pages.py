@@ -14,7 +14,7 @@ _FROM_BYTES = 1 << 22
 
 
 def with_huge_pages(fresh: Tensor) -> Tensor:
-    """``fresh``, a contiguous CPU tensor that is about to be filled. Only its speed changes."""
+    """Return ``fresh``, a contiguous CPU tensor about to be filled, advised to use huge pages."""
     if fresh.nbytes >= _FROM_BYTES and (advise := _madvise()):
         skipped = -fresh.data_ptr() % mmap.PAGESIZE
         length = (fresh.nbytes - skipped) // mmap.PAGESIZE * mmap.PAGESIZE

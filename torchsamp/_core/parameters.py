@@ -48,9 +48,8 @@ def as_tensor(name: str, value: TensorLike, dtype: torch.dtype | None, device: D
         if not value.is_complex():
             return value.to(device=device, dtype=dtype)
     elif isinstance(value, int | float):
-        if (
-            isinstance(device, torch.device) and device.type != "cpu" and not is_traced()
-        ):  # a copy would wait
+        if isinstance(device, torch.device) and device.type != "cpu" and not is_traced():
+            # Fill on the device, since a copy from the CPU would wait for it.
             number = torch.tensor(value, dtype=dtype, device="cpu")  # rounds, even to infinity
             return torch.full((), number.item(), dtype=number.dtype, device=device)
         return torch.tensor(value, dtype=dtype, device=device)
@@ -64,7 +63,7 @@ def as_tensor(name: str, value: TensorLike, dtype: torch.dtype | None, device: D
 
 
 def warn_if_merged(name: str, value: TensorLike, rounded: Tensor) -> None:
-    """For times, places or observations, which float32 may be too coarse to tell apart."""
+    """Warn if rounding to float32 merges distinct times, places or observations."""
     has_floats = value.is_floating_point() if isinstance(value, Tensor) else _float_dtype(value)
     if has_floats or rounded.dtype == torch.float64 or rounded.numel() < 2 or is_traced():
         return  # whoever made an array of floats has chosen its precision
@@ -88,7 +87,7 @@ def warn_of_coarseness(problem: str) -> None:
 
 
 def place(*values: Any, dtype: torch.dtype | None = None, device: Device = None) -> Placement:
-    """Where a result goes: as asked, else as its floating-point inputs, else torch's defaults."""
+    """A result's dtype and device: those asked for, else its inputs', else torch's defaults."""
     items = [
         item for value in values for item in (value if type(value) in (list, tuple) else [value])
     ]
@@ -119,7 +118,7 @@ def as_parameters(
 
 def compact(values: Tensor, event_dims: int = 0) -> Tensor:
     """Undo ``expand`` on the batch axes, so that work on a parameter is done once."""
-    if values.requires_grad or is_traced():  # each copy may be owed its own gradient
+    if values.requires_grad or is_traced():  # each copy may need its own gradient
         return values
     for axis in range(values.dim() - event_dims):
         if values.stride(axis) == 0 and values.shape[axis] > 1:
@@ -128,7 +127,7 @@ def compact(values: Tensor, event_dims: int = 0) -> Tensor:
 
 
 def _float_dtype(value: Any) -> torch.dtype | None:
-    """That of an array of floats, in any container."""
+    """The dtype of an array of floats in any container; None for anything else."""
     if isinstance(value, list | tuple):
         return _float_dtype(value[0]) if value else None
     if isinstance(value, Tensor) or not is_array_like(value):
@@ -136,7 +135,7 @@ def _float_dtype(value: Any) -> torch.dtype | None:
     try:
         is_plain = type(value) is np.ndarray and value.dtype.kind != "O"
         dtype = value.dtype if is_plain else to_array("", value).dtype
-    except (TypeError, ValueError):  # for `as_tensor` to report, which knows the argument's name
+    except (TypeError, ValueError):  # `as_tensor` reports it, with the argument's name
         return None
     return _FLOATS_BY_SIZE.get(dtype.itemsize, torch.float64) if dtype.kind == "f" else None
 

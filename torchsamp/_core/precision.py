@@ -27,7 +27,7 @@ def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
 
 
 def clamped(values: Tensor, low: float, high: float, *, overwrite: bool) -> Tensor:
-    """With ``overwrite``, in place unless autograd objects: a copy costs more than the clamp."""
+    """With ``overwrite``, in place where autograd allows it: a copy costs more than the clamp."""
     in_place = overwrite and not (values.requires_grad or is_traced())
     return values.clamp_(low, high) if in_place else values.clamp(low, high)
 

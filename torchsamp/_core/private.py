@@ -1,4 +1,4 @@
-"""The private functions of torch that are used, so that losing one costs only its feature."""
+"""Looks up torch's private functions, so that a missing one breaks only its own feature."""
 
 import functools
 import importlib
@@ -39,7 +39,7 @@ foreach_mul_ = _needed("torch:_foreach_mul_", "gradient clipping")
 # Without one of these, the slower or more cautious route is taken.
 keeps_graph = _find("torch:_C._autograd._get_current_graph_task_keep_graph", lambda: True)
 count_dispatch_modes = _find("torch:_C._len_torch_dispatch_stack", lambda: 1)
-# Without this, torch.func meets the fast paths, and refuses them itself.
+# Without this, the fast paths run under torch.func, which raises its own error.
 is_transforming = _find("torch:_C._are_functorch_transforms_active", lambda: False)
 # Without this, ranks keep samplers of their own, and the sparse hook must be asked for.
 active_wrapper = _find(

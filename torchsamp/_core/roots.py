@@ -81,7 +81,7 @@ def inverse_cholesky(name: str, matrix: Tensor, *, validate: bool = True) -> Ten
 def matrix_root(name: str, matrix: Tensor, *, validate: bool = True) -> Root:
     """Cholesky's root or, if any member is singular to rounding, the eigen root. Adds no jitter.
 
-    Where the choice cannot depend on values, a member without a Cholesky factor gets NaN.
+    Under a trace that cannot branch on values, a member without a Cholesky factor gets NaN.
     """
     check_square(name, matrix)
     if validate:
@@ -102,7 +102,7 @@ def _is_clear_of_singular(matrix: Tensor, factor: Tensor) -> bool:
     scale = matrix.diagonal(dim1=-2, dim2=-1).sqrt()
     if (factor.diagonal(dim1=-2, dim2=-1) > scale / 2).all():
         return True
-    # One step of inverse iteration, in O(d^2), from a start that no usual null vector is normal to.
+    # One step of inverse iteration, in O(d^2), from a start orthogonal to no usual null vector.
     start = torch.arange(1, scale.shape[-1] + 1, dtype=scale.dtype, device=scale.device).sin()
     half = torch.linalg.solve_triangular(factor, (scale * start)[..., None], upper=False)
     whole = torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0] * scale

@@ -17,8 +17,8 @@ class Touched(NamedTuple):
     """The rows that a gradient touches."""
 
     ids: Tensor  # sorted
-    # Counting the distinct ids would make an accelerator wait, so there they may repeat. An id's
-    # last entry then has the sum and the others 0, and this says where that entry is.
+    # On an accelerator ids may repeat, since counting distinct ones would wait for the device. An
+    # id's last entry then holds the sum and the others 0. `source` indexes that last entry.
     source: Tensor | None = None
 
 
@@ -58,7 +58,7 @@ class RowSums:
 
 
 def _sum_runs(gradient: Tensor, order: Tensor, starts: Tensor) -> Tensor:
-    """Of the entries taken in ``order``, the sum from each start up to the next."""
+    """Take the entries in ``order``, and sum them from each of ``starts`` up to the next."""
     row_shape = gradient.shape[1:]
     values = gradient._values().to(working_dtype(gradient.dtype)).reshape(-1, math.prod(row_shape))
     return F.embedding_bag(order, values, starts, mode="sum").view(-1, *row_shape)
@@ -69,14 +69,14 @@ def _sort(ids: Tensor, bound: int) -> tuple[Tensor, Tensor]:
     count = len(ids)
     if not ids.is_cpu or count < _RADIX_FROM // 4 or bound >= 2**31:
         return ids.sort(stable=True)
-    # Padding to the size at which torch turns to a radix sort takes a third of the time.
+    # Pad to the size at which torch switches to a radix sort, which takes a third of the time.
     padded = F.pad(ids.int(), (0, max(0, _RADIX_FROM - count)), value=bound)
     values, order = padded.sort(stable=True)
     return values[:count], order[:count]
 
 
 def coalesced_gradients(parameters: Iterable[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
-    """Each parameter that has a gradient, and dense values that scale it when changed in place.
+    """Each parameter that has a gradient, with a dense view for scaling that gradient in place.
 
     A sparse gradient is replaced by its coalesced form, rounded once if it has half precision.
     """

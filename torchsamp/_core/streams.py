@@ -14,8 +14,8 @@ _TWISTER = slice(3, 627)
 class Stream(torch.Generator):
     """A CPU generator, and beside it NumPy's SFC64, whose raw bits cost half as much.
 
-    ``manual_seed`` keeps 32 bits, so that two of about 65,000 streams would be equal. This fills
-    the twister's whole state instead, from a seed that is hashed to 128 bits.
+    ``manual_seed`` keeps only 32 bits, so among about 65,000 streams two would be equal. `seeded`
+    fills the twister's whole state instead, from a seed that is hashed to 128 bits.
     """
 
     bits: np.random.Generator
@@ -31,13 +31,13 @@ class Stream(torch.Generator):
 
 
 def can_split(device: torch.device) -> bool:
-    """Whether to use streams. A tracer would take their seeds, and NumPy's bits, for constants."""
+    """Whether to use streams. A tracer would record their seeds and NumPy's bits as constants."""
     if device.type != "cpu" or is_traced():
         return False
     return not (private.count_dispatch_modes() or torch.jit.is_tracing())
 
 
 def draw_seeds(count: int, generator: torch.Generator | None) -> list[list[int]]:
-    """One for each of ``count`` streams. This is all that a large draw takes from ``generator``."""
+    """Seeds for ``count`` streams. A large draw takes nothing else from ``generator``."""
     words = torch.empty(count, _SEED_WORDS, dtype=torch.int64, device="cpu")
     return words.random_(generator=generator).tolist()

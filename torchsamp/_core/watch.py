@@ -1,4 +1,4 @@
-"""Tells that a tensor on an accelerator is as it was, without waiting to read it."""
+"""Tells whether a tensor has changed without reading it, which would wait for an accelerator."""
 
 from torch import Tensor
 
@@ -16,5 +16,5 @@ class Watch:
 
 
 def _marks(tensor: Tensor) -> object:
-    # A tensor made in inference mode counts no writes, so it never passes for unchanged.
+    # A tensor made in inference mode has no version counter, so it always counts as changed.
     return object() if tensor.is_inference() else (tensor._version, tensor.device)

@@ -27,7 +27,7 @@ def run_jobs(job: Callable[[int], None], count: int) -> None:
                     return
                 job(index)
 
-    threads = torch.get_num_threads()  # 1 on a worker, so that jobs within a job stay on it
+    threads = torch.get_num_threads()  # 1 on a worker, so nested jobs run on that worker
     if min(threads, count) <= 1:
         return work()
     running: list[futures.Future[None]] = []
@@ -38,7 +38,7 @@ def run_jobs(job: Callable[[int], None], count: int) -> None:
         except RuntimeError:  # no thread can start, as when Python is exiting
             work()
         while running:
-            # A wait without a limit ignores Ctrl-C on Windows, and once Polars is imported.
+            # Without a timeout, the wait ignores Ctrl-C on Windows or once Polars is imported.
             for done in futures.wait(running, 0.1, futures.FIRST_EXCEPTION).done:
                 running.remove(done)
                 done.result()
@@ -49,12 +49,15 @@ def run_jobs(job: Callable[[int], None], count: int) -> None:
 
 @functools.lru_cache(maxsize=1)
 def _pool(process: int, threads: int) -> futures.ThreadPoolExecutor:
-    """By process, since a fork has none of the threads. Those of a replaced pool exit."""
+    """Cached by process id, since a fork inherits no threads. A replaced pool's threads exit."""
     return futures.ThreadPoolExecutor(threads, "torchsamp", _use_one_core, (threading.Lock(),))
 
 
 def _use_one_core(lock: threading.Lock) -> None:
-    """``set_num_threads`` sets this thread's count, but also that of threads to come."""
+    """Limit torch to one core on this thread.
+
+    ``set_num_threads`` also sets the default for new threads, so another thread restores that.
+    """
     with lock:
         default = torch.get_num_threads()
         torch.set_num_threads(1)

@@ -18,7 +18,7 @@ class Proposal(NamedTuple):
     log_ratio: Tensor
     invalid: Tensor
     divergent: Tensor | None = None
-    # How the whitened end of a path moves with the logarithm of its length.
+    # The derivative of a path's whitened end point in the logarithm of its length.
     velocity: Tensor | None = None
 
 
@@ -29,10 +29,11 @@ def decide(log_ratio: Tensor, refused: Tensor, generator: noise.Generator) -> tu
 
 
 def forgiven(proposal: Proposal, start: Point, lenient: Tensor) -> Proposal:
-    """``proposal``, excused some energy error in the ``lenient`` chains. Only for warm-up.
+    """``proposal``, with some energy error ignored in the ``lenient`` chains. Only for warm-up.
 
     Where the log density is -1e12, float32 rounds it by 1e5, and the exact rule would refuse every
-    move that is large enough to register. So rounding is excused, and half of any steep climb.
+    move that is large enough to register. So the log ratio is raised by the rounding error, and by
+    half of any steep rise in log density.
     """
     if proposal.divergent is None:  # no path, and so no energy error
         return proposal

@@ -21,14 +21,14 @@ def bijection_onto(support: constraints.Constraint) -> Transform:
             f"torch.distributions.biject_to knows, got {support!r}"
         ) from None
     if support is constraints.positive and isinstance(bijection, ComposeTransform):
-        return bijection.parts[0]  # torch follows exp by 0 + 1 * x, forwards and backwards
+        return bijection.parts[0]  # just exp: torch appends a needless 0 + 1 * x
     return bijection
 
 
 class _LowerCholesky(Transform):
-    """From the log diagonal followed by the entries below it, each divided by its row's diagonal.
+    """Builds a Cholesky factor from a vector: the log diagonal, then the entries below it.
 
-    The division frees those entries of the row's units.
+    The vector holds each of those entries divided by its row's diagonal, so that it has no units.
     """
 
     domain, codomain, bijective = constraints.real_vector, constraints.lower_cholesky, True

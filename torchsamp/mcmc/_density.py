@@ -1,4 +1,4 @@
-"""Evaluating a user's log density, which may raise, or may not keep the chains apart."""
+"""Evaluating a user's log density, which may raise, or may wrongly mix the chains."""
 
 import functools
 import math
@@ -26,7 +26,7 @@ _errors: ContextVar[list[str] | None] = ContextVar("errors", default=None)
 
 
 def evaluate(log_prob: LogProb, position: Position, known: Position | None = None) -> Tensor:
-    """One value for each chain. Given a ``known`` good position, it is NaN where one raises."""
+    """Each chain's log density. Given a ``known`` good position, a chain that raises gets NaN."""
     chains, blamed = len(first(position)), None
     if known is None or torch.compiler.is_compiling():
         values = log_prob(position)
@@ -94,7 +94,7 @@ def _to_blame(log_prob: LogProb, position: Position, known: Position) -> Tensor:
 
 
 def _takes_fewer_chains(log_prob: LogProb, known: Position) -> bool:
-    """It need not: it may hold data for each chain."""
+    """Whether ``log_prob`` accepts a subset of the chains. One with per-chain data does not."""
     try:
         return log_prob(mapped(lambda old: old[:1], known)).shape == (1,)
     except Exception:
@@ -103,7 +103,7 @@ def _takes_fewer_chains(log_prob: LogProb, known: Position) -> bool:
 
 @contextmanager
 def last_error() -> Iterator[list[str]]:
-    """Gives a list that holds, in words, the last error that `evaluate` has turned into NaN."""
+    """Yields a list that holds the message of the last error that `evaluate` turned into NaN."""
     errors: list[str] = []
     token = _errors.set(errors)
     try:

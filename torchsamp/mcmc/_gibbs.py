@@ -27,17 +27,18 @@ class GibbsState(State):
 
 
 class Gibbs(Kernel):
-    """Updates one block of a dict position at a time, given the rest (Geman and Geman 1984).
+    """Updates one block of a dict position at a time, given the rest.
+
+    See `Geman and Geman (1984) <https://doi.org/10.1109/TPAMI.1984.4767596>`__.
 
     Args:
-        blocks: Maps a name, or a tuple of names, to its update. That is a kernel, whose
-            ``log_prob`` receives the whole dict and which is tuned in warm-up; or an exact
-            conditional, a function of the dict that returns a distribution or a draw (by name,
-            for several names). Code that takes no generator draws from the step's through the
-            global stream.
+        blocks: Maps a name, or a tuple of names, to a kernel or an exact conditional. A kernel's
+            ``log_prob`` receives the whole dict, and warm-up tunes the kernel. A conditional is a
+            function of the dict that returns a distribution or a draw; for several names, a dict
+            of them. While it runs, the global stream draws from the step's generator.
         scan: A ``"systematic"`` step updates the blocks in order. A ``"random"`` one makes as many
-            updates, of blocks picked with replacement and alike in all chains. Warm-up is always
-            systematic.
+            updates, picking blocks with replacement, the same ones in all chains. Warm-up is
+            always systematic.
 
     Example:
         >>> Normal = torch.distributions.Normal

@@ -58,7 +58,7 @@ class _Leapfrog(TunedKernel):
         return Proposal(end.point, log_ratio, end.invalid, divergent, end.momentum * (step * count))
 
     def _check_now_and_then(self, state: TunedState) -> None:
-        """The compiled density has no argument checks, so nothing keeps a chain where they pass."""
+        """Run the density uncompiled, since compiling drops the checks of its support."""
         if state.iteration % _CHECK_EVERY:
             return
         try:
@@ -107,8 +107,8 @@ class HMC(_Leapfrog):
         target_acceptance: The acceptance rate to tune for; by default 0.9. Raise it to reduce
             divergences.
         max_leapfrogs: The most leapfrog steps in one iteration.
-        compile: Whether ``torch.compile`` joins a leapfrog step, the density and its gradient. That
-            takes seconds, and pays if the density is many small operations.
+        compile: Whether to compile a leapfrog step, the density and its gradient as one graph. That
+            takes seconds, and pays off if the density is many small operations.
 
     Example:
         >>> positive = torch.distributions.constraints.positive

@@ -22,20 +22,20 @@ class Path(NamedTuple):
 
     target: Target
     position: Position  # at the start
-    coordinates: Tensor  # the same
+    coordinates: Tensor  # at the start
     scale: Tensor
     step: Tensor  # (chains, 1)
     floor: Tensor  # a log density below which a path has diverged
 
 
 class Phase(NamedTuple):
-    """Where the chains have got to."""
+    """The chains' current state along their paths."""
 
     point: Point
     momentum: Tensor
     force: Tensor
     lost: Tensor  # the path has broken down
-    invalid: Tensor  # and that was by a density or gradient that is no number
+    invalid: Tensor  # it broke down on a NaN or +inf density, or a NaN gradient
 
 
 def force_at(point: Point, scale: Tensor) -> Tensor:
@@ -50,7 +50,7 @@ def leapfrog(path: Path, phase: Phase) -> Phase:
     lost = phase.lost
     if torch.compiler.is_compiling() or not math.isfinite(coordinates.sum()) or lost.any():
         lost = lost | ~coordinates.isfinite().all(1)
-        # They wait at the start, so that log_prob is spared wild values.
+        # Hold lost chains at their start, so that log_prob never sees their wild values.
         coordinates = select(lost, path.coordinates, coordinates)
     point = path.target.at(coordinates, path.position, gradient=True)
     force = force_at(point, path.scale)
@@ -62,7 +62,7 @@ def leapfrog(path: Path, phase: Phase) -> Phase:
 
 def compiled_leapfrog(path: Path, phase: Phase) -> Phase:
     """`leapfrog` as one graph, with the density and its gradient."""
-    # Argument checks would break the graph. torch.compile turns them off too, but for good.
+    # Argument checks would break the graph. torch.compile also turns them off, but permanently.
     validates = should_validate(None)
     Distribution.set_default_validate_args(False)
     try:
@@ -72,7 +72,7 @@ def compiled_leapfrog(path: Path, phase: Phase) -> Phase:
             raise
     finally:
         Distribution.set_default_validate_args(validates)
-    return leapfrog(path, phase)  # which can find the chains that are to blame
+    return leapfrog(path, phase)  # uncompiled, it can find the chains that raised
 
 
 @functools.cache

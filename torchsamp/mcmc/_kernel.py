@@ -69,7 +69,7 @@ class Kernel(ABC):
     def tuning_step(self, num_steps: int) -> Step:
         """What replaces `step` for a warm-up of ``num_steps`` calls; by default, `step` itself.
 
-        It leaves what it learns in the states it returns, where `step` finds it.
+        It stores its tuning in the states that it returns, for `step` to use.
         """
         return self.step
 

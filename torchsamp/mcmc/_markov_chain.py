@@ -22,11 +22,13 @@ _SUM_TOLERANCE = 1e-5
 
 
 class MarkovChain(FollowsParameters):
-    """The chain on the states 0, ..., k - 1 with ``P(X[t + 1] = j | X[t] = i) = P[i, j]``.
+    r"""A Markov chain on the states :math:`0, \dots, k - 1`, with transition matrix P.
 
-    See Norris (1997), "Markov Chains". A method that needs a start takes exactly one of
-    ``initial_state``, integers that broadcast with the batch, and ``initial_probs``, weights of
-    shape (..., k).
+    .. math:: \Pr(X_{t+1} = j \mid X_t = i) = P_{ij}
+
+    See `Norris (1997) <https://doi.org/10.1017/CBO9780511810633>`__, "Markov Chains". A method that
+    needs a start takes either ``initial_state`` (integers that broadcast with the batch) or
+    ``initial_probs`` (weights of shape (..., k)), but not both.
 
     Args:
         transition_matrix: P, of shape (..., k, k). Its rows are non-negative and sum to 1, within
@@ -105,10 +107,11 @@ class MarkovChain(FollowsParameters):
         return self._advance(start.to(self._matrix)[..., None, :], num_steps)[..., 0, :]
 
     def stationary(self) -> Tensor:
-        """The distribution p with ``p P = p``, of shape (..., k); 0 at transient states.
+        """The distribution p with :math:`p P = p`, of shape (..., k); 0 at transient states.
 
-        Every entry has a small relative error, even for a nearly reducible chain (Grassmann,
-        Taksar and Heyman 1985). It takes O(k^3) operations.
+        Every entry has a small relative error, even for a nearly reducible chain. The method, from
+        `Grassmann, Taksar and Heyman (1985) <https://doi.org/10.1287/opre.33.5.1107>`__, takes
+        :math:`O(k^3)` operations.
 
         Raises:
             ValueError: If there are several closed classes, so that p is not unique.
@@ -148,11 +151,13 @@ class MarkovChain(FollowsParameters):
     def is_reversible(
         self, probs: TensorLike | None = None, *, tolerance: float | None = None
     ) -> Tensor:
-        """Whether detailed balance holds: ``p[i] P[i, j] = p[j] P[j, i]`` for all i and j.
+        r"""Whether detailed balance holds.
+
+        .. math:: p_i P_{ij} = p_j P_{ji} \quad \text{for all } i, j
 
         Args:
             probs: Weights proportional to p, of shape (..., k); `stationary` by default.
-            tolerance: How far the flows may differ, relative to their size however small. By
+            tolerance: The relative difference allowed between the two sides, however small. By
                 default, the square root of the machine epsilon of the chain's dtype.
         """
         default = torch.finfo(self._placement.dtype).eps ** 0.5
@@ -164,10 +169,14 @@ class MarkovChain(FollowsParameters):
     def metropolis_hastings(
         self, probs: TensorLike | None = None, *, logits: TensorLike | None = None
     ) -> Self:
-        """The chain that proposes from this one and is in detailed balance with a target p.
+        r"""The chain that proposes from this one and is in detailed balance with a target p.
 
-        A move from i to j is accepted with probability ``min(1, p[j] P[j, i] / (p[i] P[i, j]))``
-        (Hastings 1970), and always if p[i] is 0.
+        A move from i to j is accepted with probability
+
+        .. math:: \min\left(1, \frac{p_j P_{ji}}{p_i P_{ij}}\right)
+
+        and always if :math:`p_i = 0`. See
+        `Hastings (1970) <https://doi.org/10.1093/biomet/57.1.97>`__.
 
         Args:
             probs: Weights proportional to p, of shape (..., k).
@@ -184,12 +193,12 @@ class MarkovChain(FollowsParameters):
         log_ratio = (flows.mT - flows).where(flows > -math.inf, 0).clamp(max=0)
         rejected = (self._matrix * -log_ratio.expm1()).sum(-1)
         chain = copy.copy(self)
-        chain._recipe = None  # which would build the proposal again
+        chain._recipe = None  # a rebuild would turn it back into the proposal chain
         chain._matrix = self._matrix * log_ratio.exp() + rejected.diag_embed()
         return chain
 
     def _advance(self, rows: Tensor, num_steps: int) -> Tensor:
-        """``rows P^num_steps``, renormalised as it goes, or rounding would grow with the power."""
+        """``rows P^num_steps``, renormalised after each product so that rounding cannot grow."""
         remaining, power = checks.check_int("num_steps", num_steps), self._matrix
         with no_autocast(self._placement.device):
             while remaining:
@@ -238,7 +247,7 @@ class MarkovChain(FollowsParameters):
         return values.expand(*batch, self.num_states)
 
     def _real(self, name: str, value: TensorLike) -> Tensor:
-        """Straight to the widest dtype, so that a tiny number in a list is not rounded to 0."""
+        """Convert directly to the widest dtype, so that a tiny number does not round to 0."""
         device = self._placement.device
         return as_tensor(name, value, widened(torch.empty(0, device=device)).dtype, device)
 
@@ -248,7 +257,7 @@ def _normalized(rows: Tensor) -> Tensor:
 
 
 def _log(values: Tensor) -> Tensor:
-    """With gradient 0, not NaN, at 0."""
+    """The logarithm, with gradient 0 instead of NaN at 0."""
     return values.where(values > 0, 1).log().where(values > 0, -math.inf)
 
 

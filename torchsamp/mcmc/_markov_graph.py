@@ -1,4 +1,4 @@
-"""What follows from which transitions are possible. ``edges`` is boolean, of shape (..., k, k)."""
+"""Properties of the graph of possible transitions. ``edges`` is boolean, of shape (..., k, k)."""
 
 import torch
 from torch import Tensor
@@ -27,9 +27,9 @@ def period(edges: Tensor) -> Tensor:
             break
         reached = ((depth == level).float()[..., None, :] @ adjacency)[..., 0, :] > 0
         depth.masked_fill_(reached & (depth < 0), level + 1)
-    # A cycle's length is the sum of what its edges lose against a shortest path from state 0.
-    losses = ((depth[..., None] + 1 - depth[..., None, :]) * edges).flatten(-2)
-    while (count := losses.shape[-1]) > 1:
+    # An edge i -> j has slack depth[i] + 1 - depth[j], and a cycle's slacks sum to its length.
+    slacks = ((depth[..., None] + 1 - depth[..., None, :]) * edges).flatten(-2)
+    while (count := slacks.shape[-1]) > 1:
         half = (count + 1) // 2
-        losses = torch.gcd(losses[..., :half], losses[..., -half:])
-    return losses[..., 0]
+        slacks = torch.gcd(slacks[..., :half], slacks[..., -half:])
+    return slacks[..., 0]

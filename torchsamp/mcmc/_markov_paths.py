@@ -9,7 +9,7 @@ from torchsamp._core.discrete import integer_masses
 from torchsamp._core.noise import Generator, integers
 
 _TOTAL = 1 << 60
-_COMPOSE_UP_TO = 512  # paths times states; beyond it a step outweighs the cost of launching it
+_COMPOSE_UP_TO = 512  # paths times states; above this, a step's work outweighs its overhead
 _BLOCK_ELEMENTS = 1 << 16
 
 

@@ -30,11 +30,12 @@ def with_gradient(probs: Tensor, matrix: Tensor) -> Tensor:
     moves = matrix - matrix.diagonal(0, -2, -1).diag_embed()
     rates = moves - moves.sum(-1).diag_embed()
     scale = rates.detach().abs().amax((-2, -1), keepdim=True).clamp(min=torch.finfo().tiny)
-    # The correction is exact for a change of any size, so higher derivatives are right too.
+    # The correction is 0 and only carries the gradient. Its formula is exact for a change of any
+    # size, so higher derivatives are right too.
     system = scale * probs[..., None, :] - rates
     change = probs[..., None, :] @ (rates - rates.detach())
-    zero = torch.linalg.solve_ex(system, change, left=False).result[..., 0, :]
-    return probs + zero.nan_to_num()  # a singular system must not spoil the value
+    correction = torch.linalg.solve_ex(system, change, left=False).result[..., 0, :]
+    return probs + correction.nan_to_num()  # a singular system must not spoil the value
 
 
 def _reduce(rates: Tensor) -> Tensor | None:
@@ -46,7 +47,7 @@ def _reduce(rates: Tensor) -> Tensor | None:
         outflow = exits.sum(-1, keepdim=True)
         rates[..., :state, :state].addcmul_(rates[..., :state, state, None], exits / outflow)
         log_outflows[..., state] = outflow[..., 0, 0].log()
-    # Every factor is still in place, so this shows whether any product could have underflowed.
+    # `rates` still holds every factor that was multiplied. If none is tiny, nothing underflowed.
     rates.diagonal(0, -2, -1).zero_()
     if not ((rates == 0) | (rates >= safe)).all():
         return None

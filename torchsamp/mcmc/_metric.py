@@ -37,7 +37,7 @@ def is_ordinary(squared_distance: Tensor) -> Tensor:
 def is_lagging(log_density: Tensor, size: int) -> Tensor:
     """Which log densities lie far below most, in ``size`` dimensions."""
     median, upper = (log_density.kthvalue(int(q * len(log_density)) + 1).values for q in (0.5, 0.9))
-    # The spread is read from above the median, where stragglers are not.
+    # Measure the spread above the median, so that stragglers cannot inflate it.
     return log_density < median - 6 * (upper - median) - size - 5
 
 

@@ -47,7 +47,7 @@ class MetropolisHastings(Kernel):
         proposal: A distribution, for independent proposals; or a function of the position that
             returns a distribution; or a function that returns a pair, the proposed value and
             ``log q(x | y) - log q(y | x)``. For a dict position, give distributions or values by
-            name. Code that takes no generator draws from the step's through the global stream.
+            name. While the function runs, the global stream draws from the step's generator.
 
     Example:
         >>> weights = torch.tensor([1.0, 2.0, 7.0])
@@ -92,7 +92,7 @@ class MetropolisHastings(Kernel):
             position = shaped_like(state.position, current | proposed)
             log_density = evaluate(self._log_prob, position, state.position)
             if correction is None:
-                # Outside the target's support the way back may be undefined, and is not needed.
+                # Outside the support the reverse proposal may be undefined, and is not needed.
                 possible = log_density.isfinite()
                 origin = current | {n: select(possible, proposed[n], current[n]) for n in names}
                 back = by_name("proposal", self._offer(shaped_like(position, origin)), names)
@@ -124,9 +124,11 @@ class MetropolisHastings(Kernel):
         return self.init(state.position)
 
     def _check_chains_apart(self, state: DensityState) -> None:
-        private = torch.Generator(state.log_density.device).manual_seed(0)
-        # A step parts chains that start together, and the roll moves those that it rejects.
-        other = mapped(lambda x: x.roll(1, 0), self.step(state, generator=private)[0].position)
+        own_generator = torch.Generator(state.log_density.device).manual_seed(0)
+        # The step separates chains that start together; the roll moves those that it rejected.
+        other = mapped(
+            lambda x: x.roll(1, 0), self.step(state, generator=own_generator)[0].position
+        )
         check_chains_apart(self._log_prob, state.position, other)
 
     def _moving(self, position: Position) -> tuple[str, ...]:
@@ -161,7 +163,7 @@ def _log_law(law: Distribution, value: Tensor) -> Tensor:
     if inside.all():
         return sum_per_chain(law.log_prob(value))
     outside = sum_per_chain(~inside) > 0
-    # Any point of the support can stand in, so a private stream supplies one.
+    # Replace those by any point of the support, drawn without touching the caller's stream.
     stand_in = new_value("proposal", law, value, torch.Generator(value.device))
     log_prob = sum_per_chain(law.log_prob(select(outside, stand_in, value)))
     return log_prob.masked_fill(outside, -torch.inf)

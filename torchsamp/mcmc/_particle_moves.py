@@ -1,7 +1,7 @@
 """Spreads resampled particles out again, with a kernel that is tuned on the particles.
 
-A warm-up would not do: it gives chains steps of their own and restarts some, which changes their
-law. Here every step leaves the target invariant.
+The usual warm-up would change their law, since it tunes each chain's step and restarts some
+chains. Here every step leaves the target invariant.
 """
 
 import math
@@ -22,7 +22,7 @@ from torchsamp.mcmc._tuned import TunedKernel, TunedState
 MOST_MOVES = 512
 _FEWEST_MOVES = 4
 _FEWEST_ACCEPTED, _IDLE_SHARE = 3, 0.002
-# With a correlation r after t moves, the squared distance moved grows by r in the next t.
+# If the correlation after t moves is r, t more multiply the squared distance moved by 1 + r.
 _SETTLED = 1.3
 _MOST_LEAPFROGS = 16  # on average
 _CAUTIOUS_SHARE, _CAUTIOUS_RANGE = 0.2, math.log(100)
@@ -42,14 +42,14 @@ class Mover:
         self.problems: tuple[str, ...] = ()  # of the latest stage
 
     def move(
-        self, particles: Position, heights: Tensor, generator: noise.Generator
+        self, particles: Position, log_likelihoods: Tensor, generator: noise.Generator
     ) -> tuple[Position, Tensor]:
-        """The particles and their log likelihoods, once twice the moves take them no further."""
+        """Double the moves until the particles get no further. Returns them and log likelihoods."""
         self._begin(particles)
-        start, before = _features(particles, heights), None
+        start, before = _features(particles, log_likelihoods), None
         spreads = [each.std(0).clamp(min=torch.finfo(each.dtype).tiny) for each in start]
-        accepted, count = torch.zeros_like(heights), 0
-        invalid = torch.zeros_like(heights, dtype=torch.int64)
+        accepted, count = torch.zeros_like(log_likelihoods), 0
+        invalid = torch.zeros_like(log_likelihoods, dtype=torch.int64)
         with last_error() as errors:
             while True:
                 for _ in range(count or _FEWEST_MOVES // 2):
@@ -57,8 +57,10 @@ class Mover:
                     accepted += transition.accepted
                     invalid += 0 if transition.invalid is None else transition.invalid
                     count += 1
-                heights = evaluate(self.log_likelihood, self.state.position)
-                triples = zip(_features(self.state.position, heights), start, spreads, strict=True)
+                log_likelihoods = evaluate(self.log_likelihood, self.state.position)
+                triples = zip(
+                    _features(self.state.position, log_likelihoods), start, spreads, strict=True
+                )
                 moved = torch.stack(
                     [((a - b) / unit).square().mean(1).median() for a, b, unit in triples]
                 )
@@ -73,7 +75,7 @@ class Mover:
         self.acceptance_rates.append(float(accepted.mean()) / count)
         self.num_moves.append(count)
         self.problems = refusal_problems(invalid, invalid, "".join(errors))
-        return self.state.position, heights
+        return self.state.position, log_likelihoods
 
     def _begin(self, particles: Position) -> None:
         kernel, last = self.kernel, self.state
@@ -99,8 +101,8 @@ class Mover:
             return transition
         path_length = min(kernel._path_length, _MOST_LEAPFROGS * state.step_size)
         # A few particles, picked at random, take far smaller steps, which suit a narrower mode.
-        lots = noise.uniform(state.point.log_density.shape, state.scale, generator)
-        caution = (1 - lots / _CAUTIOUS_SHARE).clamp(min=0)
+        uniforms = noise.uniform(state.point.log_density.shape, state.scale, generator)
+        caution = (1 - uniforms / _CAUTIOUS_SHARE).clamp(min=0)
         steps = state.step_size * (-_CAUTIOUS_RANGE * caution[:, None]).exp()
         move = kernel._move(replace(state, path_length=path_length), steps, generator)
         acceptance = float(
@@ -110,7 +112,9 @@ class Mover:
         return move.transition
 
 
-def _features(position: Position, heights: Tensor) -> list[Tensor]:
-    """The coordinates, and apart from them the log likelihood, which often mixes slowest."""
-    columns = [each.reshape(len(each), -1).to(heights.dtype) for each in named(position).values()]
-    return [torch.cat(columns, 1), heights[:, None]]
+def _features(position: Position, log_likelihoods: Tensor) -> list[Tensor]:
+    """The coordinates and, as a separate group, the log likelihood, which often mixes slowest."""
+    columns = [
+        each.reshape(len(each), -1).to(log_likelihoods.dtype) for each in named(position).values()
+    ]
+    return [torch.cat(columns, 1), log_likelihoods[:, None]]

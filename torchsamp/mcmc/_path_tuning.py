@@ -10,8 +10,9 @@ from torchsamp.mcmc._scale_tuning import ScaleTuner
 from torchsamp.mcmc._tuned import Move, TunedState
 
 _EARLY_LEAPFROGS = 3
-# ChEES is best for variances. On four well-whitened posteriors, paths half as long again gave means
-# 10 to 45% more effective draws for their cost, quantiles as many, and variances 10 to 25% fewer.
+# ChEES is best for variances. On four well-whitened posteriors, 50% longer paths gave, at equal
+# cost, 10 to 45% more effective draws for means, as many for quantiles, and 10 to 25% fewer for
+# variances.
 _MOST_ADDED = 0.5
 
 
@@ -26,7 +27,7 @@ class PathTuner:
         return replace(state, path_length=_EARLY_LEAPFROGS * state.step_size)
 
     def first(self, state: TunedState) -> TunedState:
-        """Where the ascent starts: not beyond the optimum for a normal, where ChEES is flat."""
+        """Start the ascent at or below the optimum for a normal, since ChEES is flat beyond it."""
         return replace(state, path_length=min(state.path_length, 1.0))
 
     def last(self, state: TunedState) -> TunedState:
@@ -34,7 +35,7 @@ class PathTuner:
         return replace(state, path_length=min(length, state.step_size * self.max_leapfrogs / 2))
 
     def after(self, start: TunedState, move: Move, used: Tensor, scale: ScaleTuner) -> TunedState:
-        """One step, from the chains that are ``used``."""
+        """One step of the ascent, estimated from the chains that are ``used``."""
         state, proposal = move.state, move.proposal
         assert proposal.velocity is not None
         assert proposal.divergent is not None
@@ -42,13 +43,13 @@ class PathTuner:
         distance = begin.square().sum(1)
         change = end.square().sum(1) - distance
         # ChEES is flat once a path forgets its start. Dividing it by the root of the length
-        # makes longer paths pay for their gradients.
+        # penalises longer paths for their extra gradient evaluations.
         slopes = change * ((end * proposal.velocity).sum(1) - change / 8)
         weights = move.probability * (used & metric.is_ordinary(distance))
         slope = float((slopes * weights).nan_to_num_(0.0, 0.0, 0.0).mean())
         self.mean_square = 0.95 * (self.mean_square or slope**2) + 0.05 * slope**2
         ascent = slope / math.sqrt(self.mean_square) if self.mean_square else 0.0
-        # ChEES cannot see a wall. No step size avoids one, but a shorter path does.
+        # ChEES ignores paths that diverge at a boundary. Only a shorter path avoids them.
         broken = float((proposal.divergent & used).float().mean())
         length = state.path_length * math.exp(0.05 * (ascent - 2 * broken / (1 - self.target)))
         length = min(max(length, state.step_size / 2), state.step_size * self.max_leapfrogs / 2)

@@ -60,7 +60,7 @@ class RandomWalk(TunedKernel):
 class _ProbeThenTune:
     """Begins a fresh warm-up by moving one coordinate at a time, to find each one's magnitude.
 
-    Joint steps are held to the narrowest direction, and learn a far wider one only slowly.
+    The narrowest direction limits a joint step, which would explore a far wider one only slowly.
     """
 
     def __init__(self, kernel: RandomWalk, num_steps: int) -> None:

@@ -43,7 +43,7 @@ class ScaleTuner:
         return state
 
     def rescaled(self, state: TunedState, window: list[Point], moves: float) -> TunedState:
-        """``state`` with the scale of those points, which are so many accepted ``moves`` apart."""
+        """``state`` with a scale estimated from ``window``, which spans ``moves`` acceptances."""
         coordinates = torch.cat([point.coordinates for point in window])
         log_density = torch.cat([point.log_density for point in window])
         slopes = [point.gradient for point in window if point.gradient is not None]

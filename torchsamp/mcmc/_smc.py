@@ -81,13 +81,13 @@ def smc(
 
     .. math:: \pi_\beta(x) \propto \text{prior}(x) \, \text{likelihood}(x)^\beta
 
-    Each stage raises :math:`\beta` as far as keeps 70% of the effective sample size, resamples,
-    and moves the particles until they have forgotten where they were. See `Del Moral, Doucet and
+    Each stage raises :math:`\beta` until the effective sample size falls to 70%, resamples, and
+    moves the particles until they have forgotten where they were. See `Del Moral, Doucet and
     Jasra (2006) <https://doi.org/10.1111/j.1467-9868.2006.00553.x>`__.
 
     Args:
-        prior: A distribution, one draw of which, batch axes included, is one particle; or a dict
-            of independent ones.
+        prior: A distribution, or a dict of independent ones. One draw, batch axes included, is one
+            particle.
         log_likelihood: Maps particles of shape ``(particles, ...)``, or a dict of them, to shape
             ``(particles,)``. Its constant counts towards the evidence.
         num_particles: How many. A mode that none of them finds gets no weight.
@@ -141,15 +141,18 @@ def _temper(
 ) -> SMCResult:
     laws: dict[str, Any] = named(prior)
     size = len(first(particles))
-    heights = evaluate(log_likelihood, particles)
+    log_likelihoods = evaluate(log_likelihood, particles)
     check_values(
-        "log_likelihood", heights, heights < math.inf, "finite or -inf on the prior's draws"
+        "log_likelihood",
+        log_likelihoods,
+        log_likelihoods < math.inf,
+        "finite or -inf on the prior's draws",
     )
-    if not (finite := int(heights.isfinite().sum())):
+    if not (finite := int(log_likelihoods.isfinite().sum())):
         raise ValueError(
             f"log_likelihood is -inf on all {size} draws of the prior; raise num_particles"
         )
-    power = heights.new_zeros(())  # a tensor, so that a compiled kernel is compiled once
+    power = log_likelihoods.new_zeros(())  # a tensor, so that a compiled kernel is compiled once
 
     def tempered(position: Position) -> Tensor:
         terms = (sum_per_chain(laws[name].log_prob(x)) for name, x in named(position).items())
@@ -159,7 +162,7 @@ def _temper(
     mover = Mover(make_kernel(tempered, constraints=supports), log_likelihood)
     piled = [name for name, x in named(particles).items() if _is_piled_up(laws[name], x)]
     temperatures, log_evidence, variance = [0.0], 0.0, 0.0
-    ancestors = torch.arange(size, device=heights.device)
+    ancestors = torch.arange(size, device=log_likelihoods.device)
     with tqdm(total=1, desc="Temperature", disable=not progress, bar_format="{l_bar}{bar}") as bar:
         while temperatures[-1] < 1:
             if len(temperatures) > _MOST_STAGES:
@@ -167,8 +170,8 @@ def _temper(
                     f"smc reached only the temperature {temperatures[-1]:.3g} in {_MOST_STAGES} "
                     f"stages; the likelihood may be unbounded, or the prior far too wide"
                 )
-            rise = _largest_rise(heights, 1 - temperatures[-1])
-            weighted = WeightedSample(heights, rise * widened(heights))
+            rise = _largest_rise(log_likelihoods, 1 - temperatures[-1])
+            weighted = WeightedSample(log_likelihoods, rise * widened(log_likelihoods))
             log_evidence += float(weighted.log_weights.logsumexp(0)) - math.log(size)
             variance += max(0, 1 / weighted.effective_sample_size - 1 / size)
             temperatures.append(1.0 if rise == 1 - temperatures[-1] else temperatures[-1] + rise)
@@ -176,9 +179,9 @@ def _temper(
             chosen = resample(weighted.log_weights, size, method="systematic", generator=generator)
             particles = mapped(functools.partial(_rows, chosen), particles)
             ancestors = ancestors[chosen]
-            particles, heights = mover.move(particles, heights[chosen], generator)
+            particles, log_likelihoods = mover.move(particles, log_likelihoods[chosen], generator)
             bar.update(rise)
-    # The weights' variance assumes perfect mixing. That of the ancestors' shares does not.
+    # `variance` assumes perfect mixing. The estimate from the ancestors' shares does not.
     shares = ancestors.bincount() / size
     error = math.sqrt(max(variance, float(shares.square().sum()) - 1 / size))
     doubts = {
@@ -216,7 +219,10 @@ def _rows(index: Tensor, values: Tensor) -> Tensor:
 
 
 def _largest_rise(log_likelihoods: Tensor, most: float) -> float:
-    """Of the temperature. Particles with no likelihood are lost at any, and do not count."""
+    """The largest rise in temperature that keeps `_KEPT_SHARE` of the effective sample size.
+
+    Particles of zero likelihood do not count, since any rise loses them.
+    """
     values = widened(log_likelihoods[log_likelihoods.isfinite()])
     values = values - values.max()
 

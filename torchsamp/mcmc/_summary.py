@@ -24,8 +24,8 @@ class Summary:
     Attributes:
         heading: The run in one line.
         rows: For each kept number, such as ``"beta[0]"``, its ``mean``, ``sd``, ``5%``, ``95%``,
-            ``mcse_mean``, ``ess_bulk``, ``ess_tail`` and ``rhat``. Many short chains also have
-            ``nested_rhat``, which may pass in its place.
+            ``mcse_mean``, ``ess_bulk``, ``ess_tail`` and ``rhat``. With many short chains there is
+            also ``nested_rhat``, and it is enough for either R-hat to pass.
         problems: The signs of poor mixing, in words.
     """
 
@@ -65,7 +65,7 @@ def _cells(row: dict[str, float]) -> list[str]:
 
 
 def refusal_problems(divergences: Tensor, invalid: Tensor, last_error: str) -> tuple[str, ...]:
-    """Where proposals break down, the chains never go, however well they agree."""
+    """Reports failed proposals: the chains can agree and still all miss the region that fails."""
     problems = []
     if (count := int(invalid.sum())) and last_error:
         problems.append(

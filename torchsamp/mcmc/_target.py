@@ -124,7 +124,7 @@ class Target:
             chains = sum_per_chain(bad) > 0
             return select(chains, current, value), log_jacobian.masked_fill(chains, -math.inf)
 
-        # First, because one NaN makes torch's check of matrices pass all the others.
+        # Replace non-finite values first: one NaN makes torch's check pass all other matrices.
         is_compiling = torch.compiler.is_compiling()
         if is_compiling or not math.isfinite(value.detach().sum()):
             value, log_jacobian = without(~value.isfinite())

@@ -25,13 +25,13 @@ _DENSE_UP_TO = 100
 
 @dataclass(frozen=True)
 class TunedState(State):
-    """The state of `HMC`, `MALA` and `RandomWalk`. Read its tuning; its other fields may change.
+    """The state of `HMC`, `MALA` and `RandomWalk`. Its undocumented fields may change.
 
     Attributes:
         step_size: In the coordinates that ``scale`` whitens.
         scale: A root of the covariance in unconstrained coordinates, (d, d); or its diagonal, (d,).
         path_length: HMC's mean number of leapfrog steps times the step size.
-        restarts: How many times warm-up has moved a chain out of a mode with no weight.
+        restarts: How many times warm-up has moved a chain out of a mode of negligible weight.
     """
 
     point: Point
@@ -117,8 +117,8 @@ class TunedKernel(Kernel):
 
     def _check_chains_apart(self, state: TunedState) -> None:
         here = state.point.coordinates
-        private = torch.Generator(here.device).manual_seed(0)
-        near = here + (1 + here.abs()) * noise.uniform(here.shape, here, private) / 4
+        own_generator = torch.Generator(here.device).manual_seed(0)
+        near = here + (1 + here.abs()) * noise.uniform(here.shape, here, own_generator) / 4
         other = self._target.constrain(near, state.position)
         check_chains_apart(self._target.log_prob, state.position, other)
 

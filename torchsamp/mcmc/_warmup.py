@@ -90,13 +90,13 @@ class Warmup:
         return state
 
     def _rescue(self, state: TunedState) -> TunedState:
-        """Restart, from the best quarter's places, chains in modes that can have no weight."""
+        """Move chains in modes of negligible weight to positions of the best quarter of chains."""
         point, target = state.point, self.kernel._target
         gap = _HOPELESS_GAP + _HOPELESS_GAP_PER_DIMENSION * len(state.scale)
         chains = len(point.log_density)
-        heights, best = point.log_density.topk(math.ceil(chains / 4))
-        is_hopeless = point.log_density < heights[-1] - gap
-        if target.names is not None or not is_hopeless.any():  # a block sees too little to judge
+        highest, best = point.log_density.topk(math.ceil(chains / 4))
+        is_hopeless = point.log_density < highest[-1] - gap
+        if target.names is not None or not is_hopeless.any():  # a Gibbs block sees too little
             return state
         places = point.coordinates[best[is_hopeless.cumsum(0) % len(best)]]
         there = self.kernel._at(select(is_hopeless, places, point.coordinates), state.position)
