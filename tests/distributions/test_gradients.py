@@ -106,3 +106,11 @@ def test_a_parameter_that_is_cast_is_followed_and_one_out_of_range_refused():
     assert_close(unchecked.mean, torch.full((3,), -1.0).double())
     with pytest.raises(ValueError, match="concentration must be positive"):
         checked.sample()
+
+
+def test_margins_given_as_an_iterator_are_followed():
+    rate = torch.nn.Parameter(torch.tensor(1.0))
+    margins = (ours.Beta(1.0, rate) for _ in range(2))
+    joint = copulas.JointDistribution(copulas.GaussianCopula(0.5), marginals=margins)
+    rate.data.fill_(3)
+    assert joint.mean.tolist() == [0.25, 0.25]

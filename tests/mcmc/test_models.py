@@ -229,3 +229,14 @@ def test_other_errors_that_values_cause(error):
         return -x * x
 
     assert mcmc.sample(mcmc.RandomWalk(log_prob), torch.zeros(8), 20, warmup=0).draws.max() <= 1
+
+
+def test_a_conditional_may_draw_from_the_run_s_generator_but_not_from_both():
+    generator, start = torch.Generator().manual_seed(0), {"x": torch.zeros(1)}
+
+    def run(conditional):
+        return mcmc.sample(mcmc.Gibbs({"x": conditional}), start, 5, warmup=0, generator=generator)
+
+    assert len(run(lambda _: torch.randn(1, generator=generator)).draws["x"].unique()) == 5
+    with pytest.raises(ValueError, match="both from generator and from the global stream"):
+        run(lambda _: torch.randn(1, generator=generator) + torch.randn(1))

@@ -107,7 +107,8 @@ def _recording(cls: type, constructor: Callable[..., None]) -> Callable[..., Non
     def construct(self: Any, *args: Any, **kwargs: Any) -> None:
         if is_traced() or not _is_outermost(type(self), cls):
             return constructor(self, *args, **kwargs)
-        args = tuple(tuple(each) if isinstance(each, Iterator) else each for each in args)
+        args = tuple(map(_reusable, args))
+        kwargs = {name: _reusable(each) for name, each in kwargs.items()}
         constructor(self, *args, **kwargs)
         recipe = _Recipe(self, cls, dict(zip(names, args, strict=False)) | kwargs)
         if recipe.tensors:
@@ -115,6 +116,10 @@ def _recording(cls: type, constructor: Callable[..., None]) -> Callable[..., Non
             self._recipe = recipe
 
     return construct
+
+
+def _reusable(value: Any) -> Any:
+    return tuple(value) if isinstance(value, Iterator) else value
 
 
 def _kept(value: Any) -> Any:

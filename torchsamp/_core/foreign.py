@@ -69,14 +69,21 @@ def lent_to_global_stream(generator: Generator) -> Iterator[None]:
     device = generator.device
     backend: Any = torch if device.type == "cpu" else torch.get_device_module(device)
     where = () if device.type == "cpu" else (device,)
-    saved = backend.get_rng_state(*where)
-    backend.set_rng_state(generator.get_state(), *where)
+    saved, start = backend.get_rng_state(*where), generator.get_state()
+    backend.set_rng_state(start, *where)
     try:
         yield
     finally:
         advanced = backend.get_rng_state(*where)
         backend.set_rng_state(saved, *where)
-        generator.set_state(advanced)
+        was_used_directly = not generator.get_state().equal(start)
+        if not was_used_directly:
+            generator.set_state(advanced)
+    if was_used_directly and not advanced.equal(start):
+        raise ValueError(
+            "a function drew both from generator and from the global stream, which stands in for "
+            "it and so gave the same numbers; pass generator to all of its draws, or to none"
+        )
 
 
 @functools.lru_cache(maxsize=256)

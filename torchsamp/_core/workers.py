@@ -30,12 +30,15 @@ def run_jobs(job: Callable[[int], None], count: int) -> None:
     threads = torch.get_num_threads()  # 1 on a worker, so nested jobs run on that worker
     if min(threads, count) <= 1:
         return work()
+    pool = _pool(os.getpid(), threads)
     running: list[futures.Future[None]] = []
     try:
         try:
             for _ in range(min(threads, count)):
-                running.append(_pool(os.getpid(), threads).submit(work))
+                running.append(pool.submit(work))
         except RuntimeError:  # no thread can start, as when Python is exiting
+            _pool.cache_clear()
+            pool.shutdown()  # which waits for the refused call too, as that stays queued
             work()
         while running:
             # Without a timeout, the wait ignores Ctrl-C on Windows or once Polars is imported.
