@@ -24,7 +24,7 @@ def test_a_seed_gives_the_same_draws_at_any_thread_count(case):
             return case.draw(case.tensors(), (40,), torch.Generator().manual_seed(7))
 
     state, each = torch.get_rng_state(), torch.Size(case.batch_shape + case.event_shape).numel()
-    small_chunks = mock.patch.object(chunks, "chunk_limit", return_value=12 * each)
+    small_chunks = mock.patch.multiple(chunks, chunk_limit=lambda *_: 12 * each, THREADS_FROM=0)
     with small_chunks, mock.patch.object(noise, "_SPLIT_FROM", 24 * each):
         assert_close(draw(3), draw(1), rtol=0, atol=0)
     assert torch.get_rng_state().equal(state)

@@ -25,7 +25,7 @@ from torchsamp._core.chunks import CHUNK_ELEMENTS
 from torchsamp._core.streams import Stream
 from torchsamp._core.workers import run_jobs
 
-CPU, LARGE = torch.device("cpu"), 4 * CHUNK_ELEMENTS
+CPU, LARGE = torch.device("cpu"), 8 * CHUNK_ELEMENTS
 NOISES = {noise.uniform: stats.uniform, noise.exponential: stats.expon, noise.normal: stats.norm}
 
 

@@ -18,6 +18,8 @@ from torchsamp._core.workers import run_jobs
 Draw = Callable[[torch.Size, torch.Generator | None], Tensor]
 
 CHUNK_ELEMENTS = 1 << 18
+# torch's own threads spin for a while after an operation, and would compete for a shorter draw.
+THREADS_FROM = 1_000_000
 _ACCELERATOR_FACTOR = 64  # an accelerator needs large launches and gains nothing from a CPU cache
 
 
@@ -51,7 +53,7 @@ def draw_in_chunks(
     def chunk(index: int, source: torch.Generator | None) -> Tensor:
         return draw(torch.Size([edges[index + 1] - edges[index]]), source)
 
-    if not (is_thread_safe and can_split(device)):
+    if not (is_thread_safe and total * elements_per_draw >= THREADS_FROM and can_split(device)):
         return _in_turn((chunk(index, generator) for index in range(count)), sample_shape)
     seeds = draw_seeds(count, generator)
     empty = draw(torch.Size([0]), Stream.seeded(seeds[0]))

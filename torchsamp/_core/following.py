@@ -9,7 +9,7 @@ compared by value, since fused optimisers and writes to ``.data`` bypass that co
 import copy
 import functools
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
@@ -92,34 +92,45 @@ class _Recipe:
         # Even a write of the same values invalidates the autograd graph of the derived tensors.
         if self.marks != self._marks() or (self.lacks_graph and torch.is_grad_enabled()):
             return True
-        return not all(map(torch.equal, self.compared, self.values))
+        return bool(self.compared) and not all(map(torch.equal, self.compared, self.values))
 
     def _marks(self) -> Any:
-        writes = [(each._version, each.requires_grad) for each in self.tensors]
-        return writes, [(each.data_ptr(), each.shape, each.dtype) for each in self.trained]
+        marks: list[Any] = [(each._version, each.requires_grad) for each in self.tensors]
+        if self.trained:
+            marks += [(each.data_ptr(), each.shape, each.dtype) for each in self.trained]
+        return marks
 
 
 def _recording(cls: type, constructor: Callable[..., None]) -> Callable[..., None]:
     """``constructor``, made to store its arguments in a `_Recipe` if they hold tensors."""
     names = list(inspect.signature(constructor).parameters)[1:]
+    if "placement" in names:  # a base class, which is handed arguments that are already converted
+        return constructor
 
     @functools.wraps(constructor)
     def construct(self: Any, *args: Any, **kwargs: Any) -> None:
-        if is_traced() or not _is_outermost(type(self), cls):
+        if is_traced() or not (type(self) is cls or _is_outermost(type(self), cls)):
             return constructor(self, *args, **kwargs)
         args = tuple(map(_reusable, args))
         kwargs = {name: _reusable(each) for name, each in kwargs.items()}
         constructor(self, *args, **kwargs)
-        recipe = _Recipe(self, cls, dict(zip(names, args, strict=False)) | kwargs)
-        if recipe.tensors:
-            recipe.arguments = {name: _kept(each) for name, each in recipe.arguments.items()}
-            self._recipe = recipe
+        arguments = dict(zip(names, args, strict=False), **kwargs)
+        for name, value in arguments.items():
+            if _may_go_stale(self, name, value):
+                self._recipe = _Recipe(self, cls, {k: _kept(v) for k, v in arguments.items()})
+                break
 
     return construct
 
 
+def _may_go_stale(built: Any, name: str, value: Any) -> bool:
+    if name in built._read_at_each_call and built.__dict__.get(name) is value:
+        return _is_trained(value)  # which may be cast, or leave its range
+    return bool(_tensors_in(value))
+
+
 def _reusable(value: Any) -> Any:
-    return tuple(value) if isinstance(value, Iterator) else value
+    return tuple(value) if hasattr(value, "__next__") else value
 
 
 def _kept(value: Any) -> Any:
@@ -160,11 +171,13 @@ def _following(method: Any) -> Any:
 
     @functools.wraps(method)
     def call(self: Any, *args: Any, **kwargs: Any) -> Any:
-        if self._recipe is None or self._recipe.is_current:
+        recipe = self._recipe
+        if recipe is None or recipe.is_current:
             return method(self, *args, **kwargs)
         if torch.compiler.is_compiling():
             return method(_for_the_compiler(self), *args, **kwargs)
-        recipe = _bring_up_to_date(self)
+        if recipe.is_outdated():
+            recipe = _bring_up_to_date(self)
         recipe.is_current = True
         try:
             return method(self, *args, **kwargs)

@@ -22,7 +22,7 @@ from torchsamp._core.streams import Stream, can_split
 Generator = torch.Generator | None
 
 _VECTORISE_FROM = 2048
-_SPLIT_FROM = 2 * CHUNK_ELEMENTS  # below this, waking the threads costs as much as they save
+_SPLIT_FROM = 8 * CHUNK_ELEMENTS  # below this, waking the threads costs as much as they save
 _SPLIT_AGAIN_FROM = 16 * CHUNK_ELEMENTS  # inside a chunk; only a single huge draw is this large
 _MANY_ROWS = 4096
 _PACKED_WIDTH = 24
@@ -116,10 +116,11 @@ def correlated_normal(factor: Tensor, shape: Sequence[int], generator: Generator
 
 
 def _should_split(shape: Sequence[int], device: torch.device, generator: Generator) -> bool:
-    if torch.compiler.is_compiling():  # comparing a size would specialise the graph to it
+    size = math.prod(shape)
+    # Comparing a symbolic size would specialise the graph to it.
+    if torch.compiler.is_dynamo_compiling() or not isinstance(size, int) or size < _SPLIT_FROM:
         return False
-    least = _SPLIT_AGAIN_FROM if isinstance(generator, Stream) else _SPLIT_FROM
-    return math.prod(shape) >= least and can_split(device)
+    return (size >= _SPLIT_AGAIN_FROM or not isinstance(generator, Stream)) and can_split(device)
 
 
 def _split(

@@ -38,6 +38,12 @@ class Placement(NamedTuple):
 
 def as_tensor(name: str, value: TensorLike, dtype: torch.dtype | None, device: Device) -> Tensor:
     """Convert real numbers in any container. Without a ``dtype``, integers stay integers."""
+    if type(value) is Tensor and (value.dtype, value.device, value.layout) == (
+        dtype,
+        device,
+        torch.strided,
+    ):
+        return value
     if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
         items = [as_tensor(name, item, dtype, device) for item in value]
         if len({item.shape for item in items}) == 1:
@@ -94,8 +100,9 @@ def place(*values: Any, dtype: torch.dtype | None = None, device: Device = None)
     tensors = [item for item in items if isinstance(item, Tensor)]
     if dtype is None:
         dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
-        others = [item for item in items if not isinstance(item, Tensor | float | int | None)]
-        dtypes += [each for each in map(_float_dtype, others) if each is not None]
+        if len(tensors) < len(items):
+            others = [item for item in items if not isinstance(item, _NOT_ARRAYS)]
+            dtypes += [each for each in map(_float_dtype, others) if each is not None]
         dtype = functools.reduce(torch.promote_types, dtypes or [torch.get_default_dtype()])
     elif not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
         raise TypeError(f"dtype must be a floating-point torch.dtype, got {dtype!r}")
@@ -144,4 +151,5 @@ def _resolve(device: Device) -> torch.device:
     return device if isinstance(device, torch.device) else torch.empty(0, device=device).device
 
 
+_NOT_ARRAYS = (Tensor, float, int, type(None))
 _FLOATS_BY_SIZE = {2: torch.float16, 4: torch.float32}

@@ -41,17 +41,22 @@ def clamp_inside(values: Tensor, upper: float | None = None, *, overwrite: bool 
     return clamped(values, floor, ceiling, overwrite=overwrite)
 
 
+def cast(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """``values.to(dtype)``, which takes microseconds even when it has nothing to do."""
+    return values if values.dtype == dtype else values.to(dtype)
+
+
 def cast_positive(
     draws: Tensor, dtype: torch.dtype, upper: float | None = None, *, overwrite: bool = False
 ) -> Tensor:
     """Cast draws, keeping them strictly between 0 and ``upper``."""
-    return clamp_inside(draws.to(dtype), upper, overwrite=overwrite)
+    return clamp_inside(cast(draws, dtype), upper, overwrite=overwrite)
 
 
 def cast_finite(draws: Tensor, dtype: torch.dtype, *, overwrite: bool = False) -> Tensor:
     """Cast draws, with the largest finite numbers in place of an overflow."""
     largest = torch.finfo(dtype).max
-    return clamped(draws.to(dtype), -largest, largest, overwrite=overwrite)
+    return clamped(cast(draws, dtype), -largest, largest, overwrite=overwrite)
 
 
 def widened(values: Tensor) -> Tensor:

@@ -46,6 +46,8 @@ class ClaytonCopula(ArchimedeanCopula):
         (tensor(2.), tensor(0.3162))
     """
 
+    _chunk_elements = 1 << 19  # each chunk pays for the many small operations of its gamma draws
+
     @property
     def arg_constraints(self) -> dict[str, constraints.Constraint]:
         """theta may be negative only in two dimensions."""
