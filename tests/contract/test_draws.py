@@ -45,7 +45,7 @@ def test_every_public_sampler_has_a_row():
         if callable(value) and draws_something(value) and not inspect.isabstract(value)
         if not is_loss(value)
     }
-    assert samplers - {case.sampler for case in CASES} == set()
+    assert samplers - {case.sampler for case in CASES} == {ts.copulas.Copula}  # only a base
 
 
 @every_case

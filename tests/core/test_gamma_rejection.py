@@ -42,7 +42,7 @@ def test_proposals_are_rejected_at_their_chance(dtype, monkeypatch):
     """The chances run from below one step of the first byte up to certainty."""
     x = torch.tensor([0.4, -0.6, 0.8, -1.0, 2.0, -2.15, 3.0, -2.5], dtype=dtype)
     monkeypatch.setattr(_gamma, "normal", lambda shape, *_: x.expand(shape).clone())
-    monkeypatch.setattr(torch, "_standard_gamma", lambda a, generator: -a)
+    monkeypatch.setattr(_gamma, "plain_gamma", lambda a, generator: -a)
     draws = gamma(x.new_ones(()), (500_000, len(x)), None)
     d = torch.tensor(2 / 3, dtype=torch.float64)
     assert_rates(draws == -1, _rejection_chance(x.double() / (3 * d.sqrt()), d))

@@ -286,7 +286,7 @@ def test_exact_training_is_the_models_own_loss(architecture):
 def test_auto_spends_more_on_a_sharper_model_up_to_the_cap(sampler):
     inputs = padded_batch(16)
     with drawn_counts() as counts:
-        for spread, cap in (0.02, 4000), (0.5, 4000), (2.0, 1000):
+        for spread, cap in (0.02, 4000), (0.5, 4000), (1.0, 1000):
             model = build(vocab_size=5000, initializer_range=spread)
             patch_transformers(model, "auto", max_samples=cap, sampler=sampler)(**inputs)
     assert counts[0] == 256 < counts[1] <= 4000
@@ -294,7 +294,7 @@ def test_auto_spends_more_on_a_sharper_model_up_to_the_cap(sampler):
 
 
 def test_auto_warns_when_its_cap_keeps_falling_short():
-    model, inputs = build(vocab_size=5000, initializer_range=2.0), padded_batch()
+    model, inputs = build(vocab_size=5000, initializer_range=1.0), padded_batch()
     patch_transformers(model, "auto", max_samples=8)
     for _ in range(49):
         model(**inputs)

@@ -108,7 +108,7 @@ class Mover:
         acceptance = float(
             move.probability[caution == 0].mean().nan_to_num(kernel._target_acceptance)
         )
-        self.state = move.state.with_step_scaled(acceptance - min(kernel._target_acceptance, 0.8))
+        self.state = move.state._with_step_scaled(acceptance - min(kernel._target_acceptance, 0.8))
         return move.transition
 
 

@@ -69,7 +69,7 @@ class ScaleTuner:
         self.centre, self.whitening = coordinates[keep].mean(0), metric.inverse(scale)
         # Keep the mean squared length of a step, as measured by the new scale.
         shrinkage = float(metric.inverse(change).square().sum()) / size
-        return replace(state, scale=scale).with_step_scaled(math.log(shrinkage) / 2)
+        return replace(state, scale=scale)._with_step_scaled(math.log(shrinkage) / 2)
 
 
 def _window_ends(last: int) -> list[int]:

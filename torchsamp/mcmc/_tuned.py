@@ -41,7 +41,7 @@ class TunedState(State):
     iteration: int = 0
     restarts: int = 0
 
-    def with_step_scaled(self, log_factor: float) -> "TunedState":
+    def _with_step_scaled(self, log_factor: float) -> "TunedState":
         log_step = min(max(math.log(self.step_size) + log_factor, -LOG_STEP_LIMIT), LOG_STEP_LIMIT)
         return replace(self, step_size=math.exp(log_step))
 

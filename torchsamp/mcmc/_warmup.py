@@ -65,7 +65,7 @@ class Warmup:
         self.offsets += move.probability - min(self.target, _EARLY_TARGET)
         middle = self.offsets.median()
         self.offsets.sub_(middle).clamp_(-LOG_STEP_LIMIT, LOG_STEP_LIMIT)
-        state = move.state.with_step_scaled(float(middle))
+        state = move.state._with_step_scaled(float(middle))
         if self.done < _POOL_FROM * self.num_steps:
             return state
         self.offsets.masked_fill_(self.offsets.abs() < 3, 0)
@@ -76,7 +76,7 @@ class Warmup:
         count = max(int(in_step.sum()), 1)
         acceptance = float((move.probability * in_step).sum()) / count
         gain = min(0.5, 0.1 * math.sqrt(count)) * (1 if self.scale.ends else 0.5)
-        state = move.state.with_step_scaled(gain * (acceptance - self.target))
+        state = move.state._with_step_scaled(gain * (acceptance - self.target))
         if self.path:
             state = self.path.after(before, move._replace(state=state), in_step, self.scale)
         # A run of rejections this long has probability 1e-3 in a chain that is doing well.

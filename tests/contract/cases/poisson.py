@@ -1,10 +1,10 @@
 from functools import partial
 
-import numpy as np
 import torch
 
 from tests.contract.cases import Case
 from torchsamp import processes as p
+from torchsamp._core.parameters import as_parameters
 
 
 def row(sampler, parameters, event_shape=(), build=None, label="", **options):
@@ -17,11 +17,7 @@ def row(sampler, parameters, event_shape=(), build=None, label="", **options):
 
 
 def from_law(mass, **options):
-    like = (
-        mass
-        if isinstance(mass, torch.Tensor)
-        else torch.tensor(np.array(mass).tolist(), dtype=torch.float64)
-    )
+    like = mass if isinstance(mass, torch.Tensor) else as_parameters(mass=mass)[0][0]
     law = torch.distributions.Exponential(like.new_tensor([1.0, 2.0]))
     return p.poisson_from_law(mass, law, **options)
 

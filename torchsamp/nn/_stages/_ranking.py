@@ -28,6 +28,8 @@ def best_logits(
     top_ids, total = top.long(), hidden.new_full((hidden.shape[0], 1), -math.inf)
     with torch.no_grad(), no_autocast(hidden.device):
         for classes, blocks in logit_blocks(hidden, table, prior):
+            if classes.start == classes.stop:  # a rank's slice of the table may be empty
+                continue
             parts = []
             for rows, logits in blocks:
                 listed = (

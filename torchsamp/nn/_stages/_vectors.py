@@ -60,7 +60,7 @@ def _gather(table: Table, ids: Tensor, dtype: torch.dtype) -> Classes:
     # Half precision would lose most of a repeated row's many small gradients. Reading every copy
     # from the first one makes backward add them there, in `dtype`, and round once.
     sorted_ids, order = ids.sort()
-    first = order.index_select(0, torch.searchsorted(sorted_ids, ids))
+    first = order.index_select(0, torch.searchsorted(sorted_ids, ids.contiguous()))
     return Classes(vectors.index_select(0, first), None if bias is None else bias.gather(0, first))
 
 
