@@ -43,13 +43,14 @@ gpu-report:
 docs: $(VENV)/.installed-docs
 	$(RUN) sphinx --fail-on-warning --fresh-env --doctree-dir build/doctrees docs site $(ARGS)
 
-# The language model's curves take minutes to measure, so they are drawn from stored results.
+# Training curves take up to hours to measure, so they are drawn from stored results.
 pictures: $(VENV)/.installed-examples
 	for name in $(PICTURE_EXAMPLES); do \
 		$(RUN) examples.$$name --output docs/images/$$name.png || exit; \
 	done
 	$(RUN) benchmarks.language_model --results docs/images/language_model.json --report-only \
 		--plot docs/images/language_model.png
+	$(RUN) benchmarks.convergence docs/images/convergence.json --plot docs/images/convergence.png
 
 # One stamp for each extra of pyproject.toml.
 $(VENV)/.installed-%: pyproject.toml constraints.txt | $(VENV)/bin/pip

@@ -163,7 +163,7 @@ def plot(runs: list[Run], path: Path) -> None:
         if "full" in heads:
             panel.axhline(heads["full"][-1]["score"], color="C3", linestyle=":", linewidth=1)
         panel.set(title=data, xscale="log", xlabel="Training time (s)", ylabel=metrics[data])
-        panel.legend()
+        panel.legend(loc="upper center" if metrics[data] == "Perplexity" else "lower right")
     save_figure(figure, path)
 
 

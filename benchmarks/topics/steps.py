@@ -40,6 +40,14 @@ ROWS: list[Row] = [
         sampled(SIZE, lazy_adamw),
         {heads.UNCHUNKED: heads.full_softmax(SIZE, heads.fused_adamw)[heads.UNCHUNKED]},
     ),
+    *(
+        Speed(
+            f"Against full softmax at V = {small.classes:,}",
+            sampled(small, lazy_adamw),
+            heads.full_softmax(small, heads.fused_adamw),
+        )
+        for small in (SIZE._replace(classes=10_000), SIZE._replace(classes=2_000))
+    ),
     Speed(
         "Against the same loss with `SparseAdam`",
         sampled(SIZE, lazy_adamw),

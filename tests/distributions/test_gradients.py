@@ -32,7 +32,10 @@ def test_pathwise_gradients_are_as_steady_as_torch_s(name, value):
         torch.autograd.grad(LAWS[name](library, a).sum(), a) for library in (ours, THEIRS)
     )
     assert_mean(found - expected, 0)
-    assert_mean((found - found.mean()).square() - (expected - expected.mean()).square(), 0)
+    if name == "StudentT":  # a large draw takes the polar form, whose gradient is steadier
+        assert found.var() < expected.var()
+    else:
+        assert_mean((found - found.mean()).square() - (expected - expected.mean()).square(), 0)
 
 
 def test_a_root_that_is_trained_moves_the_draws():

@@ -8,13 +8,14 @@ from torch import Tensor
 from torchsamp._core.checks import check_values
 from torchsamp._core.eager import can_read
 from torchsamp._core.gamma import gamma_factors
-from torchsamp._core.noise import Generator
+from torchsamp._core.noise import Generator, uniform
 from torchsamp._core.parameters import compact
 
 # From this df on the law is normal to within rounding, and df squared still fits in float32.
 _NORMAL_DF = 1e18
 _SERIES_FROM = 20.0  # where the asymptotic series below reach float64's precision
 _RESCALE_FROM = 1e9
+_POLAR_FROM = 4096  # draws
 
 
 def check_df(df: Tensor) -> None:
@@ -23,6 +24,26 @@ def check_df(df: Tensor) -> None:
 
 def finite_df(df: Tensor) -> Tensor:
     return compact(df).clamp(max=_NORMAL_DF)
+
+
+def suits_polar(df: Tensor, shape: torch.Size) -> bool:
+    """Whether `draw_polar` is the faster way, and its squared radius cannot overflow.
+
+    This must not depend on grad mode, or reentrant checkpointing would recompute other draws.
+    """
+    return can_read(df) and shape.numel() >= _POLAR_FROM and bool((compact(df) >= 1).all())
+
+
+def draw_polar(df: Tensor, shape: torch.Size, generator: Generator) -> Tensor:
+    """t draws for zero location and unit scale, with no gamma draw and no rejection.
+
+    Each is one coordinate of a bivariate t point, whose angle is uniform and whose squared radius
+    is ``df (U^(-2 / df) - 1)``.
+    """
+    df = finite_df(df)
+    logs = uniform(shape, df, generator).log_()
+    cosine = uniform(shape, df, generator).mul_(math.pi).cos_()
+    return cosine * ((logs * (-2 / df)).expm1() * df).sqrt()
 
 
 def draw_multiplier(df: Tensor, shape: torch.Size, generator: Generator) -> Tensor:

@@ -58,6 +58,9 @@ class StudentT(Law, torch.distributions.StudentT):
         Law.__init__(self, batch, (), placement, validate_args)
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
+        if _student.suits_polar(self.df, shape):
+            draws = _student.draw_polar(self.df, shape, generator)
+            return torch.addcmul(self.loc, self.scale, draws)
         multiplier = _student.draw_multiplier(self.df, shape, generator)
         return torch.addcmul(
             self.loc, self.scale * normal(shape, multiplier, generator), multiplier
