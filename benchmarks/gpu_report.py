@@ -46,7 +46,7 @@ def benchmark_line(topic: str, row: Speed, dtype: torch.dtype, device: torch.dev
             failures.append(f"{name} failed: {type(error).__name__}")
     if OURS not in calls or len(calls) < 2:
         return report.line([*cells, "; ".join(failures), *[report.BLANK] * 3])
-    times = timing.time_in_turns(calls, row.work)  # torch's Timer waits for the device
+    times = timing.time_in_turns(calls, row.work, row.budget)  # torch's Timer waits for the device
     peer = min(times.keys() - {OURS}, key=times.__getitem__)
     ours, theirs = (report.duration(times[each]) for each in (OURS, peer))
     ratio = f"{times[peer] / times[OURS]:.2f}x as fast"

@@ -41,6 +41,7 @@ class Speed:
         at_most: The target, as our time over the peer's.
         work: Maps a call's result to the work it did, such as an effective sample size, where
             contenders do different amounts. Times are then per unit of work.
+        budget: Multiplies the time that each contender is given, for a close race of slow calls.
     """
 
     name: str
@@ -49,6 +50,7 @@ class Speed:
     at_least: float | None = None
     at_most: float | None = None
     work: Callable[[Any], float] | None = None
+    budget: float = 1
 
     def __post_init__(self) -> None:
         if not self.peers:

@@ -31,9 +31,9 @@ def time_row(
     for dtype in dtypes:
         torch.manual_seed(0)
         setups = {name: setup for name, setup in contenders(row).items() if name not in host_times}
-        times[dtype] = host_times | time_in_turns(
-            {name: setup(dtype, device) for name, setup in setups.items()}, row.work
-        )
+        calls = {name: setup(dtype, device) for name, setup in setups.items()}
+        times[dtype] = host_times | time_in_turns(calls, row.work, row.budget)
+        del calls  # so that two dtypes' inputs are never held at once
         host_times = {
             name: times[dtype][name]
             for name, setup in row.peers.items()
@@ -42,13 +42,13 @@ def time_row(
     return times
 
 
-def time_in_turns(calls: Mapping[str, Call], work: Work = None) -> Times:
+def time_in_turns(calls: Mapping[str, Call], work: Work = None, budget: float = 1) -> Times:
     """Each call's median over its turns, in seconds per call or per unit of `work`."""
     turns: dict[str, list[float]] = {name: [] for name in calls}
     spent = dict.fromkeys(calls, 0.0)
     for _ in range(TURNS):
         for name, call in calls.items():
-            if spent[name] < BUDGET_SECONDS:
+            if spent[name] < budget * BUDGET_SECONDS:
                 seconds, elapsed = _take_turn(call, work)
                 turns[name].append(seconds)
                 spent[name] += elapsed

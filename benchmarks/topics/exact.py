@@ -12,8 +12,10 @@ def rows_at(size: Size) -> list[Row]:
     name = f"d = {size.features}, V = {size.classes:,}"
     products = {"three matrix products": heads.matrix_products(size)}
     return [
-        Speed(f"{name}, against its products", exact(size), products, at_most=1.2),
-        Speed(f"{name}, against torch", exact(size), heads.full_softmax(size), at_least=1),
+        Speed(f"{name}, against its products", exact(size), products, at_most=1.2, budget=2),
+        Speed(
+            f"{name}, against torch", exact(size), heads.full_softmax(size), at_least=1, budget=2
+        ),
     ]
 
 

@@ -39,6 +39,11 @@ def test_a_slow_contender_runs_twice(lasting):
     assert lasting.log == ["slow", "slow"]
 
 
+def test_a_larger_budget_buys_more_turns(lasting):
+    timing.time_in_turns({"slow": lasting(timing.BUDGET_SECONDS, "slow")}, budget=3)
+    assert lasting.log == ["slow"] * 6  # each turn warms up first
+
+
 def test_times_are_per_unit_of_work(lasting):
     assert timing.time_in_turns({"a": lasting(6)}, work=lambda result: result / 2) == {"a": 2}
 

@@ -35,7 +35,7 @@ from torchsamp.nn._stages._softmax_options import Smoothing, SoftmaxForm
 from torchsamp.nn._stages._vectors import Table
 
 _HELD_SCORES = 1 << 25  # or as many as the table has numbers, if that is more
-_CPU_RUN_ROWS, _RUN_ROWS = 256, 2048  # beyond these the products get no faster
+_CPU_RUN_ROWS, _RUN_ROWS = 512, 2048  # beyond these the products get no faster
 _CPU_BLOCK_SCORES = 1 << 20  # so that the passes over a block find it in the cache
 
 

@@ -217,9 +217,12 @@ def _uses_sigmoid(scores: Tensor, softcap: float) -> bool:
 
 def new_scores(queries: Tensor, columns: int, copies: int = 1) -> Tensor:
     rows = copies * queries.shape[0]
-    # Rows a power of two apart compete for the same cache sets, which slows the CPU's products.
-    is_padded = columns % 128 == 0 and rows * columns >= _PAD_FROM and queries.is_cpu
-    return queries.new_empty_strided((rows, columns), (columns + 16 * is_padded, 1))
+    if not queries.is_cpu or rows * columns < _PAD_FROM:
+        return queries.new_empty(rows, columns)
+    # The CPU's products are slower if rows start inside a cache line, or if they are a power of two
+    # apart and so compete for the same cache sets.
+    stride = -(-columns // 16) * 16
+    return queries.new_empty_strided((rows, columns), (stride + 16 * (stride % 128 == 0), 1))
 
 
 def log_sum_exp2_(scores: Tensor) -> tuple[Tensor, Tensor]:
