@@ -148,7 +148,7 @@ DRAWS: dict[str, tuple[Setup, Recipe]] = {
     "Orthogonal, 2,000 x 32": (haar.ours(matrices.orthogonal, 2000, 32), orthogonal),
 }
 
-TITLE = "Threads, and the fastest noise"
+TITLE = "Threads and the fastest noise"
 PACKAGES = ["jax", "mkl_random"]
 ROWS: list[Row] = [
     *(Speed(name, ours, peers(recipe)) for name, (ours, recipe) in DRAWS.items()),
