@@ -163,7 +163,9 @@ def plot(runs: list[Run], path: Path) -> None:
         if "full" in heads:
             panel.axhline(heads["full"][-1]["score"], color="C3", linestyle=":", linewidth=1)
         panel.set(title=data, xscale="log", xlabel="Training time (s)", ylabel=metrics[data])
-        panel.legend(loc="upper center" if metrics[data] == "Perplexity" else "lower right")
+    lines = {line.get_label(): line for panel in axes[0] for line in panel.lines}
+    labelled = [line for label, line in lines.items() if not label.startswith("_")]
+    figure.legend(handles=labelled, loc="outside upper center", ncols=len(labelled), frameon=False)
     save_figure(figure, path)
 
 
