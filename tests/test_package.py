@@ -161,3 +161,26 @@ def test_import_reaches_every_module_and_changes_no_global_state():
     )
     assert child.returncode == 0, child.stderr
     assert OPTIONAL_PACKAGES.isdisjoint(child.stdout.split())
+
+
+def test_no_union_is_evaluated_in_a_call():
+    """torch 2.9 cannot compile ``A | B``, whether in isinstance or annotating a nested function."""
+
+    def has_union(node):
+        return node is not None and any(isinstance(each, ast.BitOr) for each in ast.walk(node))
+
+    found = set()
+    for path in SOURCES.values():
+        source = path.read_text(encoding="utf-8")
+        is_lazy = "from __future__ import annotations" in source
+        functions = (n for n in ast.walk(ast.parse(source)) if isinstance(n, ast.FunctionDef))
+        for node in (n for each in functions for line in each.body for n in ast.walk(line)):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance":
+                evaluated = [node.args[1]]
+            elif isinstance(node, ast.FunctionDef) and not is_lazy:
+                evaluated = [node.args, node.returns]
+            else:
+                continue
+            if any(map(has_union, evaluated)):
+                found.add(f"{path.name}:{node.lineno}")
+    assert found == set()

@@ -141,7 +141,10 @@ def test_a_forked_child_draws():
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
-def test_an_interruption_stops_the_other_jobs(error):
+def test_an_interruption_stops_the_other_jobs(error, request):
+    # A shell's background job starts with the signal ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     started, main = [], threading.main_thread()
 
     def job(index):

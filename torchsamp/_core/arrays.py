@@ -15,13 +15,13 @@ _DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.ti
 def is_array_like(value: Any) -> bool:
     """Whether ``value`` is an array, column or frame. NumPy's scalars count as plain numbers."""
     has_array = hasattr(value, "__array__") or hasattr(value, "column_names")
-    return has_array and not isinstance(value, np.generic | type)
+    return has_array and not isinstance(value, (np.generic, type))
 
 
 def to_array(name: str, value: Any) -> np.ndarray:
     """An array of booleans, integers or floats, which may be a read-only view of ``value``."""
-    if isinstance(value, list | tuple) and not _holds_plain_numbers(value):
-        if any(is_array_like(each) or isinstance(each, list | tuple) for each in value):
+    if isinstance(value, (list, tuple)) and not _holds_plain_numbers(value):
+        if any(is_array_like(each) or isinstance(each, (list, tuple)) for each in value):
             parts = [to_array(f"{name}[{index}]", each) for index, each in enumerate(value)]
             return _stacked(name, parts, 0, value)
     elif hasattr(value, "columns") and (columns := _columns(value)):
@@ -85,7 +85,7 @@ def _from_objects(name: str, array: np.ndarray, value: Any) -> np.ndarray:
     """Numbers that are held as Python objects, as in a nullable or a decimal column."""
     entries = array.ravel().tolist()
     for index, entry in enumerate(entries):
-        if not isinstance(entry, numbers.Real | decimal.Decimal | np.bool_):
+        if not isinstance(entry, (numbers.Real, decimal.Decimal, np.bool_)):
             _refuse(name, value, entry, index if array.ndim else None)
     plain = np.array(entries)
     return (plain.astype(np.float64) if plain.dtype.kind == "O" else plain).reshape(array.shape)
@@ -96,10 +96,10 @@ def _refuse(name: str, value: Any, entry: Any = (), position: int | None = 0) ->
     if isinstance(entry, _DATES) or hasattr(entry, "to_timestamp"):  # or a pandas Period
         found = f"the date or duration {entry}{where}"
         remedy = "convert it to numbers, such as days since the first"
-    elif isinstance(entry, str | bytes) and not isinstance(value, str | bytes):
-        if isinstance(value, list | tuple):  # NumPy turned its numbers into text too
+    elif isinstance(entry, (str, bytes)) and not isinstance(value, (str, bytes)):
+        if isinstance(value, (list, tuple)):  # NumPy turned its numbers into text too
             position, entry = next(
-                (i, x) for i, x in enumerate(value) if isinstance(x, str | bytes)
+                (i, x) for i, x in enumerate(value) if isinstance(x, (str, bytes))
             )
         found = f"the text {str(entry)!r:.40} at position {position}"
         remedy = "convert it to numbers or leave it out"

@@ -4,6 +4,8 @@ On the CPU each piece has a stream of its own, so that pieces can be drawn on ev
 and their streams depend on the shape and the seed alone.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterator, Sequence
 

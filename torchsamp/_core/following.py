@@ -48,7 +48,12 @@ class FollowsParameters:
     def _after_rebuilding(self, before: dict[str, Any]) -> None:
         """Reapply changes made after construction. ``before`` holds the old attributes."""
 
+    def _real_dict(self) -> dict[str, Any]:
+        return super().__getattribute__("__dict__")
 
+
+# Older compilers answer ``instance.__dict__[name]`` by reading the attribute, which would recurse.
+_DICT_RECURSES = torch.__version__ < "2.13"
 _ALSO_PUBLIC = ("_unbroadcasted_scale_tril",)  # which torch's formulas read
 _NOT_ATTRIBUTES = {
     "self",
@@ -151,8 +156,8 @@ def _tensors_in(value: Any) -> list[Tensor]:
         return [] if value.is_meta or value.is_inference() else [value]
     if isinstance(value, FollowsParameters):
         return [] if value._recipe is None else value._recipe.tensors
-    if isinstance(value, list | tuple):
-        nested = (each for each in value if not isinstance(each, int | float))
+    if isinstance(value, (list, tuple)):
+        nested = (each for each in value if not isinstance(each, (int, float)))
         return [tensor for each in nested for tensor in _tensors_in(each)]
     return []
 
@@ -198,7 +203,7 @@ def _built_anew(old: Any, arguments: dict[str, Any]) -> Any:
 
 def _for_the_compiler(value: Any) -> Any:
     """``value``, rebuilt if it has trained parameters: compiled code cannot check for changes."""
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return [_for_the_compiler(each) for each in value]
     if not (isinstance(value, FollowsParameters) and value._recipe and value._recipe.trained):
         return value
@@ -211,7 +216,7 @@ def _bring_up_to_date(self: Any) -> _Recipe:
     if not recipe.is_outdated():
         return recipe
     for value in recipe.arguments.values():
-        for part in value if isinstance(value, list | tuple) else [value]:
+        for part in value if isinstance(value, (list, tuple)) else [value]:
             if isinstance(part, FollowsParameters) and part._recipe is not None:
                 _bring_up_to_date(part)
     # Build with gradients even if this call needs none, since later calls may.
@@ -224,7 +229,13 @@ def _bring_up_to_date(self: Any) -> _Recipe:
 
 
 def _is_cache(member: Any) -> bool:
-    return isinstance(member, lazy_property | functools.cached_property)
+    return isinstance(member, (lazy_property, functools.cached_property))
+
+
+def _getter(descriptor: Any) -> Callable[[Any], Any] | None:
+    if descriptor is None:
+        return None
+    return lambda instance: descriptor.__get__(instance, type(instance))
 
 
 class _Argument:
@@ -232,6 +243,8 @@ class _Argument:
 
     def __init__(self, name: str, inherited: Any) -> None:
         self._name, self._inherited = name, inherited
+        # A plain function, since the compiler cannot trace a call of a property's `__get__`.
+        self._compute = inherited.fget if isinstance(inherited, property) else _getter(inherited)
 
     def __get__(self, instance: Any, owner: Any = None) -> Any:
         if instance is None:
@@ -242,13 +255,15 @@ class _Argument:
                 instance = _for_the_compiler(instance)
             else:
                 _bring_up_to_date(instance)
+        if _DICT_RECURSES and torch.compiler.is_compiling():
+            stored = instance._real_dict()
+            if self._name in stored:
+                return stored[self._name]
         if self._name in instance.__dict__:
             return instance.__dict__[self._name]
-        if self._inherited is None:
+        if self._compute is None:
             raise AttributeError(f"{type(instance).__name__} has no attribute {self._name!r}")
-        if isinstance(self._inherited, property):  # whose `__get__` the compiler cannot trace
-            return self._inherited.fget(instance)  # type: ignore[misc]
-        return self._inherited.__get__(instance, owner)
+        return self._compute(instance)
 
     def __set__(self, instance: Any, value: Any) -> None:
         instance.__dict__[self._name] = value

@@ -43,10 +43,10 @@ def tensors_of(value: Any) -> Iterator[Tensor]:
         yield value
     elif isinstance(value, Law):
         yield torch.empty(0, dtype=value._placement.dtype, device=value._placement.device)
-    elif isinstance(value, list | tuple):
+    elif isinstance(value, (list, tuple)):
         for item in value:
             yield from tensors_of(item)
-    elif isinstance(value, Distribution | Transform) or _acts_as_law(value):
+    elif isinstance(value, (Distribution, Transform)) or _acts_as_law(value):
         if isinstance(value, private.InverseTransform):
             value = value.inv
         # A transform and its inverse refer to each other through `_inv`.

@@ -1,5 +1,7 @@
 """Inverts non-decreasing functions, given directly or as integrals of non-negative ones."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Callable

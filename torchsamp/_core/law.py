@@ -167,7 +167,7 @@ class Law(FollowsParameters, Distribution):
                 whole = shape + self._batch_shape
                 return (
                     draw(whole, generator)
-                    if draw
+                    if draw is not None
                     else self._cast_draws(self._draw(whole, generator))
                 )
         is_small = (shape.numel() or 1) * size <= self._chunk_elements

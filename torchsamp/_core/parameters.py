@@ -44,7 +44,7 @@ def as_tensor(name: str, value: TensorLike, dtype: torch.dtype | None, device: D
         torch.strided,
     ):
         return value
-    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+    if isinstance(value, (list, tuple)) and any(isinstance(item, Tensor) for item in value):
         items = [as_tensor(name, item, dtype, device) for item in value]
         if len({item.shape for item in items}) == 1:
             return torch.stack(items)  # torch.tensor would cut their gradients
@@ -53,13 +53,13 @@ def as_tensor(name: str, value: TensorLike, dtype: torch.dtype | None, device: D
             raise TypeError(f"{name} must be a dense tensor, got {value.layout}; use .to_dense()")
         if not value.is_complex():
             return value.to(device=device, dtype=dtype)
-    elif isinstance(value, int | float):
+    elif isinstance(value, (int, float)):
         if isinstance(device, torch.device) and device.type != "cpu" and not is_traced():
             # Fill on the device, since a copy from the CPU would wait for it.
             number = torch.tensor(value, dtype=dtype, device="cpu")  # rounds, even to infinity
             return torch.full((), number.item(), dtype=number.dtype, device=device)
         return torch.tensor(value, dtype=dtype, device=device)
-    elif torch.compiler.is_compiling() and isinstance(value, list | tuple):
+    elif torch.compiler.is_compiling() and isinstance(value, (list, tuple)):
         return torch.tensor(value, dtype=dtype, device=device)
     else:
         # The copy also takes read-only and reversed arrays, which torch does not.
@@ -135,7 +135,7 @@ def compact(values: Tensor, event_dims: int = 0) -> Tensor:
 
 def _float_dtype(value: Any) -> torch.dtype | None:
     """The dtype of an array of floats in any container; None for anything else."""
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return _float_dtype(value[0]) if value else None
     if isinstance(value, Tensor) or not is_array_like(value):
         return None

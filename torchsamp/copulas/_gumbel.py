@@ -1,5 +1,7 @@
 """The Gumbel copula."""
 
+from __future__ import annotations
+
 import math
 
 import torch

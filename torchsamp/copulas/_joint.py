@@ -98,7 +98,7 @@ class JointDistribution(Law):
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         u = clamp_inside(self.copula._draw(shape, generator).to(self._placement.working), 1.0)
         columns = u.movedim(-1, 0).contiguous()
-        pairs = zip(self.marginals, columns, strict=True)
+        pairs = list(zip(self.marginals, columns, strict=True))  # torch 2.9 cannot compile the zip
         return torch.stack([quantile(margin, column).to(u.dtype) for margin, column in pairs], -1)
 
     def _check_value(self, value: Tensor, rounded: bool) -> None:

@@ -1,7 +1,7 @@
 """Quantiles and CDFs of margins, also where torch's are missing or lose a tail."""
 
 import math
-from typing import Any
+from typing import Any, get_args
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from torchsamp.copulas._probability import Probability
 from torchsamp.copulas._student import t_probability
 from torchsamp.special import betainc, betaincinv, gammainc, gammaincinv, student_t_icdf
 
-_SUPPORTED_WITHOUT_ICDF = dist.Gamma | dist.Beta | dist.StudentT | CountLaw
+_SUPPORTED_WITHOUT_ICDF = dist.Gamma, dist.Beta, dist.StudentT, *get_args(CountLaw)
 
 
 def has_quantile(margin: Any) -> bool:

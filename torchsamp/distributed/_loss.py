@@ -103,7 +103,7 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         num_classes = check_int("num_classes", num_classes, 1)
         if not (dist.is_available() and dist.is_initialized()):
             raise RuntimeError("call torch.distributed.init_process_group before making this loss")
-        if not isinstance(process_group, dist.ProcessGroup | None):
+        if not isinstance(process_group, (dist.ProcessGroup, type(None))):
             raise TypeError(
                 f"process_group must be a ProcessGroup that has this rank, got {process_group!r}"
             )
@@ -311,7 +311,7 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         return batch
 
     def _prepare_draw(self, call: Agreement, generator: torch.Generator | None) -> None:
-        if not isinstance(generator, torch.Generator | None):
+        if not isinstance(generator, (torch.Generator, type(None))):
             raise TypeError(f"generator must be a torch.Generator, got {type(generator).__name__}")
         call.settings["num_samples"] = self.num_samples
         self._move_to_weight_device()

@@ -155,7 +155,7 @@ class Graph:
         return map(self.__getitem__, range(len(self)))
 
     def __getitem__(self, index: Any) -> "Graph":
-        if not self.batch_shape and isinstance(index, int | slice):
+        if not self.batch_shape and isinstance(index, (int, slice)):
             raise IndexError("a single graph has no batch axis to index; see edge_index")
         numbers, columns, bounds = self._by_graph
         chosen = numbers[index]

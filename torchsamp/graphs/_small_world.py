@@ -9,6 +9,8 @@ Edge ``(graph, layer, node)`` starts at ``node`` and ends ``layer + 1`` further 
 Edges take their turns in row-major order.
 """
 
+from __future__ import annotations
+
 from functools import partial
 
 import torch

@@ -85,7 +85,7 @@ class DeferredLogits:
         return replace(self, outer=1.0)
 
     def view(self, *shape: Any) -> "DeferredLogits":
-        *leading, last = shape[0] if isinstance(shape[0], tuple | list) else shape
+        *leading, last = shape[0] if isinstance(shape[0], (tuple, list)) else shape
         if last != len(self.weight):
             refuse(f"it reshapes its {len(self.weight)} logits into rows of {last}")
         return replace(self, hidden=self.hidden.reshape(*leading, self.hidden.shape[-1]))

@@ -154,7 +154,7 @@ def _log_law(law: Distribution, value: Tensor) -> Tensor:
     """``log_prob`` per chain, and -inf outside the support, where torch would raise."""
     if not value.is_floating_point():
         value = value.to(torch.float32 if value.dtype == torch.bool else value.dtype)
-        if isinstance(law, torch.distributions.Bernoulli | torch.distributions.Binomial):
+        if isinstance(law, (torch.distributions.Bernoulli, torch.distributions.Binomial)):
             value = value.to(law.logits.dtype)
     try:
         inside = law.support.check(value)  # type: ignore[union-attr]

@@ -84,7 +84,7 @@ def sobol_points(
 
 def cube_shape(law: Distribution) -> torch.Size:
     """The shape of the uniform numbers that make one draw."""
-    if isinstance(law, Independent | TransformedDistribution):
+    if isinstance(law, (Independent, TransformedDistribution)):
         return cube_shape(law.base_dist)
     return law.batch_shape + law.event_shape
 
@@ -93,7 +93,7 @@ def from_cube(law: Distribution, levels: Tensor) -> Tensor:
     """Draws from ``law``, given uniform ``levels`` of shape ``(n,) + cube_shape(law)``."""
     if isinstance(law, Independent):
         return from_cube(law.base_dist, levels)
-    if isinstance(law, HalfNormal | HalfCauchy):
+    if isinstance(law, (HalfNormal, HalfCauchy)):
         # abs() over the whole base would map u and 1 - u to the same point. Use the lower half of
         # the base, where the levels need no rounding.
         return from_cube(law.base_dist, (1 - levels) / 2).abs()

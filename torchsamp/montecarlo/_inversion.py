@@ -153,7 +153,7 @@ def sequential_inversion(
     if not isinstance(conditionals, Sequence) or not conditionals:
         raise TypeError(f"conditionals must be a non-empty list of functions, got {conditionals!r}")
     size = len(conditionals)
-    kinds = list(kind) if isinstance(kind, list | tuple) else [kind] * size
+    kinds = list(kind) if isinstance(kind, (list, tuple)) else [kind] * size
     if len(kinds) != size:
         raise ValueError(f"kind must be one string or {size} of them, got {kind!r}")
     placement = place(low, high, dtype=dtype, device=device)
@@ -170,7 +170,7 @@ def sequential_inversion(
 
 
 def _check_args(args: Sequence[TensorLike]) -> Sequence[TensorLike]:
-    if not isinstance(args, list | tuple):
+    if not isinstance(args, (list, tuple)):
         raise TypeError(f"args must be a tuple or list of parameters, got {args!r:.80}")
     return args
 

@@ -31,7 +31,7 @@ def split_parameters(model: nn.Module) -> tuple[list[nn.Parameter], list[nn.Para
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}")
     used_densely: set[nn.Parameter] = set()
     for module in model.modules():  # the sampled losses are instances of EmbeddingBag
-        if not (isinstance(module, nn.Embedding | nn.EmbeddingBag) and module.sparse):
+        if not (isinstance(module, (nn.Embedding, nn.EmbeddingBag)) and module.sparse):
             used_densely.update(module.parameters(recurse=False))
     trainable = [parameter for parameter in model.parameters() if parameter.requires_grad]
     return (

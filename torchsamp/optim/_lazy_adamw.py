@@ -219,7 +219,7 @@ def _check_options(group: Group) -> None:
     for name in "lr", "eps", "weight_decay":
         check_real(name, group[name], 0)
     betas = group["betas"]
-    if not isinstance(betas, tuple | list) or len(betas) != 2:
+    if not isinstance(betas, (tuple, list)) or len(betas) != 2:
         raise TypeError(f"betas must be a pair of numbers, got {betas!r}")
     if any(check_real("betas", beta, 0) >= 1 for beta in betas):
         raise ValueError(f"betas must be at least 0 and below 1, got {betas}")

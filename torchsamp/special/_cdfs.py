@@ -149,7 +149,7 @@ def _apply(function: Callable[..., Tensor], point_range: str, **arguments: Tenso
     """Check the shapes and the point that follows them, and evaluate ``function`` on them."""
     tensors, dtype = prepare(**arguments)
     *shape_names, point_name = arguments
-    for name, values in zip(shape_names, tensors, strict=False):
+    for name, values in zip(shape_names, tensors[:-1], strict=True):
         high = math.inf if name == "df" else _MAX_SHAPE
         check_range(name, values, _MIN_SHAPE, high, f"positive, from {_MIN_SHAPE:g} to {high:g}")
     check_range(point_name, tensors[-1], *_POINT_RANGES[point_range])

@@ -240,7 +240,7 @@ class NormalInverseWishart(FollowsParameters):
         return stacked[..., 0, :].contiguous(), stacked[..., 1:, :].contiguous()
 
     def _log_prob(self, value: Sequence[TensorLike], name: str) -> Tensor:
-        if not isinstance(value, tuple | list) or len(value) != 2:
+        if not isinstance(value, (tuple, list)) or len(value) != 2:
             raise TypeError(f"value must be a pair (mean, {name}), got {value!r:.80}")
         law, size = self._covariance, self.loc.shape[-1]
         placement = place(*value, self.loc.new_empty(0, dtype=law._placement.dtype))

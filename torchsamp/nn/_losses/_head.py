@@ -52,7 +52,7 @@ class SampledHead(SharingLinear, OutputLayer):
         if not isinstance(linear, nn.Linear):
             raise TypeError(f"linear must be an nn.Linear, got {type(linear).__name__}")
         weight = linear.weight
-        if not all(isinstance(each, nn.Parameter | None) for each in (weight, linear.bias)):
+        if not all(isinstance(each, (nn.Parameter, type(None))) for each in (weight, linear.bias)):
             raise TypeError(
                 "linear must have plain parameters to share, but it computes them from others, as "
                 "weight_norm and pruning do; remove that first, and apply it to the loss instead"
@@ -93,7 +93,7 @@ class SampledHead(SharingLinear, OutputLayer):
             bias = prior if bias is None else bias + prior
         linear = nn.Linear(self.in_features, self.num_classes, bias is not None, device="meta")
         for name, value in ("weight", weight), ("bias", bias):
-            if not isinstance(value, nn.Parameter | None):
+            if not isinstance(value, (nn.Parameter, type(None))):
                 value = nn.Parameter(value.detach().to(dtype))
             setattr(linear, name, value)
         return linear

@@ -29,7 +29,7 @@ def as_class_weights(name: str, weights: Any) -> Tensor:
         )
     if isinstance(weights, Tensor):
         vector = weights.detach().cpu().to(torch.float64, copy=True)
-    elif isinstance(weights, list | tuple | range | numbers.Real) or is_array_like(weights):
+    elif isinstance(weights, (list, tuple, range, numbers.Real)) or is_array_like(weights):
         vector = as_tensor(name, weights, torch.float64, "cpu").detach()
     else:
         raise TypeError(

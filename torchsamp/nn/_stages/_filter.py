@@ -87,7 +87,7 @@ def _padded(ids: Any) -> Any:
     """Lists of unequal lengths as one matrix; anything else as it is."""
     if isinstance(ids, Tensor):
         return ids
-    is_list = isinstance(ids, list | tuple) or getattr(ids, "dtype", None) == np.dtype(object)
+    is_list = isinstance(ids, (list, tuple)) or getattr(ids, "dtype", None) == np.dtype(object)
     if not (is_list and any(_is_collection(each) for each in ids)):
         return ids
     rows = [_as_tensor("each row of exclude", each) for each in ids]
@@ -104,7 +104,7 @@ def _padded(ids: Any) -> Any:
 
 def _is_collection(value: Any) -> bool:
     is_array = getattr(value, "ndim", 0) > 0
-    return is_array or isinstance(value, list | tuple | Set | range)
+    return is_array or isinstance(value, (list, tuple, Set, range))
 
 
 def _as_tensor(name: str, ids: Any, like: Tensor | None = None) -> Tensor:

@@ -1,5 +1,7 @@
 """Runs the stages over a batch's targets and its candidates."""
 
+from __future__ import annotations
+
 from torch import Tensor
 
 from torchsamp._core.precision import no_autocast

@@ -1,5 +1,7 @@
 """What DistributedDataParallel needs from a loss, and how a loss finds the ranks of its wrapper."""
 
+from __future__ import annotations
+
 import functools
 from typing import TYPE_CHECKING, Any
 

@@ -59,7 +59,7 @@ class KeptPlan:
 
 def is_comparable(value: Any) -> bool:
     """Whether ``value`` is a tensor, or numbers on the host."""
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return not any(isinstance(each, Tensor) or not is_comparable(each) for each in value)
     return not callable(value)
 

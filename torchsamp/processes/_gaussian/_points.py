@@ -30,7 +30,7 @@ def as_points(name: str, x: TensorLike, placement: Placement, dim: int | None = 
         raise ValueError(f"{name} must have shape {wanted}, got {tuple(given.shape)}")
     if not _is_floating(x):  # float32 would merge large integers, such as timestamps
         points = as_wide(name, x, placement).view(points.shape)
-    elif isinstance(x, list | tuple):
+    elif isinstance(x, (list, tuple)):
         warn_if_merged(name, x, given)
     check_finite(name, points)
     return widened(points)
@@ -38,7 +38,7 @@ def as_points(name: str, x: TensorLike, placement: Placement, dim: int | None = 
 
 def warn_if_rounded_onto_data(x: TensorLike, observed: TensorLike, placement: Placement) -> None:
     """Warn if rounding two lists would make a point equal to an observed one that differs."""
-    if all(isinstance(each, list | tuple) and _is_floating(each) for each in (x, observed)):
+    if all(isinstance(each, (list, tuple)) and _is_floating(each) for each in (x, observed)):
         pair = [as_tensor("x", each, torch.float64, "cpu").flatten() for each in (x, observed)]
         both = torch.cat(pair)
         warn_if_merged("x with the observed points", both.tolist(), both.to(placement.working))
@@ -54,7 +54,7 @@ def rounding_of(x: TensorLike, placement: Placement) -> float:
     """The relative rounding error that the coordinates ``x`` may carry."""
     if not _is_floating(x):
         return 0.0
-    own = placement if isinstance(x, list | tuple) else place(x, device=placement.device)
+    own = placement if isinstance(x, (list, tuple)) else place(x, device=placement.device)
     return torch.finfo(own.working).eps
 
 

@@ -239,7 +239,7 @@ class _Window:
         device: Device,
         **constant: TensorLike,
     ) -> None:
-        if not isinstance(args, tuple | list):
+        if not isinstance(args, (tuple, list)):
             raise TypeError(f"args must be a tuple of parameters, got {args!r:.80}")
         named = {"start": start, "end": end, **{f"args[{i}]": x for i, x in enumerate(args)}}
         named |= constant
