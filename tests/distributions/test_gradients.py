@@ -93,6 +93,22 @@ def test_slopes_of_cdfs_and_quantiles_at_an_edge(function, point, slope):
     assert_close(found, torch.tensor(slope), atol=1e-4, rtol=0)
 
 
+@pytest.mark.parametrize(
+    ("function", "point"),
+    [
+        (lambda a: ours.Gamma(a, 1.0).cdf(9.0), 10.0),
+        (lambda a: ours.Beta(a, 10.0).cdf(0.4), 10.0),
+        (lambda df: ours.StudentT(df).cdf(1.5), 20.0),
+        (lambda tau: copulas.FrankCopula.from_kendall_tau(tau).theta, 0.9),
+        (lambda df: copulas.StudentTCopula(df, 0.5).cdf([0.3, 0.6]), 1.0),
+    ],
+)
+def test_slopes_where_one_formula_takes_over_from_another(function, point):
+    assert torch.autograd.gradcheck(
+        function, torch.tensor(point, dtype=torch.float64, requires_grad=True)
+    )
+
+
 def test_building_again_keeps_what_the_law_was_given():
     root, loc = torch.nn.Parameter(torch.eye(2)), np.zeros(2, np.float32)
     first, second = (ours.MultivariateNormal(loc, scale_tril=root) for _ in range(2))

@@ -38,6 +38,12 @@ def is_tracked(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and (any(each.requires_grad for each in tensors) or is_traced())
 
 
+def bounded(values: Tensor, low: float | None = None, high: float | None = None) -> Tensor:
+    """``clamp`` that keeps the gradient of a value exactly on a bound, as torch 2.14's does not."""
+    inside = values.clamp(low, high)
+    return values.where(inside == values, inside) if is_tracked(values) else inside
+
+
 def is_graph_retained() -> bool:
     """Whether the running backward pass must leave its saved tensors unchanged."""
     return private.keeps_graph()

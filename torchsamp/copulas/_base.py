@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchsamp._core.checks import broadcast_batch, check_probability, check_vector
+from torchsamp._core.gradients import bounded
 from torchsamp._core.law import Law
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, place
@@ -101,7 +102,7 @@ class Copula(Law):
 
     def _cdf(self, value: Tensor) -> Tensor:
         shape = self._batch_with(value)
-        result = self._joint_cdf(Probability.keeping_gradient(value.clamp(0, 1)))
+        result = self._joint_cdf(Probability.keeping_gradient(bounded(value, 0, 1)))
         on_edge = result - result.detach()  # 0, with the slope from inside
         return on_edge.where((value <= 0).any(-1), result).expand(shape)
 
@@ -134,7 +135,7 @@ class Copula(Law):
             arguments = Probability.of(first.expand(shape)), Probability.of(second.expand(shape))
             result = function(*arguments).lower
         is_end = (first == 0) | (first == 1)
-        return first.where(is_end, result.clamp(max=1)).to(wider.dtype)
+        return first.where(is_end, bounded(result, high=1)).to(wider.dtype)
 
 
 def check_copula(name: str, value: object) -> None:

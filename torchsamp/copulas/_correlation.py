@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.checks import check_square, check_values
+from torchsamp._core.gradients import bounded
 from torchsamp._core.parameters import Placement, TensorLike
 from torchsamp._core.precision import no_autocast
 from torchsamp._core.roots import check_symmetric, matrix_root, symmetrize
@@ -63,7 +64,7 @@ def made_definite(correlation: Tensor) -> Tensor:
 def _normalise(matrix: Tensor) -> Tensor:
     scale = matrix.diagonal(dim1=-2, dim2=-1).rsqrt()
     scaled = symmetrize(matrix) * (scale[..., None] * scale[..., None, :])
-    return scaled.clamp(-1, 1).masked_fill(_diagonal_mask(matrix.shape[-1], matrix), 1)
+    return bounded(scaled, -1, 1).masked_fill(_diagonal_mask(matrix.shape[-1], matrix), 1)
 
 
 def _diagonal_mask(size: int, like: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch.distributions import constraints
 
 from torchsamp._core.checks import check_finite, check_values
 from torchsamp._core.eager import can_read, constant
+from torchsamp._core.gradients import bounded
 from torchsamp._core.noise import Generator, exponential, uniform
 from torchsamp._core.parameters import compact
 from torchsamp.copulas._archimedean import ArchimedeanCopula
@@ -65,7 +66,7 @@ class FrankCopula(ArchimedeanCopula):
             found = _tau(theta)
             theta = theta - (found - moderate) / _tau_slope(theta, found)
         # Above tau = 0.9 the Debye integral has reached its limit, so theta solves a quadratic.
-        gap = 1 - size.clamp(min=0.9)
+        gap = 1 - bounded(size, 0.9)
         theta = theta.where(size < 0.9, (2 + (4 - gap * (2 * math.pi**2 / 3)).sqrt()) / gap)
         return (-theta).where(tau < 0, theta)
 

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from torchsamp._core.gradients import bounded
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike
 from torchsamp._core.precision import clamp_inside
@@ -72,7 +73,7 @@ class SurvivalCopula(Copula):
         if self.dim != 2:
             raise NotImplementedError(f"SurvivalCopula has a cdf only for dim 2, got {self.dim}")
         result = u.lower[..., 0] - u.upper[..., 1] + self.base._joint_cdf(u.flip())
-        return result.clamp(min=0).minimum(u.lower.amin(-1))
+        return bounded(result, 0).minimum(u.lower.amin(-1))
 
     def _conditional_cdf(self, v: Probability, u: Probability) -> Probability:
         return self.base._conditional_cdf(v.flip(), u.flip()).flip()

@@ -15,6 +15,7 @@ from torchsamp._core.checks import (
     check_vector,
     check_weights,
 )
+from torchsamp._core.gradients import bounded
 from torchsamp._core.law import Law, should_validate
 from torchsamp._core.noise import Generator
 from torchsamp._core.parameters import TensorLike, as_tensor, compact, place
@@ -127,7 +128,7 @@ class Multinomial(Law):
         # Log factorials are large and cancel, so use Loader's form: deviances from the expected
         # counts.
         total = self.total_count.double()
-        expected, seen = total[..., None] * self._probs, value.clamp(min=1)
+        expected, seen = total[..., None] * self._probs, bounded(value, 1)
         excess = (expected - value) / seen
         log_ratio = torch.where(
             excess > -0.5,
@@ -146,7 +147,7 @@ class Multinomial(Law):
 
 def _log_factorial_remainder(count: Tensor) -> Tensor:
     """``log(n!) - n log(n) + n``."""
-    large = count.clamp(min=_SERIES_FROM)
+    large = bounded(count, _SERIES_FROM)
     series = (2 * math.pi * large).log() / 2 + (1 / 12 - large**-2 / 360) / large
     direct = (count + 1).lgamma() - torch.xlogy(count, count) + count
     return direct.where(count < _SERIES_FROM, series)

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.eager import is_traced
+from torchsamp._core.gradients import bounded
 
 INFINITE_SHAPE = 1e100
 _MAX_EXPONENT = 550.0  # exp of this, over the smallest allowed shape, is still finite
@@ -82,7 +83,7 @@ def chernoff_quantile(a: Tensor, b: Tensor, drop: Tensor) -> Tensor:
 
 def _stirling_remainder(z: Tensor) -> Tensor:
     """lgamma(z) less Stirling's approximation, without cancellation for large z."""
-    inverse, is_small = z.clamp(min=10).reciprocal(), z < 10
+    inverse, is_small = bounded(z, 10).reciprocal(), z < 10
     square, series = inverse.square(), torch.full_like(z, _STIRLING[-1])
     for coefficient in reversed(_STIRLING[:-1]):
         series.mul_(square).add_(coefficient)
