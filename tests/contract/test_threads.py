@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from tests.contract.cases import all_cases
 from tests.helpers.threads import threads
-from torchsamp._core import chunks, noise
+from torchsamp._core.random import chunks, noise
 
 LAWS = [
     c for c in all_cases() if isinstance(c.sampler, type) and issubclass(c.sampler, Distribution)

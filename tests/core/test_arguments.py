@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import torch
 
-from torchsamp._core.checks import broadcast_batch, check_cost
-from torchsamp._core.foreign import draw_from
-from torchsamp._core.parameters import as_parameters
+from torchsamp._core.arguments.checks import broadcast_batch, check_cost
+from torchsamp._core.arguments.parameters import as_parameters
+from torchsamp._core.laws.foreign import draw_from
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 import torch
 
-from torchsamp._core import discrete
+from torchsamp._core.random import discrete
 
 
 def test_a_position_on_a_boundary_skips_indices_of_zero_weight(monkeypatch):

@@ -2,7 +2,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchsamp._core.discrete import integer_masses, uniform_below
+from torchsamp._core.random.discrete import integer_masses, uniform_below
 
 
 @given(st.lists(st.integers(1, 2**62 - 1), min_size=1, max_size=20), st.integers(0, 2**32))

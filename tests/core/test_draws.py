@@ -6,11 +6,11 @@ import torch
 from scipy import special, stats
 
 from tests.helpers.laws import DRAWS, assert_cdf, assert_mean, assert_pmf
-from torchsamp._core import noise
-from torchsamp._core.chunks import draw_in_chunks
-from torchsamp._core.discrete import categorical
-from torchsamp._core.gamma import gamma, log_gamma
-from torchsamp._core.redraw import redraw
+from torchsamp._core.random import noise
+from torchsamp._core.random.chunks import draw_in_chunks
+from torchsamp._core.random.discrete import categorical
+from torchsamp._core.random.gamma import gamma, log_gamma
+from torchsamp._core.random.redraw import redraw
 
 CPU = torch.device("cpu")
 

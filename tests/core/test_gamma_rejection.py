@@ -4,8 +4,8 @@ from scipy import stats
 from torch.testing import assert_close
 
 from tests.helpers.laws import assert_cdf, assert_mean, assert_rates
-from torchsamp._core import gamma as _gamma
-from torchsamp._core.gamma import _SQUEEZE, _rejection_chance, gamma
+from torchsamp._core.random import gamma as _gamma
+from torchsamp._core.random.gamma import _SQUEEZE, _rejection_chance, gamma
 
 
 @pytest.mark.parametrize("concentration", [1.0, 40.0])

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from torchsamp._core.inversion import Integral, smallest_reaching
+from torchsamp._core.numerics.inversion import Integral, smallest_reaching
 
 
 def integrate(function, low, high, **options):

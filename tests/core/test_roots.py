@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from torchsamp._core.roots import apply_matrix, inverse_cholesky, matrix_root, solve_tril
+from torchsamp._core.numerics.roots import apply_matrix, inverse_cholesky, matrix_root, solve_tril
 from torchsamp.distributions import MultivariateNormal
 from torchsamp.matrices import Wishart
 

@@ -20,10 +20,10 @@ from torch.utils.checkpoint import checkpoint
 import torchsamp as ts
 from tests.helpers.laws import assert_cdf, assert_mean, assert_rates
 from tests.helpers.threads import threads
-from torchsamp._core import noise
-from torchsamp._core.chunks import CHUNK_ELEMENTS
-from torchsamp._core.streams import Stream
-from torchsamp._core.workers import run_jobs
+from torchsamp._core.random import noise
+from torchsamp._core.random.chunks import CHUNK_ELEMENTS
+from torchsamp._core.random.streams import Stream
+from torchsamp._core.random.workers import run_jobs
 
 CPU, LARGE = torch.device("cpu"), 8 * CHUNK_ELEMENTS
 NOISES = {noise.uniform: stats.uniform, noise.exponential: stats.expon, noise.normal: stats.norm}

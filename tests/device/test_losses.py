@@ -13,7 +13,7 @@ import torchsamp as ts
 from tests.helpers.accelerator import counted
 from tests.helpers.laws import assert_rates
 from tests.helpers.losses import all_options
-from torchsamp._core.sparse_rows import RowSums
+from torchsamp._core.numerics.sparse_rows import RowSums
 from torchsamp.nn import Candidates, InBatchSoftmaxLoss, SampledSoftmaxLoss
 
 N, D, V, K = 48, 16, 40, 12

@@ -1,7 +1,7 @@
 import torch
 
 from tests.helpers.ranks import run_ranks
-from torchsamp._core.collectives import all_gather_rows, exchange_rows
+from torchsamp._core.ranks.collectives import all_gather_rows, exchange_rows
 
 LAYOUTS = [2, 2, 2], [3, 0, 1], [0, 0, 0]
 

@@ -6,7 +6,7 @@ from torch import distributions as td
 
 from tests.helpers.laws import assert_mean
 from torchsamp import montecarlo as mc
-from torchsamp._core.parameters import place
+from torchsamp._core.arguments.parameters import place
 from torchsamp.distributions import MultivariateNormal
 from torchsamp.montecarlo._cube import _midpoints, from_cube, sobol_points
 

@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 from tests.test_docs import ROOT
-from torchsamp._core import private
+from torchsamp._core.quirks import private
 
 PROGRAM = """
 import functools, importlib, sys, pytest, torch

@@ -5,9 +5,9 @@ from typing import ClassVar, Self
 
 from torch import Tensor
 
-from torchsamp._core.checks import check_int
-from torchsamp._core.law import should_validate
-from torchsamp._core.parameters import TensorLike, as_parameters
+from torchsamp._core.arguments.checks import check_int
+from torchsamp._core.arguments.parameters import TensorLike, as_parameters
+from torchsamp._core.laws.law import should_validate
 from torchsamp.copulas._base import Copula
 from torchsamp.copulas._fitting import as_observations, maximise
 

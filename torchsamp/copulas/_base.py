@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchsamp._core.checks import broadcast_batch, check_probability, check_vector
-from torchsamp._core.gradients import bounded
-from torchsamp._core.law import Law
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import TensorLike, place
-from torchsamp._core.precision import clamped, no_autocast
+from torchsamp._core.arguments.checks import broadcast_batch, check_probability, check_vector
+from torchsamp._core.arguments.parameters import TensorLike, place
+from torchsamp._core.arguments.precision import clamped, no_autocast
+from torchsamp._core.laws.law import Law
+from torchsamp._core.quirks.gradients import bounded
+from torchsamp._core.random.noise import Generator
 from torchsamp.copulas._probability import Probability
 
 

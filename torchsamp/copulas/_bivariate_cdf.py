@@ -17,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core.gradients import first_order_only
+from torchsamp._core.quirks.gradients import first_order_only
 from torchsamp.copulas._probability import Probability
 from torchsamp.special._elementwise import map_chunks
 

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchsamp._core.checks import check_positive, check_values
-from torchsamp._core.eager import can_read
-from torchsamp._core.gamma import log_gamma
-from torchsamp._core.noise import Generator, exponential, uniform
-from torchsamp._core.parameters import TensorLike, compact
+from torchsamp._core.arguments.checks import check_positive, check_values
+from torchsamp._core.arguments.parameters import TensorLike, compact
+from torchsamp._core.quirks.eager import can_read
+from torchsamp._core.random.gamma import log_gamma
+from torchsamp._core.random.noise import Generator, exponential, uniform
 from torchsamp.copulas import _negative_clayton as negative
 from torchsamp.copulas._archimedean import ArchimedeanCopula
 from torchsamp.copulas._fitting import as_observations

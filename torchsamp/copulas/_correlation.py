@@ -5,11 +5,11 @@ import warnings
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import check_square, check_values
-from torchsamp._core.gradients import bounded
-from torchsamp._core.parameters import Placement, TensorLike
-from torchsamp._core.precision import no_autocast
-from torchsamp._core.roots import check_symmetric, matrix_root, symmetrize
+from torchsamp._core.arguments.checks import check_square, check_values
+from torchsamp._core.arguments.parameters import Placement, TensorLike
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.numerics.roots import check_symmetric, matrix_root, symmetrize
+from torchsamp._core.quirks.gradients import bounded
 
 _ROUNDING = 1e-3
 _REPAIRED_EIGENVALUE = 1e-4  # large enough for a density to exist in float32 too

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, distributions
 
-from torchsamp._core.checks import check_finite
+from torchsamp._core.arguments.checks import check_finite
 from torchsamp.special import betainc
 
 _BisectedLaw = distributions.Poisson | distributions.Binomial | distributions.NegativeBinomial

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import broadcast_batch
-from torchsamp._core.law import should_validate
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import Placement, TensorLike
-from torchsamp._core.precision import no_autocast
-from torchsamp._core.roots import half_log_det, matrix_root, solve_tril
+from torchsamp._core.arguments.checks import broadcast_batch
+from torchsamp._core.arguments.parameters import Placement, TensorLike
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.laws.law import should_validate
+from torchsamp._core.numerics.roots import half_log_det, matrix_root, solve_tril
+from torchsamp._core.random.noise import Generator
 from torchsamp.copulas._base import Copula
 from torchsamp.copulas._bivariate_cdf import bivariate_cdf
 from torchsamp.copulas._correlation import as_correlation, checked_or_repaired

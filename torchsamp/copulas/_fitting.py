@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import check_values
-from torchsamp._core.parameters import Placement, TensorLike, as_tensor, place
-from torchsamp._core.precision import clamp_inside
+from torchsamp._core.arguments.checks import check_values
+from torchsamp._core.arguments.parameters import Placement, TensorLike, as_tensor, place
+from torchsamp._core.arguments.precision import clamp_inside
 from torchsamp.stats._ranks import average_ranks
 
 _GOLDEN = (math.sqrt(5) - 1) / 2

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchsamp._core.checks import check_finite, check_values
-from torchsamp._core.eager import can_read, constant
-from torchsamp._core.gradients import bounded
-from torchsamp._core.noise import Generator, exponential, uniform
-from torchsamp._core.parameters import compact
+from torchsamp._core.arguments.checks import check_finite, check_values
+from torchsamp._core.arguments.parameters import compact
+from torchsamp._core.quirks.eager import can_read, constant
+from torchsamp._core.quirks.gradients import bounded
+from torchsamp._core.random.noise import Generator, exponential, uniform
 from torchsamp.copulas._archimedean import ArchimedeanCopula
 from torchsamp.copulas._probability import Probability, log_mean_decay, log_one_minus_exp, softplus
 

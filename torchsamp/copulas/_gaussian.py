@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchsamp._core.noise import Generator, correlated_normal
-from torchsamp._core.parameters import TensorLike, place
-from torchsamp._core.roots import half_log_det
+from torchsamp._core.arguments.parameters import TensorLike, place
+from torchsamp._core.numerics.roots import half_log_det
+from torchsamp._core.random.noise import Generator, correlated_normal
 from torchsamp.copulas._correlation import as_correlation, checked_or_repaired, made_definite
 from torchsamp.copulas._elliptical import EllipticalCopula, correlation_from_tau
 from torchsamp.copulas._fitting import as_observations

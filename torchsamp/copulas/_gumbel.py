@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchsamp._core.checks import check_values
-from torchsamp._core.noise import Generator, exponential, uniform
-from torchsamp._core.parameters import compact
+from torchsamp._core.arguments.checks import check_values
+from torchsamp._core.arguments.parameters import compact
+from torchsamp._core.random.noise import Generator, exponential, uniform
 from torchsamp.copulas._archimedean import ArchimedeanCopula
 from torchsamp.copulas._probability import Probability, log_one_minus_exp, softplus
 

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchsamp._core.checks import broadcast_batch, check_values, check_vector
-from torchsamp._core.foreign import tensors_of
-from torchsamp._core.law import Law
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import place
-from torchsamp._core.precision import clamp_inside
+from torchsamp._core.arguments.checks import broadcast_batch, check_values, check_vector
+from torchsamp._core.arguments.parameters import place
+from torchsamp._core.arguments.precision import clamp_inside
+from torchsamp._core.laws.foreign import tensors_of
+from torchsamp._core.laws.law import Law
+from torchsamp._core.random.noise import Generator
 from torchsamp.copulas._base import Copula, check_copula
 from torchsamp.copulas._margins import (
     declared_support,

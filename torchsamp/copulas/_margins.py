@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch import distributions as dist
 
-from torchsamp._core.law import Law
-from torchsamp._core.precision import clamp_inside
+from torchsamp._core.arguments.precision import clamp_inside
+from torchsamp._core.laws.law import Law
 from torchsamp.copulas._counts import CountLaw, count_quantile
 from torchsamp.copulas._gaussian import normal_probability
 from torchsamp.copulas._probability import Probability

@@ -7,7 +7,7 @@ import math
 
 from torch import Tensor
 
-from torchsamp._core.precision import widened
+from torchsamp._core.arguments.precision import widened
 
 
 def log_cdf(a: Tensor, log_u: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp._core.eager import is_traced
+from torchsamp._core.quirks.eager import is_traced
 
 
 class Probability(NamedTuple):

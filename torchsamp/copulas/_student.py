@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchsamp._core.eager import can_read, is_traced
-from torchsamp._core.gamma import gamma_factors
-from torchsamp._core.law import should_validate
-from torchsamp._core.noise import Generator, correlated_normal
-from torchsamp._core.parameters import TensorLike, compact, place
-from torchsamp._core.watch import Watch
+from torchsamp._core.arguments.parameters import TensorLike, compact, place
+from torchsamp._core.laws.law import should_validate
+from torchsamp._core.quirks.eager import can_read, is_traced
+from torchsamp._core.quirks.watch import Watch
+from torchsamp._core.random.gamma import gamma_factors
+from torchsamp._core.random.noise import Generator, correlated_normal
 from torchsamp.copulas._correlation import made_definite
 from torchsamp.copulas._elliptical import EllipticalCopula, correlation_from_tau
 from torchsamp.copulas._fitting import as_observations, maximise

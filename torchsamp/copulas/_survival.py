@@ -5,10 +5,10 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchsamp._core.gradients import bounded
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import TensorLike
-from torchsamp._core.precision import clamp_inside
+from torchsamp._core.arguments.parameters import TensorLike
+from torchsamp._core.arguments.precision import clamp_inside
+from torchsamp._core.quirks.gradients import bounded
+from torchsamp._core.random.noise import Generator
 from torchsamp.copulas._base import Copula, check_copula
 from torchsamp.copulas._clayton import ClaytonCopula
 from torchsamp.copulas._fitting import as_observations

@@ -4,7 +4,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchsamp._core.collectives import all_gather_stacked, all_to_all
+from torchsamp._core.ranks.collectives import all_gather_stacked, all_to_all
 from torchsamp.distributed._slices import class_slice
 from torchsamp.nn._losses._growth import extended, mean_row
 from torchsamp.nn._samplers._adaptive import AdaptiveUnigramSampler

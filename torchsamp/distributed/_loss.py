@@ -8,13 +8,13 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsamp._core.agreement import Agreement, agree_across_ranks
-from torchsamp._core.checks import check_choice, check_int
-from torchsamp._core.clipping import clipping_factor, joint_norm, mark_as_slice, scale_
-from torchsamp._core.collectives import all_gather_rows, all_gather_stacked, replicated
-from torchsamp._core.eager import eager
-from torchsamp._core.precision import no_autocast
-from torchsamp._core.sparse_rows import coalesced_gradients
+from torchsamp._core.arguments.checks import check_choice, check_int
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.numerics.sparse_rows import coalesced_gradients
+from torchsamp._core.quirks.eager import eager
+from torchsamp._core.ranks.agreement import Agreement, agree_across_ranks
+from torchsamp._core.ranks.clipping import clipping_factor, joint_norm, mark_as_slice, scale_
+from torchsamp._core.ranks.collectives import all_gather_rows, all_gather_stacked, replicated
 from torchsamp.distributed import _parts
 from torchsamp.distributed._checkpoint import Layout, OptimizerState, has_rows
 from torchsamp.distributed._growth import Growth

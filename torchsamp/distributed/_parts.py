@@ -7,7 +7,7 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsamp._core.collectives import all_gather_rows, exchange_rows
+from torchsamp._core.ranks.collectives import all_gather_rows, exchange_rows
 from torchsamp.nn._stages import _all_classes, _ranking, _sampled
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._candidates import Candidates

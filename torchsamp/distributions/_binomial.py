@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsamp._core.gamma import gamma
-from torchsamp._core.noise import Generator
+from torchsamp._core.random.gamma import gamma
+from torchsamp._core.random.noise import Generator
 
 # torch's acceptance test is off by about count * 1e-16, even in float64.
 _LARGEST_DIRECT_COUNT = 2.0**32

@@ -4,9 +4,9 @@ import math
 
 from torch import Tensor
 
-from torchsamp._core.checks import broadcast_batch, check_probability
-from torchsamp._core.parameters import TensorLike, as_parameters
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.checks import broadcast_batch, check_probability
+from torchsamp._core.arguments.parameters import TensorLike, as_parameters
+from torchsamp._core.arguments.precision import no_autocast
 
 
 def box_muller(u1: TensorLike, u2: TensorLike) -> tuple[Tensor, Tensor]:

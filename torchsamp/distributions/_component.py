@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal, TransformedDistribution
 
-from torchsamp._core.eager import can_branch_on, is_traced
-from torchsamp._core.foreign import draw_from
-from torchsamp._core.gradients import is_tracked
-from torchsamp._core.law import Law
-from torchsamp._core.parameters import Placement
+from torchsamp._core.arguments.parameters import Placement
+from torchsamp._core.laws.foreign import draw_from
+from torchsamp._core.laws.law import Law
+from torchsamp._core.quirks.eager import can_branch_on, is_traced
+from torchsamp._core.quirks.gradients import is_tracked
 from torchsamp.distributions._supports import bounds, true_support
 from torchsamp.special import normal_cdf
 

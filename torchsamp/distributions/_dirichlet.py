@@ -5,14 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core import private
-from torchsamp._core.checks import Shape, check_positive, check_vector
-from torchsamp._core.eager import can_read, is_traced
-from torchsamp._core.gamma import gamma_factors
-from torchsamp._core.law import Law, should_validate
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import TensorLike, as_parameters, compact
-from torchsamp._core.precision import cast_finite, cast_positive, widened
+from torchsamp._core.arguments.checks import Shape, check_positive, check_vector
+from torchsamp._core.arguments.parameters import TensorLike, as_parameters, compact
+from torchsamp._core.arguments.precision import cast_finite, cast_positive, widened
+from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.quirks import private
+from torchsamp._core.quirks.eager import can_read, is_traced
+from torchsamp._core.random.gamma import gamma_factors
+from torchsamp._core.random.noise import Generator
 from torchsamp.distributions._edges import log_power
 
 # The concentrations for which torch's gradient of a share is accurate.

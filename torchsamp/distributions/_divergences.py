@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, kl_divergence, register_kl
 
-from torchsamp._core.foreign import tensors_of
-from torchsamp._core.parameters import place
-from torchsamp._core.precision import widened
+from torchsamp._core.arguments.parameters import place
+from torchsamp._core.arguments.precision import widened
+from torchsamp._core.laws.foreign import tensors_of
 from torchsamp.distributions._beta import Beta
 from torchsamp.distributions._dirichlet import Dirichlet
 from torchsamp.distributions._gamma import Gamma

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsamp._core.eager import is_traced
-from torchsamp._core.gradients import is_tracked
+from torchsamp._core.quirks.eager import is_traced
+from torchsamp._core.quirks.gradients import is_tracked
 
 
 def log_power(exponent: Tensor, base: Tensor) -> Tensor:

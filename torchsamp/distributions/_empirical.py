@@ -7,12 +7,12 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.distributions.utils import lazy_property
 
-from torchsamp._core.checks import broadcast_batch, check_finite
-from torchsamp._core.discrete import look_up, uniform_below
-from torchsamp._core.eager import can_branch_on
-from torchsamp._core.law import Law, should_validate
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import TensorLike, as_parameters, warn_if_merged
+from torchsamp._core.arguments.checks import broadcast_batch, check_finite
+from torchsamp._core.arguments.parameters import TensorLike, as_parameters, warn_if_merged
+from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.quirks.eager import can_branch_on
+from torchsamp._core.random.discrete import look_up, uniform_below
+from torchsamp._core.random.noise import Generator
 from torchsamp.distributions._supports import Atoms
 
 

@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import broadcast_batch, check_positive
-from torchsamp._core.gamma import gamma_factors
-from torchsamp._core.law import Law, should_validate
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import TensorLike, as_parameters, compact
-from torchsamp._core.precision import cast_positive, widened
+from torchsamp._core.arguments.checks import broadcast_batch, check_positive
+from torchsamp._core.arguments.parameters import TensorLike, as_parameters, compact
+from torchsamp._core.arguments.precision import cast_positive, widened
+from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.random.gamma import gamma_factors
+from torchsamp._core.random.noise import Generator
 from torchsamp.distributions._edges import log_power, with_edge_slope
 from torchsamp.distributions._scaling import map_finite
 from torchsamp.special import gammainc, gammaincinv

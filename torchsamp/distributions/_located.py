@@ -12,12 +12,17 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchsamp._core.checks import broadcast_batch, check_finite, check_values, check_vector
-from torchsamp._core.eager import can_read
-from torchsamp._core.law import Law
-from torchsamp._core.parameters import TensorLike, as_tensor
-from torchsamp._core.precision import no_autocast, widened
-from torchsamp._core.roots import Root, apply_matrix, matrix_root, solve_tril
+from torchsamp._core.arguments.checks import (
+    broadcast_batch,
+    check_finite,
+    check_values,
+    check_vector,
+)
+from torchsamp._core.arguments.parameters import TensorLike, as_tensor
+from torchsamp._core.arguments.precision import no_autocast, widened
+from torchsamp._core.laws.law import Law
+from torchsamp._core.numerics.roots import Root, apply_matrix, matrix_root, solve_tril
+from torchsamp._core.quirks.eager import can_read
 
 Indices = Sequence[int] | Tensor | int
 

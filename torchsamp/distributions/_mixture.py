@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from torchsamp._core.checks import broadcast_batch, check_vector, check_weights
-from torchsamp._core.discrete import categorical
-from torchsamp._core.foreign import draw_from, tensors_of
-from torchsamp._core.gradients import is_tracked
-from torchsamp._core.inversion import smallest_reaching
-from torchsamp._core.law import Law, should_validate
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import TensorLike, compact, place
+from torchsamp._core.arguments.checks import broadcast_batch, check_vector, check_weights
+from torchsamp._core.arguments.parameters import TensorLike, compact, place
+from torchsamp._core.laws.foreign import draw_from, tensors_of
+from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.numerics.inversion import smallest_reaching
+from torchsamp._core.quirks.gradients import is_tracked
+from torchsamp._core.random.discrete import categorical
+from torchsamp._core.random.noise import Generator
 from torchsamp.distributions._component import Component
 from torchsamp.distributions._supports import Union
 

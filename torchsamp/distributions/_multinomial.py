@@ -8,17 +8,17 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.nn.functional import pad
 
-from torchsamp._core.checks import (
+from torchsamp._core.arguments.checks import (
     broadcast_batch,
     check_one_of,
     check_values,
     check_vector,
     check_weights,
 )
-from torchsamp._core.gradients import bounded
-from torchsamp._core.law import Law, should_validate
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import TensorLike, as_tensor, compact, place
+from torchsamp._core.arguments.parameters import TensorLike, as_tensor, compact, place
+from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.quirks.gradients import bounded
+from torchsamp._core.random.noise import Generator
 from torchsamp.distributions._binomial import binomial_for
 from torchsamp.distributions._supports import Counts
 

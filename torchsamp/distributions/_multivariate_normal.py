@@ -8,18 +8,18 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.distributions.utils import lazy_property
 
-from torchsamp._core import roots
-from torchsamp._core.checks import (
+from torchsamp._core.arguments.checks import (
     broadcast_batch,
     check_finite,
     check_one_of,
     check_square,
     check_vector,
 )
-from torchsamp._core.law import Law, should_validate
-from torchsamp._core.noise import Generator, correlated_normal
-from torchsamp._core.parameters import Placement, TensorLike, as_parameters
-from torchsamp._core.precision import added, no_autocast
+from torchsamp._core.arguments.parameters import Placement, TensorLike, as_parameters
+from torchsamp._core.arguments.precision import added, no_autocast
+from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.numerics import roots
+from torchsamp._core.random.noise import Generator, correlated_normal
 from torchsamp.distributions._located import Indices, Located
 
 

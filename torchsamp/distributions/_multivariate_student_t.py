@@ -7,12 +7,17 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.distributions.utils import lazy_property
 
-from torchsamp._core.checks import broadcast_batch, check_finite, check_square, check_vector
-from torchsamp._core.law import Law, should_validate
-from torchsamp._core.noise import Generator, correlated_normal
-from torchsamp._core.parameters import Placement, TensorLike, as_parameters
-from torchsamp._core.precision import cast_finite, no_autocast, widened
-from torchsamp._core.roots import Root, half_log_det, matrix_root, solve_tril
+from torchsamp._core.arguments.checks import (
+    broadcast_batch,
+    check_finite,
+    check_square,
+    check_vector,
+)
+from torchsamp._core.arguments.parameters import Placement, TensorLike, as_parameters
+from torchsamp._core.arguments.precision import cast_finite, no_autocast, widened
+from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.numerics.roots import Root, half_log_det, matrix_root, solve_tril
+from torchsamp._core.random.noise import Generator, correlated_normal
 from torchsamp.distributions import _student
 from torchsamp.distributions._located import Indices, Located
 from torchsamp.distributions._scaling import widen_on_overflow

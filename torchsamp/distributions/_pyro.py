@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import Distribution, kl_divergence, register_kl
 from torch.distributions.constraints import Constraint
 
-from torchsamp._core.checks import Shape, check_shape
+from torchsamp._core.arguments.checks import Shape, check_shape
 
 
 def to_pyro(distribution: Distribution) -> Any:

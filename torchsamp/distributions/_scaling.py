@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsamp._core.eager import can_read
-from torchsamp._core.precision import widened
+from torchsamp._core.arguments.precision import widened
+from torchsamp._core.quirks.eager import can_read
 
 
 def widen_on_overflow(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:

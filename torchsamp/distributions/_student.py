@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import check_values
-from torchsamp._core.eager import can_read
-from torchsamp._core.gamma import gamma_factors
-from torchsamp._core.noise import Generator, uniform
-from torchsamp._core.parameters import compact
+from torchsamp._core.arguments.checks import check_values
+from torchsamp._core.arguments.parameters import compact
+from torchsamp._core.quirks.eager import can_read
+from torchsamp._core.random.gamma import gamma_factors
+from torchsamp._core.random.noise import Generator, uniform
 
 # From this df on the law is normal to within rounding, and df squared still fits in float32.
 _NORMAL_DF = 1e18

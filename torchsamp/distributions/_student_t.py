@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import broadcast_batch, check_finite, check_positive
-from torchsamp._core.law import Law, should_validate
-from torchsamp._core.noise import Generator, normal
-from torchsamp._core.parameters import TensorLike, as_parameters, compact
-from torchsamp._core.precision import cast_finite, widened
+from torchsamp._core.arguments.checks import broadcast_batch, check_finite, check_positive
+from torchsamp._core.arguments.parameters import TensorLike, as_parameters, compact
+from torchsamp._core.arguments.precision import cast_finite, widened
+from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.random.noise import Generator, normal
 from torchsamp.distributions import _student
 from torchsamp.distributions._scaling import map_finite, widen_on_overflow
 from torchsamp.special import student_t_cdf, student_t_icdf

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, TransformedDistribution
 from torch.distributions.constraints import Constraint
 
-from torchsamp._core.parameters import Placement
+from torchsamp._core.arguments.parameters import Placement
 
 
 class _Named(Constraint):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import (
+from torchsamp._core.arguments.checks import (
     Shape,
     check_cost,
     check_flag,
@@ -15,10 +15,10 @@ from torchsamp._core.checks import (
     check_shape,
     check_values,
 )
-from torchsamp._core.discrete import categorical
-from torchsamp._core.noise import Generator, random_bytes, words
-from torchsamp._core.parameters import Device, TensorLike, as_parameters
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.parameters import Device, TensorLike, as_parameters
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.random.discrete import categorical
+from torchsamp._core.random.noise import Generator, random_bytes, words
 from torchsamp.graphs._edges import Edges, as_counts, assemble, check_copies
 from torchsamp.graphs._graph import MAX_EDGES, Graph
 

@@ -5,14 +5,14 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import (
+from torchsamp._core.arguments.checks import (
     check_cost,
     check_int,
     check_non_negative,
     check_probability,
     check_values,
 )
-from torchsamp._core.parameters import Device, TensorLike, as_parameters, as_tensor, place
+from torchsamp._core.arguments.parameters import Device, TensorLike, as_parameters, as_tensor, place
 from torchsamp.graphs._graph import Graph
 
 Edges = tuple[Tensor, Tensor]

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import (
+from torchsamp._core.arguments.checks import (
     Shape,
     check_cost,
     check_flag,
@@ -17,7 +17,7 @@ from torchsamp._core.checks import (
     check_tensor,
     check_values,
 )
-from torchsamp._core.parameters import Device, TensorLike, as_tensor
+from torchsamp._core.arguments.parameters import Device, TensorLike, as_tensor
 
 MAX_EDGES = 1e8  # 3.2 GB when undirected
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import (
+from torchsamp._core.arguments.checks import (
     Shape,
     check_cost,
     check_flag,
@@ -16,10 +16,10 @@ from torchsamp._core.checks import (
     check_square,
     check_values,
 )
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import Device, TensorLike, place
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.parameters import Device, TensorLike, place
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.random.chunks import chunk_limit
+from torchsamp._core.random.noise import Generator
 from torchsamp.graphs._edges import (
     Edges,
     as_counts,

@@ -16,11 +16,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import Shape, check_cost, check_int, check_shape
-from torchsamp._core.chunks import chunk_limit, draw_in_chunks
-from torchsamp._core.discrete import uniform_below
-from torchsamp._core.noise import Generator, uniform
-from torchsamp._core.parameters import Device, TensorLike
+from torchsamp._core.arguments.checks import Shape, check_cost, check_int, check_shape
+from torchsamp._core.arguments.parameters import Device, TensorLike
+from torchsamp._core.random.chunks import chunk_limit, draw_in_chunks
+from torchsamp._core.random.discrete import uniform_below
+from torchsamp._core.random.noise import Generator, uniform
 from torchsamp.graphs._edges import as_probabilities, assemble, wrap_
 from torchsamp.graphs._graph import MAX_EDGES, Graph
 from torchsamp.graphs._independent import erdos_renyi

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.noise import Generator, integers, uniform
+from torchsamp._core.random.chunks import chunk_limit
+from torchsamp._core.random.noise import Generator, integers, uniform
 
 MAX_LENGTH = 2**62 - 1  # a position plus a gap must fit in int64
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchsamp._core.eager import eager
-from torchsamp._core.precision import working_dtype
+from torchsamp._core.arguments.precision import working_dtype
+from torchsamp._core.quirks.eager import eager
 from torchsamp.integrations._deferred import DeferredLogits, refuse
 from torchsamp.integrations._proposal import PredictionSampler, num_probe_rows
 from torchsamp.nn import SampledSoftmaxLoss, UniformSampler

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchsamp._core.checks import (
+from torchsamp._core.arguments.checks import (
     Shape,
     broadcast_batch,
     check_finite,
@@ -14,13 +14,13 @@ from torchsamp._core.checks import (
     check_values,
     check_vector,
 )
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.following import FollowsParameters
-from torchsamp._core.law import should_validate
-from torchsamp._core.noise import Generator, uniform
-from torchsamp._core.parameters import TensorLike, as_parameters, place
-from torchsamp._core.precision import no_autocast, widened
-from torchsamp._core.roots import check_symmetric, symmetrize
+from torchsamp._core.arguments.parameters import TensorLike, as_parameters, place
+from torchsamp._core.arguments.precision import no_autocast, widened
+from torchsamp._core.laws.following import FollowsParameters
+from torchsamp._core.laws.law import should_validate
+from torchsamp._core.numerics.roots import check_symmetric, symmetrize
+from torchsamp._core.random.chunks import chunk_limit
+from torchsamp._core.random.noise import Generator, uniform
 from torchsamp.matrices._pair_updates import rotate_all_pairs
 
 

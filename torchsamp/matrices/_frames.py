@@ -8,8 +8,8 @@ reflections, which are orthogonal whatever was drawn.
 import torch
 from torch import Tensor
 
-from torchsamp._core.noise import Generator, normal
-from torchsamp._core.parameters import Placement
+from torchsamp._core.arguments.parameters import Placement
+from torchsamp._core.random.noise import Generator, normal
 
 # Added to each vector's first entry, so that an all-zero draw still has a direction. It is below
 # the rounding of any other draw, and its square is a normal float32.

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import Shape, check_choice, check_int, check_shape
-from torchsamp._core.chunks import draw_in_chunks
-from torchsamp._core.eager import is_traced
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import Device, Placement, place
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.checks import Shape, check_choice, check_int, check_shape
+from torchsamp._core.arguments.parameters import Device, Placement, place
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.quirks.eager import is_traced
+from torchsamp._core.random.chunks import draw_in_chunks
+from torchsamp._core.random.noise import Generator
 from torchsamp.matrices._frames import across_batch, by_panels, by_plain_qr, by_qr, by_reflections
 
 _CHUNK_ELEMENTS = 1 << 20

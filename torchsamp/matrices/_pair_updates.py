@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsamp._core.noise import Generator
+from torchsamp._core.random.noise import Generator
 from torchsamp.distributions._spheres._bingham_draw import Spectrum, draw_from_spectrum
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import check_finite
-from torchsamp._core.parameters import TensorLike, as_parameters
-from torchsamp._core.precision import no_autocast
-from torchsamp._core.roots import symmetrize
+from torchsamp._core.arguments.checks import check_finite
+from torchsamp._core.arguments.parameters import TensorLike, as_parameters
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.numerics.roots import symmetrize
 
 
 def polar(x: TensorLike) -> tuple[Tensor, Tensor]:

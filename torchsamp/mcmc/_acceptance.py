@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp._core import noise
+from torchsamp._core.random import noise
 from torchsamp.mcmc._target import Point
 
 _ROUNDING_STEPS = 32

@@ -10,7 +10,7 @@ from contextvars import ContextVar
 import torch
 from torch import Tensor
 
-from torchsamp._core.precision import working_dtype
+from torchsamp._core.arguments.precision import working_dtype
 from torchsamp.mcmc._kernel import Position
 from torchsamp.mcmc._positions import first, mapped, select
 

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import check_choice, check_finite
-from torchsamp._core.foreign import lent_to_global_stream
-from torchsamp._core.noise import Generator
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.checks import check_choice, check_finite
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.laws.foreign import lent_to_global_stream
+from torchsamp._core.random.noise import Generator
 from torchsamp.mcmc._kernel import Kernel, Position, State, Step, Transition, check_state
 from torchsamp.mcmc._positions import as_position, first, working_copy
 from torchsamp.mcmc._updates import by_name, new_value

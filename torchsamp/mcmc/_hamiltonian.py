@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchsamp._core import noise
-from torchsamp._core.checks import check_flag, check_int
+from torchsamp._core.arguments.checks import check_flag, check_int
+from torchsamp._core.random import noise
 from torchsamp.mcmc._acceptance import Proposal
 from torchsamp.mcmc._density import LogProb
 from torchsamp.mcmc._integrator import Path, Phase, compiled_leapfrog, force_at, leapfrog

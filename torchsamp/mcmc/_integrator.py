@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsamp._core.law import should_validate
+from torchsamp._core.laws.law import should_validate
 from torchsamp.mcmc._density import is_invalid, is_numerical
 from torchsamp.mcmc._kernel import Position
 from torchsamp.mcmc._metric import times

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
-from torchsamp._core.noise import Generator
+from torchsamp._core.random.noise import Generator
 
 # A tensor of shape (chains, ...) or a dict of them. Any, so that a kernel may accept just one form.
 Position = Any

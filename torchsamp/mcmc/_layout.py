@@ -7,7 +7,7 @@ should be the chains, so coordinates are then stored transposed. Shapes are unaf
 import torch
 from torch import Tensor
 
-from torchsamp._core import noise
+from torchsamp._core.random import noise
 
 _FEWEST_CHAINS, _MOST_DIMENSIONS = 512, 32
 

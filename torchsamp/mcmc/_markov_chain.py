@@ -7,13 +7,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchsamp._core import checks
-from torchsamp._core.checks import Shape, broadcast_batch
-from torchsamp._core.discrete import categorical
-from torchsamp._core.following import FollowsParameters
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import TensorLike, as_tensor, place
-from torchsamp._core.precision import no_autocast, widened
+from torchsamp._core.arguments import checks
+from torchsamp._core.arguments.checks import Shape, broadcast_batch
+from torchsamp._core.arguments.parameters import TensorLike, as_tensor, place
+from torchsamp._core.arguments.precision import no_autocast, widened
+from torchsamp._core.laws.following import FollowsParameters
+from torchsamp._core.random.discrete import categorical
+from torchsamp._core.random.noise import Generator
 from torchsamp.mcmc import _markov_graph as graph
 from torchsamp.mcmc._markov_paths import draw_paths
 from torchsamp.mcmc._markov_stationary import log_stationary, with_gradient

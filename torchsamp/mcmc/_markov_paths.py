@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.discrete import integer_masses
-from torchsamp._core.noise import Generator, integers
+from torchsamp._core.random.chunks import chunk_limit
+from torchsamp._core.random.discrete import integer_masses
+from torchsamp._core.random.noise import Generator, integers
 
 _TOTAL = 1 << 60
 _COMPOSE_UP_TO = 512  # paths times states; above this, a step's work outweighs its overhead

@@ -7,7 +7,7 @@ in the coordinates that the last one whitens, so float32 copes with very unequal
 import torch
 from torch import Tensor
 
-from torchsamp._core.precision import widened
+from torchsamp._core.arguments.precision import widened
 
 _OUTLYING = 50  # times the median squared distance
 _RIDGE = 1e-3

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsamp._core.checks import check_callable
-from torchsamp._core.foreign import lent_to_global_stream
-from torchsamp._core.noise import Generator
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.checks import check_callable
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.laws.foreign import lent_to_global_stream
+from torchsamp._core.random.noise import Generator
 from torchsamp.mcmc._acceptance import decide
 from torchsamp.mcmc._density import LogProb, check_chains_apart, check_start, evaluate, is_invalid
 from torchsamp.mcmc._kernel import Kernel, Position, State, Transition

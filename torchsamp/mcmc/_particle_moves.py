@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core import noise
+from torchsamp._core.random import noise
 from torchsamp.mcmc._density import LogProb, evaluate, last_error
 from torchsamp.mcmc._kernel import Kernel, Position, Transition
 from torchsamp.mcmc._positions import named

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import check_finite
-from torchsamp._core.parameters import as_tensor, place
-from torchsamp._core.precision import working_dtype
+from torchsamp._core.arguments.checks import check_finite
+from torchsamp._core.arguments.parameters import as_tensor, place
+from torchsamp._core.arguments.precision import working_dtype
 from torchsamp.mcmc._kernel import Position
 
 LONE = "x"  # the name of a position that is one tensor

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchsamp._core import noise
+from torchsamp._core.random import noise
 from torchsamp.mcmc._acceptance import Proposal
 from torchsamp.mcmc._density import is_invalid
 from torchsamp.mcmc._kernel import Step, Transition

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchsamp._core.checks import check_callable, check_cost, check_flag, check_int
-from torchsamp._core.noise import Generator
-from torchsamp._core.precision import no_autocast, working_dtype
+from torchsamp._core.arguments.checks import check_callable, check_cost, check_flag, check_int
+from torchsamp._core.arguments.precision import no_autocast, working_dtype
+from torchsamp._core.random.noise import Generator
 from torchsamp.mcmc._density import last_error
 from torchsamp.mcmc._kernel import Kernel, Position, State, Transition
 from torchsamp.mcmc._positions import (

@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.distributions import Distribution, MixtureSameFamily
 from tqdm.auto import tqdm
 
-from torchsamp._core.checks import check_callable, check_flag, check_int, check_values
-from torchsamp._core.foreign import draw_from
-from torchsamp._core.noise import Generator
-from torchsamp._core.precision import no_autocast, widened
+from torchsamp._core.arguments.checks import check_callable, check_flag, check_int, check_values
+from torchsamp._core.arguments.precision import no_autocast, widened
+from torchsamp._core.laws.foreign import draw_from
+from torchsamp._core.random.noise import Generator
 from torchsamp.mcmc._density import LogProb, check_chains_apart, evaluate
 from torchsamp.mcmc._hamiltonian import HMC
 from torchsamp.mcmc._kernel import Kernel, Position

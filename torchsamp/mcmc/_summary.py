@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsamp._core.precision import working_dtype
+from torchsamp._core.arguments.precision import working_dtype
 from torchsamp.stats import ess_bulk, ess_tail, mcse_mean, rhat
 from torchsamp.stats._nested import are_many_and_short, nested_rhat
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions.constraints import Constraint, real
 
-from torchsamp._core.checks import check_values
+from torchsamp._core.arguments.checks import check_values
 from torchsamp.mcmc._bijections import bijection_onto
 from torchsamp.mcmc._density import LogProb, evaluate
 from torchsamp.mcmc._kernel import Position

@@ -9,10 +9,10 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp._core import noise
-from torchsamp._core.checks import check_callable, check_real
-from torchsamp._core.noise import Generator
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.checks import check_callable, check_real
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.random import noise
+from torchsamp._core.random.noise import Generator
 from torchsamp.mcmc._acceptance import Proposal, decide, forgiven
 from torchsamp.mcmc._density import LogProb, check_chains_apart, check_start
 from torchsamp.mcmc._kernel import Kernel, Position, State, Transition, check_state

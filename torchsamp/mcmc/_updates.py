@@ -6,8 +6,8 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsamp._core.foreign import draw_from
-from torchsamp._core.noise import Generator
+from torchsamp._core.laws.foreign import draw_from
+from torchsamp._core.random.noise import Generator
 
 
 def by_name(source: str, offer: Any, names: tuple[str, ...]) -> dict[str, Any]:

@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import torch
 
-from torchsamp._core.noise import Generator
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.random.noise import Generator
 from torchsamp.mcmc import _metric as metric
 from torchsamp.mcmc._kernel import Transition
 from torchsamp.mcmc._path_tuning import PathTuner

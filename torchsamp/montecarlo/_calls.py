@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsamp._core.checks import check_int, check_values
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.foreign import tensors_of
-from torchsamp._core.parameters import Placement, place
-from torchsamp._core.precision import working_dtype
+from torchsamp._core.arguments.checks import check_int, check_values
+from torchsamp._core.arguments.parameters import Placement, place
+from torchsamp._core.arguments.precision import working_dtype
+from torchsamp._core.laws.foreign import tensors_of
+from torchsamp._core.random.chunks import chunk_limit
 
 Function = Callable[..., Tensor]
 

@@ -14,10 +14,10 @@ from torch.distributions import (
 )
 from torch.quasirandom import SobolEngine
 
-from torchsamp._core.checks import check_int
-from torchsamp._core.noise import Generator, integers
-from torchsamp._core.parameters import Placement
-from torchsamp._core.roots import apply_matrix
+from torchsamp._core.arguments.checks import check_int
+from torchsamp._core.arguments.parameters import Placement
+from torchsamp._core.numerics.roots import apply_matrix
+from torchsamp._core.random.noise import Generator, integers
 
 # Points are the midpoints of 2^bits cells: never 0 or 1, and 1 - u and 2 u - 1 are exact.
 _BITS = {torch.float32: 23, torch.float64: 52}

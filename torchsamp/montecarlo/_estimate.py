@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import check_values
+from torchsamp._core.arguments.checks import check_values
 
 
 class Estimate(NamedTuple):

@@ -8,11 +8,11 @@ from torch import Tensor
 from torch.distributions import Distribution
 from tqdm.auto import tqdm
 
-from torchsamp._core.checks import check_callable, check_finite, check_int
-from torchsamp._core.foreign import draw_from
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import TensorLike, as_parameters, as_tensor
-from torchsamp._core.precision import no_autocast, widened
+from torchsamp._core.arguments.checks import check_callable, check_finite, check_int
+from torchsamp._core.arguments.parameters import TensorLike, as_parameters, as_tensor
+from torchsamp._core.arguments.precision import no_autocast, widened
+from torchsamp._core.laws.foreign import draw_from
+from torchsamp._core.random.noise import Generator
 from torchsamp.montecarlo._calls import (
     Function,
     inspect_law,

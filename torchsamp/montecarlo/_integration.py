@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Uniform
 from tqdm.auto import tqdm
 
-from torchsamp._core.checks import (
+from torchsamp._core.arguments.checks import (
     broadcast_batch,
     check_callable,
     check_choice,
@@ -16,10 +16,10 @@ from torchsamp._core.checks import (
     check_int,
     check_positive,
 )
-from torchsamp._core.foreign import draw_from
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import Device, TensorLike, as_parameters
-from torchsamp._core.precision import no_autocast, widened
+from torchsamp._core.arguments.parameters import Device, TensorLike, as_parameters
+from torchsamp._core.arguments.precision import no_autocast, widened
+from torchsamp._core.laws.foreign import draw_from
+from torchsamp._core.random.noise import Generator
 from torchsamp.montecarlo._calls import (
     Function,
     inspect_law,

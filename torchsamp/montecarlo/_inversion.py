@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchsamp._core.checks import (
+from torchsamp._core.arguments.checks import (
     Shape,
     broadcast_batch,
     check_callable,
@@ -17,11 +17,11 @@ from torchsamp._core.checks import (
     check_shape,
     check_values,
 )
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.inversion import Integral, smallest_reaching
-from torchsamp._core.noise import Generator, uniform
-from torchsamp._core.parameters import Device, Placement, TensorLike, place
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.parameters import Device, Placement, TensorLike, place
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.numerics.inversion import Integral, smallest_reaching
+from torchsamp._core.random.chunks import chunk_limit
+from torchsamp._core.random.noise import Generator, uniform
 from torchsamp.montecarlo._calls import Function, call
 
 _PANELS_PER_DENSITY = 256  # roughly how many its integration starts with

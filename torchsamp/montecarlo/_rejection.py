@@ -8,10 +8,16 @@ from torch import Tensor
 from torch.distributions import Distribution
 from tqdm.auto import tqdm
 
-from torchsamp._core.checks import Shape, check_callable, check_cost, check_real, check_shape
-from torchsamp._core.foreign import draw_from
-from torchsamp._core.noise import Generator, uniform
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.checks import (
+    Shape,
+    check_callable,
+    check_cost,
+    check_real,
+    check_shape,
+)
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.laws.foreign import draw_from
+from torchsamp._core.random.noise import Generator, uniform
 from torchsamp.montecarlo._calls import (
     Function,
     inspect_law,

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import (
+from torchsamp._core.arguments.checks import (
     Shape,
     check_choice,
     check_int,
@@ -13,9 +13,9 @@ from torchsamp._core.checks import (
     check_values,
     check_vector,
 )
-from torchsamp._core.discrete import categorical, integer_masses, uniform_below
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import Device, TensorLike, as_parameters
+from torchsamp._core.arguments.parameters import Device, TensorLike, as_parameters
+from torchsamp._core.random.discrete import categorical, integer_masses, uniform_below
+from torchsamp._core.random.noise import Generator
 
 
 def check_log_weights(log_weights: Tensor) -> None:

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
-from torchsamp._core.clipping import clipping_factor, scale_
-from torchsamp._core.sparse_rows import coalesced_gradients
+from torchsamp._core.numerics.sparse_rows import coalesced_gradients
+from torchsamp._core.ranks.clipping import clipping_factor, scale_
 
 
 def split_parameters(model: nn.Module) -> tuple[list[nn.Parameter], list[nn.Parameter]]:

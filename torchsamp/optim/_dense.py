@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import Parameter
 from torch.optim.adamw import adamw
 
-from torchsamp._core.precision import is_half, working_dtype
+from torchsamp._core.arguments.precision import is_half, working_dtype
 from torchsamp.optim._growth import fit_rows
 from torchsamp.optim._rounding import round_keeping_remainder
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core.clipping import is_slice
+from torchsamp._core.ranks.clipping import is_slice
 
 
 def fit_rows(state: dict[str, Any], parameter: Tensor) -> None:

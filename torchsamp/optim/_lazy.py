@@ -12,10 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core.capture import refuse_capture
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.precision import is_half, working_dtype
-from torchsamp._core.sparse_rows import Touched
+from torchsamp._core.arguments.precision import is_half, working_dtype
+from torchsamp._core.numerics.sparse_rows import Touched
+from torchsamp._core.quirks.capture import refuse_capture
+from torchsamp._core.random.chunks import chunk_limit
 from torchsamp.optim._growth import fit_rows
 from torchsamp.optim._rounding import round_at_random, round_keeping_remainder
 

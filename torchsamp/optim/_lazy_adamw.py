@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchsamp._core.checks import check_flag, check_real
-from torchsamp._core.clipping import clipping_factor, joint_norm, scale_
-from torchsamp._core.eager import eager
-from torchsamp._core.precision import working_dtype
-from torchsamp._core.sparse_rows import RowSums, Touched
+from torchsamp._core.arguments.checks import check_flag, check_real
+from torchsamp._core.arguments.precision import working_dtype
+from torchsamp._core.numerics.sparse_rows import RowSums, Touched
+from torchsamp._core.quirks.eager import eager
+from torchsamp._core.ranks.clipping import clipping_factor, joint_norm, scale_
 from torchsamp.optim import _dense, _lazy
 from torchsamp.optim._growth import fit_rows
 

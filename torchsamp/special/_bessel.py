@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsamp._core.eager import constant
-from torchsamp._core.parameters import TensorLike
+from torchsamp._core.arguments.parameters import TensorLike
+from torchsamp._core.quirks.eager import constant
 from torchsamp.special._elementwise import check_range, map_chunks, prepare
 
 _ORDER_SHIFT = 16

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsamp._core.gradients import is_tracked
-from torchsamp._core.parameters import TensorLike, as_parameters
+from torchsamp._core.arguments.parameters import TensorLike, as_parameters
+from torchsamp._core.quirks.gradients import is_tracked
 from torchsamp.special import _log_f, _tables
 from torchsamp.special._elementwise import (
     check_not_nan,

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import broadcast_batch, check_values
-from torchsamp._core.eager import can_branch_on, is_traced
-from torchsamp._core.parameters import TensorLike, as_tensor, compact, place
+from torchsamp._core.arguments.checks import broadcast_batch, check_values
+from torchsamp._core.arguments.parameters import TensorLike, as_tensor, compact, place
+from torchsamp._core.quirks.eager import can_branch_on, is_traced
 
 _CPU_CHUNK = 1 << 16  # the smallest size that torch splits between two threads
 _ACCELERATOR_CHUNK = 1 << 22

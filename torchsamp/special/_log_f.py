@@ -14,8 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp._core.eager import is_traced
-from torchsamp._core.gradients import bounded
+from torchsamp._core.quirks.eager import is_traced
+from torchsamp._core.quirks.gradients import bounded
 
 INFINITE_SHAPE = 1e100
 _MAX_EXPONENT = 550.0  # exp of this, over the smallest allowed shape, is still finite

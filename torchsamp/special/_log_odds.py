@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchsamp._core.gradients import is_tracked
+from torchsamp._core.quirks.gradients import is_tracked
 from torchsamp.special import _log_f
 from torchsamp.special._opaque import evaluate
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core.eager import is_traced
-from torchsamp._core.parameters import compact
+from torchsamp._core.arguments.parameters import compact
+from torchsamp._core.quirks.eager import is_traced
 from torchsamp.special import _quantiles, _tables, _tails
 from torchsamp.special._elementwise import map_chunks
 

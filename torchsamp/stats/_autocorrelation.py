@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsamp._core.chunks import chunk_limit
+from torchsamp._core.random.chunks import chunk_limit
 
 
 def effective_size(series: Tensor) -> Tensor:

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import check_finite, check_values
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.parameters import Placement, TensorLike, as_tensor, place
-from torchsamp._core.precision import no_autocast
-from torchsamp._core.roots import symmetrize
+from torchsamp._core.arguments.checks import check_finite, check_values
+from torchsamp._core.arguments.parameters import Placement, TensorLike, as_tensor, place
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.numerics.roots import symmetrize
+from torchsamp._core.random.chunks import chunk_limit
 from torchsamp.stats._ranks import average_ranks, run_starts, sort
 
 _BLOCK_ELEMENTS = 1 << 20

@@ -10,10 +10,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import check_finite
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.parameters import TensorLike, as_tensor, place
-from torchsamp._core.precision import no_autocast, widened
+from torchsamp._core.arguments.checks import check_finite
+from torchsamp._core.arguments.parameters import TensorLike, as_tensor, place
+from torchsamp._core.arguments.precision import no_autocast, widened
+from torchsamp._core.random.chunks import chunk_limit
 from torchsamp.stats._autocorrelation import effective_size
 from torchsamp.stats._ranks import average_ranks
 from torchsamp.stats._stuck import has_stuck_chain

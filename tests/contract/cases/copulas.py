@@ -2,9 +2,9 @@ from torch import distributions
 
 from tests.contract.cases import Case
 from torchsamp import copulas
-from torchsamp._core.checks import check_positive
-from torchsamp._core.law import should_validate
-from torchsamp._core.parameters import as_parameters
+from torchsamp._core.arguments.checks import check_positive
+from torchsamp._core.arguments.parameters import as_parameters
+from torchsamp._core.laws.law import should_validate
 
 CORRELATIONS = [
     [[1.0, 0.5, -0.2], [0.5, 1.0, 0.3], [-0.2, 0.3, 1.0]],

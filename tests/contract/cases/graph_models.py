@@ -7,7 +7,7 @@ import torch
 
 from tests.contract.cases import Case
 from torchsamp import graphs
-from torchsamp._core.checks import check_shape
+from torchsamp._core.arguments.checks import check_shape
 
 LATENT = {
     "positions": [[0.0, 1.0], [0.5, 0.75], [1.0, -0.5]],

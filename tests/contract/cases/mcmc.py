@@ -7,7 +7,7 @@ import torch
 
 from tests.contract.cases import Case
 from torchsamp import mcmc
-from torchsamp._core.checks import check_shape
+from torchsamp._core.arguments.checks import check_shape
 from torchsamp.distributions import MultivariateNormal
 
 START = {"initial": [[0.5, -1.0], [2.0, 0.25], [-0.75, 1.5]]}

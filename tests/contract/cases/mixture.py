@@ -1,6 +1,6 @@
 from tests.contract.cases import Case
 from torchsamp import processes
-from torchsamp._core.checks import check_shape
+from torchsamp._core.arguments.checks import check_shape
 from torchsamp.distributions import Gamma
 from torchsamp.matrices import NormalInverseWishart
 

@@ -6,8 +6,8 @@ from torch.distributions import Laplace
 
 from tests.contract.cases import Case
 from torchsamp import montecarlo as mc
-from torchsamp._core.checks import check_finite, check_shape
-from torchsamp._core.parameters import as_parameters
+from torchsamp._core.arguments.checks import check_finite, check_shape
+from torchsamp._core.arguments.parameters import as_parameters
 
 
 def proposal(dtype, device):

@@ -4,7 +4,7 @@ import torch
 
 from tests.contract.cases import Case
 from torchsamp import processes as p
-from torchsamp._core.parameters import as_parameters
+from torchsamp._core.arguments.parameters import as_parameters
 
 
 def row(sampler, parameters, event_shape=(), build=None, label="", **options):

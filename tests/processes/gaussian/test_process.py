@@ -14,7 +14,7 @@ from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 from tests.helpers.laws import assert_cdf, assert_mean
-from torchsamp._core import noise
+from torchsamp._core.random import noise
 from torchsamp.processes import Exponential, GaussianProcess, Matern, SquaredExponential
 
 EXACT = ["cholesky", "eigen", "circulant", "state_space"]

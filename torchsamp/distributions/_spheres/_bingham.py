@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchsamp._core.checks import check_square
-from torchsamp._core.law import Law, should_validate
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import TensorLike, as_parameters
-from torchsamp._core.precision import no_autocast
-from torchsamp._core.roots import apply_matrix, check_symmetric, symmetrize
+from torchsamp._core.arguments.checks import check_square
+from torchsamp._core.arguments.parameters import TensorLike, as_parameters
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.numerics.roots import apply_matrix, check_symmetric, symmetrize
+from torchsamp._core.random.noise import Generator
 from torchsamp.distributions._spheres._bingham_draw import decompose, draw_from_spectrum
 from torchsamp.distributions._spheres._bingham_normalizer import log_normalizer, second_moment
 from torchsamp.distributions._spheres._geometry import unit_sphere

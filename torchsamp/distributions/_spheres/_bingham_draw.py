@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.noise import Generator, uniform
-from torchsamp._core.redraw import redraw
-from torchsamp._core.roots import apply_matrix
+from torchsamp._core.numerics.roots import apply_matrix
+from torchsamp._core.random.chunks import chunk_limit
+from torchsamp._core.random.noise import Generator, uniform
+from torchsamp._core.random.redraw import redraw
 from torchsamp.distributions._spheres._geometry import nonzero_normals
 
 _NEWTON_STEPS = 8

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp._core.gradients import first_order_only
-from torchsamp._core.precision import no_autocast
-from torchsamp._core.roots import symmetrize
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.numerics.roots import symmetrize
+from torchsamp._core.quirks.gradients import first_order_only
 from torchsamp.distributions._spheres._bingham_draw import Spectrum
 
 # The contour is a hyperbola through the saddle, tilted left of the vertical by this angle. Whatever

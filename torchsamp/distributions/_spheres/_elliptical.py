@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints, transform_to
 
-from torchsamp._core.checks import (
+from torchsamp._core.arguments.checks import (
     broadcast_batch,
     check_finite,
     check_int,
@@ -15,13 +15,13 @@ from torchsamp._core.checks import (
     check_values,
     check_vector,
 )
-from torchsamp._core.eager import can_read
-from torchsamp._core.foreign import draw_from, tensors_of
-from torchsamp._core.law import Law, should_validate
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import TensorLike, place
-from torchsamp._core.precision import no_autocast
-from torchsamp._core.roots import apply_matrix, cholesky, half_log_det, solve_tril
+from torchsamp._core.arguments.parameters import TensorLike, place
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.laws.foreign import draw_from, tensors_of
+from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.numerics.roots import apply_matrix, cholesky, half_log_det, solve_tril
+from torchsamp._core.quirks.eager import can_read
+from torchsamp._core.random.noise import Generator
 from torchsamp.distributions._spheres._geometry import directions, length, log_sphere_area
 
 _ROUNDING_STEPS = 16  # how far, in eps, rounding may carry a draw's length past a bound

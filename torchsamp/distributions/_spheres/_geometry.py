@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchsamp._core.checks import check_values
-from torchsamp._core.noise import Generator, normal
-from torchsamp._core.parameters import Placement
+from torchsamp._core.arguments.checks import check_values
+from torchsamp._core.arguments.parameters import Placement
+from torchsamp._core.random.noise import Generator, normal
 
 _LENGTH_TOLERANCE = 0.01  # admits a vector that was normalised in bfloat16
 _NUDGE = 1e-18  # changes no non-zero float32 draw, and its square is still a normal number

@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsamp._core.gamma import gamma
-from torchsamp._core.gradients import first_order_only
-from torchsamp._core.noise import Generator, uniform
-from torchsamp._core.redraw import redraw
+from torchsamp._core.quirks.gradients import first_order_only
+from torchsamp._core.random.gamma import gamma
+from torchsamp._core.random.noise import Generator, uniform
+from torchsamp._core.random.redraw import redraw
 
 # The number of Gauss-Legendre nodes, and how many widths of the density's peak they cover on either
 # side of a point.

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import (
+from torchsamp._core.arguments.checks import (
     Shape,
     broadcast_batch,
     check_choice,
@@ -15,11 +15,11 @@ from torchsamp._core.checks import (
     check_square,
     check_vector,
 )
-from torchsamp._core.chunks import draw_in_chunks
-from torchsamp._core.noise import Generator, exponential, uniform
-from torchsamp._core.parameters import Device, Placement, TensorLike, as_parameters, place
-from torchsamp._core.precision import no_autocast
-from torchsamp._core.roots import apply_matrix, cholesky
+from torchsamp._core.arguments.parameters import Device, Placement, TensorLike, as_parameters, place
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.numerics.roots import apply_matrix, cholesky
+from torchsamp._core.random.chunks import draw_in_chunks
+from torchsamp._core.random.noise import Generator, exponential, uniform
 from torchsamp.distributions._spheres._geometry import directions
 
 _Draw = Callable[[torch.Size, Placement, Generator], Tensor]

@@ -7,11 +7,16 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints, register_kl
 
-from torchsamp._core.checks import broadcast_batch, check_int, check_non_negative, check_vector
-from torchsamp._core.law import Law, should_validate
-from torchsamp._core.noise import Generator, uniform
-from torchsamp._core.parameters import Device, TensorLike, as_parameters, place
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.checks import (
+    broadcast_batch,
+    check_int,
+    check_non_negative,
+    check_vector,
+)
+from torchsamp._core.arguments.parameters import Device, TensorLike, as_parameters, place
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.random.noise import Generator, uniform
 from torchsamp.distributions._spheres._geometry import (
     check_unit,
     length,

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import check_choice
+from torchsamp._core.arguments.checks import check_choice
 from torchsamp.graphs._graph import Graph
 from torchsamp.graphs._statistical._structure import check_graph, count_per_node, ratio
 

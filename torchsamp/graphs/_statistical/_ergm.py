@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsamp import mcmc
-from torchsamp._core.checks import (
+from torchsamp._core.arguments.checks import (
     Shape,
     check_cost,
     check_finite,
@@ -16,10 +16,10 @@ from torchsamp._core.checks import (
     check_values,
     check_vector,
 )
-from torchsamp._core.following import FollowsParameters
-from torchsamp._core.noise import Generator, uniform
-from torchsamp._core.parameters import TensorLike, as_parameters, as_tensor
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.parameters import TensorLike, as_parameters, as_tensor
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.laws.following import FollowsParameters
+from torchsamp._core.random.noise import Generator, uniform
 from torchsamp.graphs._graph import Graph
 from torchsamp.graphs._statistical._structure import check_simple
 from torchsamp.graphs._statistical._terms import Term

@@ -9,7 +9,7 @@ from torch.nn.functional import logsigmoid
 from torch.utils.checkpoint import checkpoint
 from tqdm.auto import tqdm
 
-from torchsamp._core.checks import (
+from torchsamp._core.arguments.checks import (
     Shape,
     broadcast_batch,
     check_choice,
@@ -21,11 +21,11 @@ from torchsamp._core.checks import (
     check_shape,
     check_vector,
 )
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.following import FollowsParameters
-from torchsamp._core.noise import Generator, uniform
-from torchsamp._core.parameters import TensorLike, as_parameters, warn_if_merged
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.parameters import TensorLike, as_parameters, warn_if_merged
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.laws.following import FollowsParameters
+from torchsamp._core.random.chunks import chunk_limit
+from torchsamp._core.random.noise import Generator, uniform
 from torchsamp.graphs._graph import Graph
 from torchsamp.graphs._statistical._structure import check_simple
 

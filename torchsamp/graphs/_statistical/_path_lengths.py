@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchsamp._core.checks import check_choice, check_cost, check_int
-from torchsamp._core.noise import Generator, integers
+from torchsamp._core.arguments.checks import check_choice, check_cost, check_int
+from torchsamp._core.random.noise import Generator, integers
 from torchsamp.graphs._graph import Graph
 from torchsamp.graphs._statistical._structure import check_graph, ratio, simple_edges, walk_ranges
 

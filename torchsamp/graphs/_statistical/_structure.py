@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.parameters import place
-from torchsamp._core.precision import widened
+from torchsamp._core.arguments.parameters import place
+from torchsamp._core.arguments.precision import widened
+from torchsamp._core.random.chunks import chunk_limit
 from torchsamp.graphs._graph import Graph
 
 

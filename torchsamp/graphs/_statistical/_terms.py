@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import check_finite, check_int, check_real, check_square
-from torchsamp._core.parameters import TensorLike, as_tensor, place
+from torchsamp._core.arguments.checks import check_finite, check_int, check_real, check_square
+from torchsamp._core.arguments.parameters import TensorLike, as_tensor, place
 
 _MAX_DECAY = 50.0  # beyond it, every shared partner adds exactly 1 even in float64
 

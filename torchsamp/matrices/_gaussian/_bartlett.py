@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchsamp._core.eager import can_read, is_traced
-from torchsamp._core.gamma import gamma_factors
-from torchsamp._core.noise import Generator, normal, plain_gamma
+from torchsamp._core.quirks.eager import can_read, is_traced
+from torchsamp._core.random.gamma import gamma_factors
+from torchsamp._core.random.noise import Generator, normal, plain_gamma
 
 _FEW_MATRICES = 256
 _FEW_ENTRIES = 4096

@@ -6,13 +6,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsamp._core import roots
-from torchsamp._core.checks import Shape, broadcast_batch, check_square
-from torchsamp._core.eager import is_traced
-from torchsamp._core.law import Law
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import Placement, TensorLike
-from torchsamp._core.precision import cast_finite, cast_positive, no_autocast, widened
+from torchsamp._core.arguments.checks import Shape, broadcast_batch, check_square
+from torchsamp._core.arguments.parameters import Placement, TensorLike
+from torchsamp._core.arguments.precision import cast_finite, cast_positive, no_autocast, widened
+from torchsamp._core.laws.law import Law
+from torchsamp._core.numerics import roots
+from torchsamp._core.quirks.eager import is_traced
+from torchsamp._core.random.noise import Generator
 from torchsamp.matrices._gaussian._bartlett import Bartlett
 from torchsamp.matrices._gaussian._triangular import gram, gram_
 

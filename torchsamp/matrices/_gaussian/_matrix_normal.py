@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchsamp._core.checks import broadcast_batch, check_finite, check_square
-from torchsamp._core.law import Law, should_validate
-from torchsamp._core.noise import Generator, correlated_normal, normal
-from torchsamp._core.parameters import TensorLike, as_parameters
-from torchsamp._core.precision import added, no_autocast
-from torchsamp._core.roots import half_log_det, matrix_root, solve_tril
+from torchsamp._core.arguments.checks import broadcast_batch, check_finite, check_square
+from torchsamp._core.arguments.parameters import TensorLike, as_parameters
+from torchsamp._core.arguments.precision import added, no_autocast
+from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.numerics.roots import half_log_det, matrix_root, solve_tril
+from torchsamp._core.random.noise import Generator, correlated_normal, normal
 
 _FEW_ENTRIES = 36
 _FEW_COLUMNS = 6

@@ -8,14 +8,15 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchsamp._core import checks, roots
-from torchsamp._core.checks import Shape, broadcast_batch
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.following import FollowsParameters
-from torchsamp._core.law import should_validate
-from torchsamp._core.noise import Generator, normal
-from torchsamp._core.parameters import TensorLike, as_parameters, place
-from torchsamp._core.precision import cast_finite, no_autocast, widened
+from torchsamp._core.arguments import checks
+from torchsamp._core.arguments.checks import Shape, broadcast_batch
+from torchsamp._core.arguments.parameters import TensorLike, as_parameters, place
+from torchsamp._core.arguments.precision import cast_finite, no_autocast, widened
+from torchsamp._core.laws.following import FollowsParameters
+from torchsamp._core.laws.law import should_validate
+from torchsamp._core.numerics import roots
+from torchsamp._core.random.chunks import chunk_limit
+from torchsamp._core.random.noise import Generator, normal
 from torchsamp.distributions import MultivariateStudentT
 from torchsamp.matrices._gaussian._family import factorize
 from torchsamp.matrices._gaussian._inverse_wishart import InverseWishart

@@ -8,7 +8,7 @@ batch.
 import torch
 from torch import Tensor
 
-from torchsamp._core.eager import can_read, is_traced
+from torchsamp._core.quirks.eager import can_read, is_traced
 
 _HALVE_FROM = 96  # rows; below, the extra launches cost more than skipping the zeros saves
 

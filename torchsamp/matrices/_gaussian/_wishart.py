@@ -8,13 +8,13 @@ from torch import Tensor
 from torch.distributions import constraints, register_kl
 from torch.distributions.utils import lazy_property
 
-from torchsamp._core import roots
-from torchsamp._core.checks import check_one_of, check_square, check_values
-from torchsamp._core.eager import can_read, is_traced
-from torchsamp._core.law import should_validate
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import TensorLike, as_parameters
-from torchsamp._core.precision import cast_finite, no_autocast, widened
+from torchsamp._core.arguments.checks import check_one_of, check_square, check_values
+from torchsamp._core.arguments.parameters import TensorLike, as_parameters
+from torchsamp._core.arguments.precision import cast_finite, no_autocast, widened
+from torchsamp._core.laws.law import should_validate
+from torchsamp._core.numerics import roots
+from torchsamp._core.quirks.eager import can_read, is_traced
+from torchsamp._core.random.noise import Generator
 from torchsamp.matrices._gaussian import _family
 from torchsamp.matrices._gaussian._bartlett import Bartlett
 from torchsamp.matrices._gaussian._triangular import multiply

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 
-from torchsamp._core.capture import refuse_capture
+from torchsamp._core.quirks.capture import refuse_capture
 from torchsamp.nn._samplers._base import CandidateSampler
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._sampling_error import Likeliest, likeliest

@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from torchsamp._core.checks import check_tensor
+from torchsamp._core.arguments.checks import check_tensor
 from torchsamp.nn._stages import _sampled
 from torchsamp.nn._stages._batch import NO_TARGET, Batch, make_batch
 from torchsamp.nn._stages._candidates import Candidates, check_candidates

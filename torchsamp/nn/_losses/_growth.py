@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsamp._core.precision import working_dtype
+from torchsamp._core.arguments.precision import working_dtype
 from torchsamp.nn._samplers._adaptive import AdaptiveUnigramSampler
 from torchsamp.nn._samplers._base import CandidateSampler
 from torchsamp.nn._samplers._fixed import LogUniformSampler, UniformSampler, UnigramSampler

@@ -5,8 +5,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchsamp._core.checks import check_int
-from torchsamp._core.eager import (
+from torchsamp._core.arguments.checks import check_int
+from torchsamp._core.quirks.eager import (
     eager,
     eager_unless_exporting,
     is_compiling_for_speed,

@@ -8,17 +8,17 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchsamp._core.agreement import agree_across_ranks
-from torchsamp._core.checks import (
+from torchsamp._core.arguments.checks import (
     check_choice,
     check_int,
     check_tensor,
     check_values_async,
     check_vector,
 )
-from torchsamp._core.collectives import all_gather_rows
-from torchsamp._core.eager import eager
-from torchsamp._core.precision import no_autocast, working_dtype
+from torchsamp._core.arguments.precision import no_autocast, working_dtype
+from torchsamp._core.quirks.eager import eager
+from torchsamp._core.ranks.agreement import agree_across_ranks
+from torchsamp._core.ranks.collectives import all_gather_rows
 from torchsamp.nn._losses._options import HasOptions, SoftmaxOptions
 from torchsamp.nn._samplers._frequencies import KnownFrequencies, StreamingFrequencies
 from torchsamp.nn._stages._batch import NO_TARGET, Batch, check_ids, result_dtype

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsamp._core.checks import check_choice, check_int
+from torchsamp._core.arguments.checks import check_choice, check_int
 from torchsamp.nn._losses._growth import check_can_grow, extended, perturb_new_rows_, replace_data
 from torchsamp.nn._losses._options import HasOptions, LogitOptions, SoftmaxOptions
 from torchsamp.nn._samplers._adaptive import AdaptiveUnigramSampler

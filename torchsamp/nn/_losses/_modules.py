@@ -7,8 +7,8 @@ from typing import Self, Unpack
 import torch
 from torch import Tensor, nn
 
-from torchsamp._core.checks import check_real
-from torchsamp._core.precision import is_half, working_dtype
+from torchsamp._core.arguments.checks import check_real
+from torchsamp._core.arguments.precision import is_half, working_dtype
 from torchsamp.nn._losses._head import SampledHead
 from torchsamp.nn._losses._layer import LayerOptions
 from torchsamp.nn._losses._softmax import SampledSoftmaxLoss  # noqa: F401 (pickles name it here)

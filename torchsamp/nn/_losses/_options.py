@@ -6,8 +6,8 @@ from typing import Any, ClassVar, TypedDict
 
 from torch import Tensor, nn
 
-from torchsamp._core.checks import check_flag, check_positive, check_real
-from torchsamp._core.precision import working_dtype
+from torchsamp._core.arguments.checks import check_flag, check_positive, check_real
+from torchsamp._core.arguments.precision import working_dtype
 from torchsamp.nn._losses._temperature import LearnedTemperature
 from torchsamp.nn._samplers._base import as_class_weights
 from torchsamp.nn._stages._logits import LogitForm

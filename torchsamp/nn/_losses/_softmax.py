@@ -5,7 +5,7 @@ from typing import Any, Literal, Unpack
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import check_flag, check_int
+from torchsamp._core.arguments.checks import check_flag, check_int
 from torchsamp.nn._losses._auto import AUTO, MAX_SAMPLES, AutoSamples
 from torchsamp.nn._losses._head import SampledHead
 from torchsamp.nn._losses._layer import SoftmaxLayerOptions

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torchsamp._core.checks import check_int
-from torchsamp._core.eager import eager, is_traced
+from torchsamp._core.arguments.checks import check_int
+from torchsamp._core.quirks.eager import eager, is_traced
 from torchsamp.nn._losses._softmax import SampledSoftmaxLoss
 from torchsamp.nn._samplers._base import evaluating
 from torchsamp.nn._stages import _sampled

@@ -7,8 +7,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchsamp._core.checks import check_real
-from torchsamp._core.watch import Watch
+from torchsamp._core.arguments.checks import check_real
+from torchsamp._core.quirks.watch import Watch
 from torchsamp.nn._samplers._base import CandidateSampler, is_overridden
 from torchsamp.nn._samplers._proposals import Proposal, TableProposal
 from torchsamp.nn._workarounds._counts import HasCounts, Mirror

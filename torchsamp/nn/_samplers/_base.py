@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsamp._core.arrays import is_array_like
-from torchsamp._core.capture import is_capturing, refuse_capture
-from torchsamp._core.checks import Shape, check_int, check_shape, check_values
-from torchsamp._core.eager import is_exporting
-from torchsamp._core.parameters import as_tensor
-from torchsamp._core.precision import working_dtype
+from torchsamp._core.arguments.arrays import is_array_like
+from torchsamp._core.arguments.checks import Shape, check_int, check_shape, check_values
+from torchsamp._core.arguments.parameters import as_tensor
+from torchsamp._core.arguments.precision import working_dtype
+from torchsamp._core.quirks.capture import is_capturing, refuse_capture
+from torchsamp._core.quirks.eager import is_exporting
 from torchsamp.nn._samplers._proposals import Proposal, TableProposal
 from torchsamp.nn._stages._batch import NO_TARGET, Batch, check_ids
 from torchsamp.nn._stages._candidates import Candidates, check_candidates

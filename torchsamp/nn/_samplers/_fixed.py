@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import check_real
+from torchsamp._core.arguments.checks import check_real
 from torchsamp.nn._samplers._base import CandidateSampler, as_class_weights
 from torchsamp.nn._samplers._proposals import Proposal, UniformProposal
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsamp._core.eager import eager
+from torchsamp._core.quirks.eager import eager
 from torchsamp.nn._samplers._base import as_class_weights
 from torchsamp.nn._workarounds._checkpoint_replay import ReplayLog
 from torchsamp.nn._workarounds._hugging_face import InitialisedIfMissing

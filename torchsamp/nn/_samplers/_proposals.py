@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp._core.discrete import integer_masses, look_up, uniform_below
+from torchsamp._core.random.discrete import integer_masses, look_up, uniform_below
 
 # The number of strata from which `_rank_within` guesses ranks. With fewer, the strata are too wide
 # for good guesses, or the draws too few to repay the extra operations.

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core.eager import eager_unless_exporting, is_compiling_for_speed, is_traced
-from torchsamp._core.gradients import recomputed_gradients
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.quirks.eager import eager_unless_exporting, is_compiling_for_speed, is_traced
+from torchsamp._core.quirks.gradients import recomputed_gradients
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._fused import score
 from torchsamp.nn._stages._logits import Classes, LogitForm, Logits

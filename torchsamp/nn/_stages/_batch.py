@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import check_tensor, check_values, check_values_async
-from torchsamp._core.precision import is_autocasting, working_dtype
+from torchsamp._core.arguments.checks import check_tensor, check_values, check_values_async
+from torchsamp._core.arguments.precision import is_autocasting, working_dtype
 
 NO_TARGET = -100
 

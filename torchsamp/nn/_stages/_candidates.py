@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import check_tensor
+from torchsamp._core.arguments.checks import check_tensor
 from torchsamp.nn._stages._batch import Batch, check_ids
 
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp._core.eager import is_traced
-from torchsamp._core.gradients import recomputed_gradients
-from torchsamp._core.precision import is_half, no_autocast
+from torchsamp._core.arguments.precision import is_half, no_autocast
+from torchsamp._core.quirks.eager import is_traced
+from torchsamp._core.quirks.gradients import recomputed_gradients
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._candidates import Candidates
 from torchsamp.nn._stages._logits import list_classes

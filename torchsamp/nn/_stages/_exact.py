@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.eager import eager, is_traced
-from torchsamp._core.gradients import recomputed_gradients
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.quirks.eager import eager, is_traced
+from torchsamp._core.quirks.gradients import recomputed_gradients
+from torchsamp._core.random.chunks import chunk_limit
 from torchsamp.nn._stages._all_classes import runs
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._correction import hits_in_block

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import check_tensor
+from torchsamp._core.arguments.checks import check_tensor
 from torchsamp.nn._stages._batch import check_ids
 from torchsamp.nn._stages._correction import hits_in_block
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.eager import is_traced
-from torchsamp._core.gradients import is_graph_retained, recomputed_gradients
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.quirks.eager import is_traced
+from torchsamp._core.quirks.gradients import is_graph_retained, recomputed_gradients
+from torchsamp._core.random.chunks import chunk_limit
 from torchsamp.nn._stages._correction import Hits
 from torchsamp.nn._stages._logits import LogitForm, Logits, SharedFactors, split_listed
 from torchsamp.nn._stages._objectives import Parts, Total, lowest, softplus, total_of

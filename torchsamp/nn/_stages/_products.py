@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core.eager import is_traced
-from torchsamp._core.precision import is_autocasting, no_autocast
+from torchsamp._core.arguments.precision import is_autocasting, no_autocast
+from torchsamp._core.quirks.eager import is_traced
 
 
 def operand_dtype(weight: Tensor) -> torch.dtype | None:

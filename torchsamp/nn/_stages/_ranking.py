@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchsamp._core.eager import eager_unless_exporting
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.quirks.eager import eager_unless_exporting
 from torchsamp.nn._stages._all_classes import logit_blocks, of_targets
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._correction import hits_in_block

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchsamp._core.checks import check_choice
+from torchsamp._core.arguments.checks import check_choice
 from torchsamp.nn._stages._batch import Batch
 
 REDUCTIONS = ("mean", "sum", "none")

@@ -6,9 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsamp._core.eager import is_traced
-from torchsamp._core.gradients import recomputed_gradients
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.quirks.eager import is_traced
+from torchsamp._core.quirks.gradients import recomputed_gradients
 
 _SHORTEST = 1e-12  # as in F.normalize
 

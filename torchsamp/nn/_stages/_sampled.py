@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.precision import no_autocast
 from torchsamp.nn._stages import _device_step, _plain_step
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._candidates import Candidates

@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsamp._core.eager import eager, is_traced
-from torchsamp._core.precision import is_half
+from torchsamp._core.arguments.precision import is_half
+from torchsamp._core.quirks.eager import eager, is_traced
 from torchsamp.nn._stages._logits import Classes, LogitForm
 
 

@@ -16,8 +16,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core import private
-from torchsamp._core.eager import R
+from torchsamp._core.quirks import private
+from torchsamp._core.quirks.eager import R
 from torchsamp.nn._stages._batch import NO_TARGET
 
 _MAX_PENDING = 1024

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from torchsamp._core.watch import Watch
+from torchsamp._core.quirks.watch import Watch
 from torchsamp.nn._workarounds._data_parallel import never_broadcast
 from torchsamp.nn._workarounds._hugging_face import InitialisedIfMissing
 

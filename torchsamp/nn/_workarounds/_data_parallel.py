@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from torchsamp._core import private
-from torchsamp._core.eager import eager
+from torchsamp._core.quirks import private
+from torchsamp._core.quirks.eager import eager
 
 if TYPE_CHECKING:
     SparseCapableModule = nn.Module

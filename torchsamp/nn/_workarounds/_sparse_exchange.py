@@ -9,9 +9,9 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from torchsamp._core.collectives import all_gather_stacked
-from torchsamp._core.eager import eager
-from torchsamp._core.sparse_rows import RowSums
+from torchsamp._core.numerics.sparse_rows import RowSums
+from torchsamp._core.quirks.eager import eager
+from torchsamp._core.ranks.collectives import all_gather_stacked
 from torchsamp.nn._workarounds._data_parallel import active_wrapper
 
 

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsamp._core.discrete import uniform_below
-from torchsamp._core.law import Law
-from torchsamp._core.noise import Generator, uniform
-from torchsamp._core.parameters import Placement
+from torchsamp._core.arguments.parameters import Placement
+from torchsamp._core.laws.law import Law
+from torchsamp._core.random.discrete import uniform_below
+from torchsamp._core.random.noise import Generator, uniform
 from torchsamp.processes._paths._sequences import append_axes, draw_sequences, pick
 
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsamp._core.checks import Shape, broadcast_batch, check_int, check_shape
-from torchsamp._core.foreign import draw_from, tensors_of
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import Device, TensorLike, place
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.checks import Shape, broadcast_batch, check_int, check_shape
+from torchsamp._core.arguments.parameters import Device, TensorLike, place
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.laws.foreign import draw_from, tensors_of
+from torchsamp._core.random.noise import Generator
 from torchsamp.processes._dirichlet._restaurant import chinese_restaurant
 from torchsamp.processes._paths._sequences import check_law, draw_sequences, map_parts, pick
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsamp._core.checks import (
+from torchsamp._core.arguments.checks import (
     Shape,
     broadcast_batch,
     check_cost,
@@ -19,12 +19,12 @@ from torchsamp._core.checks import (
     check_real,
     check_shape,
 )
-from torchsamp._core.following import FollowsParameters
-from torchsamp._core.foreign import tensors_of
-from torchsamp._core.gamma import gamma
-from torchsamp._core.noise import Generator, exponential
-from torchsamp._core.parameters import TensorLike, as_tensor, place, warn_if_merged
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.parameters import TensorLike, as_tensor, place, warn_if_merged
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.laws.following import FollowsParameters
+from torchsamp._core.laws.foreign import tensors_of
+from torchsamp._core.random.gamma import gamma
+from torchsamp._core.random.noise import Generator, exponential
 from torchsamp.processes._dirichlet._posterior_base import PosteriorBase
 from torchsamp.processes._dirichlet._predictive import draw_per_table
 from torchsamp.processes._dirichlet._restaurant import chinese_restaurant

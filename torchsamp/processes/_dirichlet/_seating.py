@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.noise import Generator, uniform, words
+from torchsamp._core.random.chunks import chunk_limit
+from torchsamp._core.random.noise import Generator, uniform, words
 
 _CUSTOMERS_AT_ONCE = 1 << 17
 _CELLS = 1 << 15

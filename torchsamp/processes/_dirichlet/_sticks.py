@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchsamp._core.gamma import log_gamma
-from torchsamp._core.noise import Generator, exponential
+from torchsamp._core.random.gamma import log_gamma
+from torchsamp._core.random.noise import Generator, exponential
 
 
 def log_kept_fractions(

@@ -9,9 +9,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchsamp._core import noise
-from torchsamp._core.chunks import chunk_limit, draw_in_chunks
-from torchsamp._core.parameters import Placement
+from torchsamp._core.arguments.parameters import Placement
+from torchsamp._core.random import noise
+from torchsamp._core.random.chunks import chunk_limit, draw_in_chunks
 from torchsamp.processes._gaussian._kernels import Kernel
 from torchsamp.processes._gaussian._plans import Plan
 from torchsamp.processes._gaussian._points import Grid, deviation

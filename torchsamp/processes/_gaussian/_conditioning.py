@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.eager import is_traced
+from torchsamp._core.quirks.eager import is_traced
+from torchsamp._core.random.chunks import chunk_limit
 from torchsamp.processes._gaussian._dense import gram, pivot_floor, try_cholesky
 from torchsamp.processes._gaussian._kernels import Kernel
 

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchsamp._core import noise
-from torchsamp._core.checks import check_cost
-from torchsamp._core.parameters import Placement
-from torchsamp._core.roots import check_symmetric, eigen_root
+from torchsamp._core.arguments.checks import check_cost
+from torchsamp._core.arguments.parameters import Placement
+from torchsamp._core.numerics.roots import check_symmetric, eigen_root
+from torchsamp._core.random import noise
 from torchsamp.processes._gaussian._kernels import Kernel
 from torchsamp.processes._gaussian._plans import Plan
 from torchsamp.processes._gaussian._points import distinct

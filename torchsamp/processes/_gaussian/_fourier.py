@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp._core import noise
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.parameters import Placement, TensorLike, place
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.parameters import Placement, TensorLike, place
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.random import noise
+from torchsamp._core.random.chunks import chunk_limit
 from torchsamp.processes._gaussian._conditioning import kernel_sum
 from torchsamp.processes._gaussian._kernels import Kernel
 from torchsamp.processes._gaussian._points import as_points, deviation

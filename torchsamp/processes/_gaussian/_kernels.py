@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core import noise
-from torchsamp._core.checks import check_non_negative, check_positive
-from torchsamp._core.gamma import log_gamma
-from torchsamp._core.parameters import TensorLike, place
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.checks import check_non_negative, check_positive
+from torchsamp._core.arguments.parameters import TensorLike, place
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.random import noise
+from torchsamp._core.random.gamma import log_gamma
 from torchsamp.processes._gaussian._matern import matern_correlation, polynomial_degree
 from torchsamp.processes._gaussian._points import as_points, as_wide, call_foreign
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.eager import is_traced
+from torchsamp._core.quirks.eager import is_traced
+from torchsamp._core.random.chunks import chunk_limit
 
 _LARGEST_DEGREE = 5  # beyond it, the state-space model's covariances grow ill-conditioned
 _SERIES_TERMS = 8

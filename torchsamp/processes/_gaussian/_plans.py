@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import as_tensor
-from torchsamp._core.watch import Watch
+from torchsamp._core.arguments.parameters import as_tensor
+from torchsamp._core.quirks.watch import Watch
+from torchsamp._core.random.noise import Generator
 
 # Given a count and a generator, returns that many paths. It reads nothing back from the device.
 Plan = Callable[[int, Generator], Tensor]

@@ -7,9 +7,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import check_finite
-from torchsamp._core.parameters import Placement, TensorLike, as_tensor, place, warn_if_merged
-from torchsamp._core.precision import widened
+from torchsamp._core.arguments.checks import check_finite
+from torchsamp._core.arguments.parameters import (
+    Placement,
+    TensorLike,
+    as_tensor,
+    place,
+    warn_if_merged,
+)
+from torchsamp._core.arguments.precision import widened
 
 
 def as_wide(name: str, value: TensorLike, like: Tensor | Placement) -> Tensor:

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchsamp._core import noise
-from torchsamp._core.parameters import Placement
+from torchsamp._core.arguments.parameters import Placement
+from torchsamp._core.random import noise
 from torchsamp.processes._gaussian._circulant import embed, plan_circulant
 from torchsamp.processes._gaussian._dense import plan_dense
 from torchsamp.processes._gaussian._kernels import Kernel

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import (
+from torchsamp._core.arguments.checks import (
     Shape,
     check_choice,
     check_cost,
@@ -18,10 +18,10 @@ from torchsamp._core.checks import (
     check_non_negative,
     check_shape,
 )
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import Device, Placement, TensorLike, place
-from torchsamp._core.precision import no_autocast
-from torchsamp._core.roots import half_log_det, solve_tril
+from torchsamp._core.arguments.parameters import Device, Placement, TensorLike, place
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.numerics.roots import half_log_det, solve_tril
+from torchsamp._core.random.noise import Generator
 from torchsamp.processes._gaussian._conditioning import Evidence, factorise, kernel_sum
 from torchsamp.processes._gaussian._dense import gram, plan_by_root, posterior_root, try_cholesky
 from torchsamp.processes._gaussian._fourier import SampledFunctions, draw_waves

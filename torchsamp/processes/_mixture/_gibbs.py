@@ -7,10 +7,10 @@ from torch import Tensor
 from torch.distributions import Distribution, Gamma
 
 from torchsamp import mcmc
-from torchsamp._core import checks
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import Placement, TensorLike, as_tensor, place
-from torchsamp._core.precision import cast_finite
+from torchsamp._core.arguments import checks
+from torchsamp._core.arguments.parameters import Placement, TensorLike, as_tensor, place
+from torchsamp._core.arguments.precision import cast_finite
+from torchsamp._core.random.noise import Generator
 from torchsamp.matrices import NormalInverseWishart
 from torchsamp.processes._mixture._kernel import BlockedGibbs
 from torchsamp.processes._mixture._posterior import MixturePosterior

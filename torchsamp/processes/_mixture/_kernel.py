@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchsamp import mcmc
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.noise import Generator
+from torchsamp._core.random.chunks import chunk_limit
+from torchsamp._core.random.noise import Generator
 from torchsamp.processes._mixture._sweep import Model, draw_labels, draw_state
 
 _GROUP_ELEMENTS = 1 << 21

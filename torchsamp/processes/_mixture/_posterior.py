@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import check_cost, check_finite, check_vector
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.parameters import TensorLike, place
-from torchsamp._core.precision import no_autocast, working_dtype
+from torchsamp._core.arguments.checks import check_cost, check_finite, check_vector
+from torchsamp._core.arguments.parameters import TensorLike, place
+from torchsamp._core.arguments.precision import no_autocast, working_dtype
+from torchsamp._core.random.chunks import chunk_limit
 from torchsamp.processes._mixture._sweep import log_joint
 
 _MAX_PAIRS = 1e8

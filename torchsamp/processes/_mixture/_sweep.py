@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.discrete import categorical
-from torchsamp._core.gamma import log_gamma
-from torchsamp._core.noise import Generator, uniform
-from torchsamp._core.precision import clamp_inside
+from torchsamp._core.arguments.precision import clamp_inside
+from torchsamp._core.random.chunks import chunk_limit
+from torchsamp._core.random.discrete import categorical
+from torchsamp._core.random.gamma import log_gamma
+from torchsamp._core.random.noise import Generator, uniform
 from torchsamp.matrices import NormalInverseWishart
 
 

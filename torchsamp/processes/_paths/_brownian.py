@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import (
+from torchsamp._core.arguments.checks import (
     Shape,
     broadcast_batch,
     check_finite,
@@ -15,11 +15,17 @@ from torchsamp._core.checks import (
     check_shape,
     check_values,
 )
-from torchsamp._core.chunks import draw_in_chunks
-from torchsamp._core.noise import Generator, correlated_normal, normal
-from torchsamp._core.parameters import Device, Placement, TensorLike, place, warn_if_merged
-from torchsamp._core.precision import no_autocast
-from torchsamp._core.roots import Root, matrix_root
+from torchsamp._core.arguments.parameters import (
+    Device,
+    Placement,
+    TensorLike,
+    place,
+    warn_if_merged,
+)
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.numerics.roots import Root, matrix_root
+from torchsamp._core.random.chunks import draw_in_chunks
+from torchsamp._core.random.noise import Generator, correlated_normal, normal
 
 
 def brownian_motion(

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core.foreign import draw_from
-from torchsamp._core.noise import Generator
+from torchsamp._core.laws.foreign import draw_from
+from torchsamp._core.random.noise import Generator
 
 
 def check_law(name: str, law: Any) -> None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchsamp._core.checks import (
+from torchsamp._core.arguments.checks import (
     Shape,
     broadcast_batch,
     check_int,
@@ -15,10 +15,10 @@ from torchsamp._core.checks import (
     check_vector,
     check_weights,
 )
-from torchsamp._core.chunks import draw_in_chunks
-from torchsamp._core.noise import Generator, exponential
-from torchsamp._core.parameters import Device, TensorLike, as_parameters
-from torchsamp._core.precision import no_autocast, widened
+from torchsamp._core.arguments.parameters import Device, TensorLike, as_parameters
+from torchsamp._core.arguments.precision import no_autocast, widened
+from torchsamp._core.random.chunks import draw_in_chunks
+from torchsamp._core.random.noise import Generator, exponential
 
 
 @torch.no_grad()

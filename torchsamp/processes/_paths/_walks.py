@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 from tqdm.auto import tqdm
 
-from torchsamp._core.checks import (
+from torchsamp._core.arguments.checks import (
     Shape,
     broadcast_batch,
     check_cost,
@@ -16,11 +16,11 @@ from torchsamp._core.checks import (
     check_int,
     check_shape,
 )
-from torchsamp._core.chunks import chunk_limit
-from torchsamp._core.foreign import tensors_of
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import Device, Placement, TensorLike, place
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.parameters import Device, Placement, TensorLike, place
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.laws.foreign import tensors_of
+from torchsamp._core.random.chunks import chunk_limit
+from torchsamp._core.random.noise import Generator
 from torchsamp.processes._paths._sequences import check_law, draw_sequences, pick
 
 _FIRST_BLOCK = 16

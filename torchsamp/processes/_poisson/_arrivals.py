@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsamp._core.noise import Generator, exponential, uniform
+from torchsamp._core.random.noise import Generator, exponential, uniform
 from torchsamp.processes._poisson._packed import PackedPoints, concat_ranges, sort_paths
 
 

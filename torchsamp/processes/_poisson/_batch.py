@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import Shape, check_cost, check_shape, check_values
-from torchsamp._core.parameters import Placement, TensorLike, as_tensor
+from torchsamp._core.arguments.checks import Shape, check_cost, check_shape, check_values
+from torchsamp._core.arguments.parameters import Placement, TensorLike, as_tensor
 
 MAX_EVENTS = 1e8
 

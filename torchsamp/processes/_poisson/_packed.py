@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import check_cost, check_int, check_non_negative, check_tensor
-from torchsamp._core.parameters import TensorLike, as_tensor, place
+from torchsamp._core.arguments.checks import check_cost, check_int, check_non_negative, check_tensor
+from torchsamp._core.arguments.parameters import TensorLike, as_tensor, place
 
 
 class PackedPoints:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsamp._core.checks import (
+from torchsamp._core.arguments.checks import (
     Shape,
     broadcast_batch,
     check_cost,
@@ -16,10 +16,10 @@ from torchsamp._core.checks import (
     check_values,
     check_vector,
 )
-from torchsamp._core.foreign import draw_from
-from torchsamp._core.noise import Generator, uniform
-from torchsamp._core.parameters import Device, TensorLike, place
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.arguments.parameters import Device, TensorLike, place
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.laws.foreign import draw_from
+from torchsamp._core.random.noise import Generator, uniform
 from torchsamp.distributions import uniform_ball
 from torchsamp.processes._poisson._arrivals import draw_counts
 from torchsamp.processes._poisson._batch import (

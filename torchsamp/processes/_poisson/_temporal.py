@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchsamp._core.arrays import is_array_like
-from torchsamp._core.checks import (
+from torchsamp._core.arguments.arrays import is_array_like
+from torchsamp._core.arguments.checks import (
     Shape,
     broadcast_batch,
     check_choice,
@@ -16,7 +16,15 @@ from torchsamp._core.checks import (
     check_real,
     check_values,
 )
-from torchsamp._core.inversion import (
+from torchsamp._core.arguments.parameters import (
+    Device,
+    TensorLike,
+    as_tensor,
+    place,
+    warn_of_coarseness,
+)
+from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.numerics.inversion import (
     FAR,
     MAX_PANELS,
     REACH,
@@ -24,9 +32,7 @@ from torchsamp._core.inversion import (
     check_tail,
     smallest_reaching,
 )
-from torchsamp._core.noise import Generator, uniform
-from torchsamp._core.parameters import Device, TensorLike, as_tensor, place, warn_of_coarseness
-from torchsamp._core.precision import no_autocast
+from torchsamp._core.random.noise import Generator, uniform
 from torchsamp.processes._poisson._arrivals import by_order_statistics, by_spacings
 from torchsamp.processes._poisson._batch import (
     MAX_EVENTS,

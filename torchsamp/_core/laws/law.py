@@ -9,13 +9,13 @@ from torch import Tensor
 from torch.distributions import Distribution
 from torch.distributions.utils import lazy_property
 
-from torchsamp._core.checks import Shape, broadcast_batch, check_probability, check_shape
-from torchsamp._core.chunks import CHUNK_ELEMENTS, chunk_limit, draw_each, draw_in_chunks
-from torchsamp._core.eager import is_traced
-from torchsamp._core.following import FollowsParameters
-from torchsamp._core.noise import Generator
-from torchsamp._core.parameters import Placement, TensorLike, as_tensor, place
-from torchsamp._core.precision import cast, is_autocasting, no_autocast
+from torchsamp._core.arguments.checks import Shape, broadcast_batch, check_probability, check_shape
+from torchsamp._core.arguments.parameters import Placement, TensorLike, as_tensor, place
+from torchsamp._core.arguments.precision import cast, is_autocasting, no_autocast
+from torchsamp._core.laws.following import FollowsParameters
+from torchsamp._core.quirks.eager import is_traced
+from torchsamp._core.random.chunks import CHUNK_ELEMENTS, chunk_limit, draw_each, draw_in_chunks
+from torchsamp._core.random.noise import Generator
 
 
 def should_validate(validate_args: bool | None) -> bool:

@@ -6,9 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import broadcast_batch, check_finite, check_square, check_values
-from torchsamp._core.eager import can_branch_on, is_traced
-from torchsamp._core.gradients import first_order_only
+from torchsamp._core.arguments.checks import (
+    broadcast_batch,
+    check_finite,
+    check_square,
+    check_values,
+)
+from torchsamp._core.quirks.eager import can_branch_on, is_traced
+from torchsamp._core.quirks.gradients import first_order_only
 
 
 class Root(NamedTuple):

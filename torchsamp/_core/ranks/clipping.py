@@ -9,9 +9,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchsamp._core import private
-from torchsamp._core.collectives import all_gather_stacked
-from torchsamp._core.precision import is_half, working_dtype
+from torchsamp._core.arguments.precision import is_half, working_dtype
+from torchsamp._core.quirks import private
+from torchsamp._core.ranks.collectives import all_gather_stacked
 
 _SLICED_OVER = "_torchsamp_sliced_over"
 # A parameter stores a key into this table, because a process group cannot be pickled with it.

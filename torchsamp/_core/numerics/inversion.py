@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsamp._core.checks import check_cost, check_non_negative, check_real
-from torchsamp._core.chunks import chunk_limit
+from torchsamp._core.arguments.checks import check_cost, check_non_negative, check_real
+from torchsamp._core.random.chunks import chunk_limit
 
 # An unbounded interval is cut off at distance REACH. The mass past FAR estimates what that omits.
 REACH, FAR = 2.0**100, 2.0**90

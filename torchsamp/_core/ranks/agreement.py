@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchsamp._core.collectives import all_gather_stacked
+from torchsamp._core.ranks.collectives import all_gather_stacked
 
 _COUNTS = ("rows", "num_true", "drawable", "needs_grad")
 

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsamp._core.noise import integers
-from torchsamp._core.precision import working_dtype
+from torchsamp._core.arguments.precision import working_dtype
+from torchsamp._core.random.noise import integers
 
 _LIMB_BITS = 31
 _LIMB_MASK = (1 << _LIMB_BITS) - 1

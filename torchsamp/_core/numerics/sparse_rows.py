@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsamp._core.precision import working_dtype
+from torchsamp._core.arguments.precision import working_dtype
 
 _RADIX_FROM = 1 << 15
 

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsamp._core.arrays import is_array_like, to_array
-from torchsamp._core.eager import is_traced
-from torchsamp._core.precision import working_dtype
+from torchsamp._core.arguments.arrays import is_array_like, to_array
+from torchsamp._core.arguments.precision import working_dtype
+from torchsamp._core.quirks.eager import is_traced
 
 TensorLike = Tensor | np.ndarray | float | Sequence[Any]
 Device = torch.device | str | int | None

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor, nn
 from torch.distributions.utils import lazy_property
 
-from torchsamp._core.arrays import is_array_like
-from torchsamp._core.eager import is_traced
+from torchsamp._core.arguments.arrays import is_array_like
+from torchsamp._core.quirks.eager import is_traced
 
 
 class FollowsParameters:

@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from torchsamp._core import private
-from torchsamp._core.eager import is_traced
+from torchsamp._core.quirks import private
+from torchsamp._core.quirks.eager import is_traced
 
 _SEED_WORDS = 4  # of 63 bits
 # Where a CPU generator's state, read as int64, has the 624 words of its Mersenne twister.

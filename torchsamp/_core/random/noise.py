@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsamp._core import private
-from torchsamp._core.chunks import CHUNK_ELEMENTS, draw_in_chunks
-from torchsamp._core.eager import can_read, eager, is_traced
-from torchsamp._core.parameters import Placement
-from torchsamp._core.roots import apply_matrix
-from torchsamp._core.streams import Stream, can_split
+from torchsamp._core.arguments.parameters import Placement
+from torchsamp._core.numerics.roots import apply_matrix
+from torchsamp._core.quirks import private
+from torchsamp._core.quirks.eager import can_read, eager, is_traced
+from torchsamp._core.random.chunks import CHUNK_ELEMENTS, draw_in_chunks
+from torchsamp._core.random.streams import Stream, can_split
 
 Generator = torch.Generator | None
 

@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from torchsamp._core import private
-from torchsamp._core.eager import is_traced
+from torchsamp._core.quirks import private
+from torchsamp._core.quirks.eager import is_traced
 
 
 def recomputed_gradients(

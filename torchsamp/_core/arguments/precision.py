@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core.eager import is_traced
+from torchsamp._core.quirks.eager import is_traced
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:

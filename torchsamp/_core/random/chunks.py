@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from torchsamp._core.pages import with_huge_pages
-from torchsamp._core.streams import Stream, can_split, draw_seeds
-from torchsamp._core.workers import run_jobs
+from torchsamp._core.random.pages import with_huge_pages
+from torchsamp._core.random.streams import Stream, can_split, draw_seeds
+from torchsamp._core.random.workers import run_jobs
 
 Draw = Callable[[torch.Size, torch.Generator | None], Tensor]
 

@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core import private
-from torchsamp._core.eager import can_read, is_traced
-from torchsamp._core.gradients import is_tracked
-from torchsamp._core.noise import Generator, normal, plain_gamma, random_bytes, uniform
-from torchsamp._core.parameters import compact
-from torchsamp._core.precision import widened
+from torchsamp._core.arguments.parameters import compact
+from torchsamp._core.arguments.precision import widened
+from torchsamp._core.quirks import private
+from torchsamp._core.quirks.eager import can_read, is_traced
+from torchsamp._core.quirks.gradients import is_tracked
+from torchsamp._core.random.noise import Generator, normal, plain_gamma, random_bytes, uniform
 
 _VECTORISE_FROM = 8192
 _LOG_SMALL = -20.0

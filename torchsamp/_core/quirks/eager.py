@@ -7,7 +7,7 @@ from typing import ParamSpec, TypeVar
 
 import torch
 
-from torchsamp._core import private
+from torchsamp._core.quirks import private
 
 P = ParamSpec("P")
 R = TypeVar("R")

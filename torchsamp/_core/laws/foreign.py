@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
-from torchsamp._core import private
-from torchsamp._core.law import Law
-from torchsamp._core.noise import Generator
+from torchsamp._core.laws.law import Law
+from torchsamp._core.quirks import private
+from torchsamp._core.random.noise import Generator
 
 
 def draw_from(

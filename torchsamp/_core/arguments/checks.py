@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsamp._core import private
+from torchsamp._core.quirks import private
 
 Shape = Sequence[int] | int
 

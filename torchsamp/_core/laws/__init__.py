@@ -1,0 +1,1 @@
+"""The base of our distributions, and drawing from other people's."""

@@ -1,0 +1,1 @@
+"""Deterministic algorithms that several layers share."""
