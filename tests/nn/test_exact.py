@@ -18,7 +18,7 @@ from tests.helpers.dispatch import Watch
 from tests.helpers.losses import all_options, assert_same, chosen_options, full_logits, full_loss
 from tests.helpers.ranks import run_ranks
 from torchsamp.nn import SampledSoftmaxLoss
-from torchsamp.nn._stages import _exact
+from torchsamp.nn._all_classes import _exact
 
 D, V = 5, 23
 

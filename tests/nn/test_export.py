@@ -8,7 +8,7 @@ from torch.nn.utils import parametrizations, prune
 from torch.testing import assert_close
 
 from torchsamp.nn import NegativeSamplingLoss, SampledSoftmaxLoss, UnigramSampler
-from torchsamp.nn._stages import _all_classes
+from torchsamp.nn._all_classes import _blocks as _all_classes
 
 D, V, K = 4, 30, 6
 

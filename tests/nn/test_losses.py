@@ -18,7 +18,7 @@ from torchsamp.nn import (
     UniformSampler,
     UnigramSampler,
 )
-from torchsamp.nn._stages import _all_classes
+from torchsamp.nn._all_classes import _blocks as _all_classes
 
 D, V, K = 6, 40, 8
 

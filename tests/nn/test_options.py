@@ -15,7 +15,7 @@ from torch.testing import assert_close
 import torchsamp as ts
 from tests.helpers.losses import all_options, assert_same, chosen_options, full_logits, full_loss
 from torchsamp.nn import Candidates, InBatchSoftmaxLoss, NCELoss, SampledSoftmaxLoss
-from torchsamp.nn._stages import _all_classes
+from torchsamp.nn._all_classes import _blocks as _all_classes
 
 D, V = 5, 13
 NAMES = list(all_options(1))

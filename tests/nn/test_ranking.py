@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import torchsamp as ts
 from tests.helpers.dispatch import Watch
 from torchsamp.nn import SampledSoftmaxLoss
-from torchsamp.nn._stages import _all_classes
+from torchsamp.nn._all_classes import _blocks as _all_classes
 
 D, V = 4, 19
 IDS = st.lists(st.integers(0, V - 1), max_size=V + 3)

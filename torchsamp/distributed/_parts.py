@@ -8,7 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsamp._core.ranks.collectives import all_gather_rows, exchange_rows
-from torchsamp.nn._stages import _all_classes, _ranking, _sampled
+from torchsamp.nn._all_classes import _blocks as _all_classes
+from torchsamp.nn._all_classes import _ranking
+from torchsamp.nn._stages import _sampled
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._candidates import Candidates
 from torchsamp.nn._stages._correction import IGNORED_LOG_COUNT

@@ -9,9 +9,9 @@ from torchsamp._core.quirks.eager import eager
 from torchsamp.integrations._deferred import DeferredLogits, refuse
 from torchsamp.integrations._proposal import PredictionSampler, num_probe_rows
 from torchsamp.nn import SampledSoftmaxLoss, UniformSampler
+from torchsamp.nn._all_classes._sampling_error import likeliest
 from torchsamp.nn._losses._auto import AUTO, initial_num_samples, measure_need, warn_of_cap
 from torchsamp.nn._stages._batch import NO_TARGET, Batch, make_batch
-from torchsamp.nn._stages._sampling_error import likeliest
 from torchsamp.nn._stages._vectors import Table
 from torchsamp.nn._workarounds._checkpoint_replay import ReplayLog
 from torchsamp.nn._workarounds._data_parallel import data_parallel_groups

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchsamp.integrations._deferred import DeferredLogits, UnsupportedModelError, refuse
 from torchsamp.integrations._forward import handler_of
 from torchsamp.integrations._output_layer import LOGITS_BYPASS_PATCH, output_layer, redirected
-from torchsamp.nn._stages._all_classes import logits_of_few_rows
+from torchsamp.nn._all_classes._blocks import logits_of_few_rows
 
 # The largest logit of each row. An untrained model's logits are too small to reveal a softcap.
 _PEAKS = 0.3, 3.0, 30.0, 300.0, 3000.0

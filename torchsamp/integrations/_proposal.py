@@ -7,9 +7,9 @@ has no state, so a checkpoint stays an ordinary one and still resumes exactly.
 import torch
 from torch import Tensor
 
+from torchsamp.nn._all_classes._blocks import logits_of_few_rows
 from torchsamp.nn._samplers._base import CandidateSampler
 from torchsamp.nn._samplers._proposals import Proposal, TableProposal
-from torchsamp.nn._stages._all_classes import logits_of_few_rows
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._vectors import Table
 

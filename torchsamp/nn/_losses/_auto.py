@@ -10,9 +10,9 @@ import torch
 import torch.distributed as dist
 
 from torchsamp._core.quirks.capture import refuse_capture
+from torchsamp.nn._all_classes._sampling_error import Likeliest, likeliest
 from torchsamp.nn._samplers._base import CandidateSampler
 from torchsamp.nn._stages._batch import Batch
-from torchsamp.nn._stages._sampling_error import Likeliest, likeliest
 from torchsamp.nn._stages._vectors import Table
 from torchsamp.nn._workarounds._counts import HasCounts, Mirror
 

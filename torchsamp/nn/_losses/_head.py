@@ -12,12 +12,13 @@ from torchsamp._core.quirks.eager import (
     is_compiling_for_speed,
     run_while_tracing,
 )
+from torchsamp.nn._all_classes import _blocks as _all_classes
+from torchsamp.nn._all_classes import _ranking
 from torchsamp.nn._losses._growth import extended, grown_sampler, mean_row
 from torchsamp.nn._losses._layer import OutputLayer
 from torchsamp.nn._samplers._adaptive import AdaptiveUnigramSampler
 from torchsamp.nn._samplers._base import CandidateSampler
 from torchsamp.nn._samplers._fixed import FIXED_SAMPLERS
-from torchsamp.nn._stages import _all_classes, _ranking
 from torchsamp.nn._stages._batch import Batch, flatten_hidden, make_batch
 from torchsamp.nn._stages._candidates import Candidates, check_candidates
 from torchsamp.nn._stages._filter import make_filter

@@ -19,12 +19,12 @@ from torchsamp._core.arguments.precision import no_autocast, working_dtype
 from torchsamp._core.quirks.eager import eager
 from torchsamp._core.ranks.agreement import agree_across_ranks
 from torchsamp._core.ranks.collectives import all_gather_rows
+from torchsamp.nn._fast._fused import score
 from torchsamp.nn._losses._options import HasOptions, SoftmaxOptions
 from torchsamp.nn._samplers._frequencies import KnownFrequencies, StreamingFrequencies
 from torchsamp.nn._stages._batch import NO_TARGET, Batch, check_ids, result_dtype
 from torchsamp.nn._stages._candidates import Candidates, check_candidates
 from torchsamp.nn._stages._correction import IGNORED_LOG_COUNT, find_hits
-from torchsamp.nn._stages._fused import score
 from torchsamp.nn._stages._logits import Classes, LogitForm
 from torchsamp.nn._stages._objectives import Parts, Total
 from torchsamp.nn._stages._reduce import REDUCTIONS, reduce

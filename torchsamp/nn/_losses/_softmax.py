@@ -6,14 +6,15 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.arguments.checks import check_flag, check_int
+from torchsamp.nn._all_classes import _exact
+from torchsamp.nn._all_classes._sampling_error import likeliest
 from torchsamp.nn._losses._auto import AUTO, MAX_SAMPLES, AutoSamples
 from torchsamp.nn._losses._head import SampledHead
 from torchsamp.nn._losses._layer import SoftmaxLayerOptions
 from torchsamp.nn._losses._options import SoftmaxOptions
-from torchsamp.nn._stages import _exact, _sampled
+from torchsamp.nn._stages import _sampled
 from torchsamp.nn._stages._batch import Batch, flatten_hidden
 from torchsamp.nn._stages._candidates import Candidates
-from torchsamp.nn._stages._sampling_error import likeliest
 from torchsamp.nn._stages._vectors import Table
 
 

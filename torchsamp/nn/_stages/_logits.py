@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsamp.nn._fast._row_products import row_products, with_length
 from torchsamp.nn._stages._products import product, tracked_product
-from torchsamp.nn._stages._row_products import row_products, with_length
 
 
 class Classes(NamedTuple):

@@ -5,11 +5,11 @@ from __future__ import annotations
 from torch import Tensor
 
 from torchsamp._core.arguments.precision import no_autocast
-from torchsamp.nn._stages import _device_step, _plain_step
+from torchsamp.nn._fast import _device_step, _plain_step
+from torchsamp.nn._fast._fused import score
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._candidates import Candidates
 from torchsamp.nn._stages._correction import find_hits, subtract_log_counts
-from torchsamp.nn._stages._fused import score
 from torchsamp.nn._stages._logits import Logits, list_classes
 from torchsamp.nn._stages._objectives import Parts, Total, logistic_loss
 from torchsamp.nn._stages._reduce import reduce

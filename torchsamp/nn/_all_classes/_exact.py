@@ -16,10 +16,8 @@ from torchsamp._core.arguments.precision import no_autocast
 from torchsamp._core.quirks.eager import eager, is_traced
 from torchsamp._core.quirks.gradients import recomputed_gradients
 from torchsamp._core.random.chunks import chunk_limit
-from torchsamp.nn._stages._all_classes import runs
-from torchsamp.nn._stages._batch import Batch
-from torchsamp.nn._stages._correction import hits_in_block
-from torchsamp.nn._stages._fused import (
+from torchsamp.nn._all_classes._blocks import runs
+from torchsamp.nn._fast._fused import (
     Request,
     Slopes,
     add_up,
@@ -27,6 +25,8 @@ from torchsamp.nn._stages._fused import (
     product_gradient,
     sums_by_formula,
 )
+from torchsamp.nn._stages._batch import Batch
+from torchsamp.nn._stages._correction import hits_in_block
 from torchsamp.nn._stages._logits import SharedFactors
 from torchsamp.nn._stages._objectives import Parts, Total, log_sum_exp
 from torchsamp.nn._stages._products import add_product_, narrowed, product

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchsamp._core.arguments.precision import no_autocast
 from torchsamp._core.quirks.eager import eager_unless_exporting, is_compiling_for_speed, is_traced
 from torchsamp._core.quirks.gradients import recomputed_gradients
+from torchsamp.nn._fast._fused import score
 from torchsamp.nn._stages._batch import Batch
-from torchsamp.nn._stages._fused import score
 from torchsamp.nn._stages._logits import Classes, LogitForm, Logits
 from torchsamp.nn._stages._objectives import Parts, Total, softmax_loss
 from torchsamp.nn._stages._products import rounded

@@ -14,10 +14,10 @@ from torch import Tensor
 from torchsamp._core.arguments.precision import no_autocast
 from torchsamp._core.quirks.eager import is_traced
 from torchsamp._core.quirks.gradients import recomputed_gradients
+from torchsamp.nn._fast._fused import log_sum_exp2_, new_scores
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._candidates import Candidates
 from torchsamp.nn._stages._correction import Hits
-from torchsamp.nn._stages._fused import log_sum_exp2_, new_scores
 from torchsamp.nn._stages._logits import list_classes
 from torchsamp.nn._stages._objectives import softplus
 from torchsamp.nn._stages._vectors import Table

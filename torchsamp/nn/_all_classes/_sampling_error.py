@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp.nn._stages._ranking import best_logits
+from torchsamp.nn._all_classes._ranking import best_logits
 from torchsamp.nn._stages._vectors import Table
 
 _LIKELIEST = 10

@@ -1,0 +1,1 @@
+"""Passes over every class, in blocks: evaluation, exact training and ranking."""
