@@ -48,9 +48,9 @@ pictures: $(VENV)/.installed-examples
 	for name in $(PICTURE_EXAMPLES); do \
 		$(RUN) examples.$$name --output docs/images/$$name.png || exit; \
 	done
-	$(RUN) benchmarks.language_model --results docs/images/language_model.json --report-only \
+	$(RUN) benchmarks.studies.language_model --results docs/images/language_model.json --report-only \
 		--plot docs/images/language_model.png
-	$(RUN) benchmarks.convergence docs/images/convergence.json --plot docs/images/convergence.png
+	$(RUN) benchmarks.studies.convergence docs/images/convergence.json --plot docs/images/convergence.png
 
 # One stamp for each extra of pyproject.toml.
 $(VENV)/.installed-%: pyproject.toml constraints.txt | $(VENV)/bin/pip

@@ -7,8 +7,9 @@ from types import ModuleType
 
 import torch
 
-from benchmarks import memory, report, timing, topics
-from benchmarks.rows import Memory, Row, Speed
+from benchmarks import topics
+from benchmarks.harness import memory, report, timing
+from benchmarks.harness.rows import Memory, Row, Speed
 
 show = partial(print, flush=True)  # A row can take a minute, so each appears as it ends.
 

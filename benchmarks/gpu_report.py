@@ -8,8 +8,10 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import heads, report, timing, topics
-from benchmarks.rows import OURS, Speed
+from benchmarks import topics
+from benchmarks.harness import report, timing
+from benchmarks.harness.rows import OURS, Speed
+from benchmarks.topics import heads
 from examples.command_line import run
 from examples.files import atomic_write, check_writable
 

@@ -1,6 +1,6 @@
 """One module a topic, found by its file name and imported only when it is run.
 
-A topic defines `TITLE`, `ROWS` (see `benchmarks.rows`) and, if its peers go beyond torch and NumPy,
+A topic defines `TITLE`, `ROWS` (see `benchmarks.harness.rows`) and, if its peers go beyond torch and NumPy,
 `PACKAGES`, the distributions whose versions are reported::
 
     def ours(dtype, device):

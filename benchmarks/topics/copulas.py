@@ -8,7 +8,7 @@ import torch
 from scipy import special
 from statsmodels.distributions.copula import api as statsmodels
 
-from benchmarks.rows import Call, HostPeer, Memory, Row, Setup, Speed
+from benchmarks.harness.rows import Call, HostPeer, Memory, Row, Setup, Speed
 from torchsamp import copulas
 
 DRAWS, DIM, DF, THETA = 200_000, 10, 4.5, 2.0

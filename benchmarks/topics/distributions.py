@@ -13,7 +13,7 @@ import torch
 from scipy import stats
 
 import torchsamp as ts
-from benchmarks.rows import Call, HostPeer, Memory, Row, Setup, Speed
+from benchmarks.harness.rows import Call, HostPeer, Memory, Row, Setup, Speed
 
 TITLE = "Distributions"
 PACKAGES = ["scipy"]

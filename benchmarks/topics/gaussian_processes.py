@@ -9,7 +9,7 @@ from scipy import linalg
 from sklearn.gaussian_process import kernels
 from torch import Tensor
 
-from benchmarks.rows import Call, HostPeer, Memory, Row, Setup, Speed, scaling
+from benchmarks.harness.rows import Call, HostPeer, Memory, Row, Setup, Speed, scaling
 from torchsamp.processes import GaussianProcess, Matern
 
 LENGTHSCALE, POINTS, PATHS = 0.1, 4096, 64

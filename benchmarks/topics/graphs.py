@@ -12,7 +12,7 @@ import igraph
 import networkx as nx
 import torch
 
-from benchmarks.rows import Call, HostPeer, Memory, Row, Setup, Speed, scaling
+from benchmarks.harness.rows import Call, HostPeer, Memory, Row, Setup, Speed, scaling
 from torchsamp import graphs
 
 DEGREE = 10

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy import stats
 
-from benchmarks.rows import Call, HostPeer, Memory, Row, Setup, Speed, scaling
+from benchmarks.harness.rows import Call, HostPeer, Memory, Row, Setup, Speed, scaling
 from torchsamp.matrices import orthogonal, special_orthogonal, stiefel, unitary
 
 

@@ -12,8 +12,8 @@ import torch
 from pyro.infer import MCMC, NUTS
 from torch import Tensor
 
-from benchmarks.posterior_models import eight_schools
-from benchmarks.rows import Call, HostPeer, Memory, Row, Setup, Speed
+from benchmarks.harness.rows import Call, HostPeer, Memory, Row, Setup, Speed
+from benchmarks.studies.posterior_models import eight_schools
 from torchsamp import mcmc, stats
 
 # Rubin (1981): the estimated effects of coaching in eight schools, and their standard errors.

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from scipy import special
 
-from benchmarks.rows import Call, HostPeer, Row, Setup, Speed
+from benchmarks.harness.rows import Call, HostPeer, Row, Setup, Speed
 from benchmarks.topics import copulas, distributions, haar, paths, spheres, wishart
 from torchsamp import distributions as laws
 from torchsamp import matrices, processes

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks.rows import Call, HostPeer, Memory, Row, Setup, Speed
+from benchmarks.harness.rows import Call, HostPeer, Memory, Row, Setup, Speed
 from torchsamp import processes
 
 CUSTOMERS = 1_000_000

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.special
 import torch
 
-from benchmarks.rows import Call, HostPeer, Memory, Row, Setup, Speed
+from benchmarks.harness.rows import Call, HostPeer, Memory, Row, Setup, Speed
 from torchsamp import special
 from torchsamp.special import _tables
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy import stats
 
-from benchmarks.rows import Call, HostPeer, Memory, Row, Speed
+from benchmarks.harness.rows import Call, HostPeer, Memory, Row, Speed
 from torchsamp.distributions import Bingham, VonMisesFisher, uniform_sphere
 
 DRAWS, DIM, CONCENTRATION = 100_000, 64, 50.0

@@ -1,8 +1,10 @@
 import pytest
 import torch
 
-from benchmarks import gpu_report, heads, timing
-from benchmarks.rows import Speed
+from benchmarks import gpu_report
+from benchmarks.harness import timing
+from benchmarks.harness.rows import Speed
+from benchmarks.topics import heads
 
 SIZE = heads.Size(8, 4, 50, 5)
 

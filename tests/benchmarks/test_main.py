@@ -1,8 +1,9 @@
 import pytest
 import torch
 
-from benchmarks import timing, topics
+from benchmarks import topics
 from benchmarks.__main__ import main
+from benchmarks.harness import timing
 from tests.benchmarks import toy_topic
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks import memory
-from benchmarks.rows import OURS
+from benchmarks.harness import memory
+from benchmarks.harness.rows import OURS
 from tests.benchmarks import toy_topic
 
 

@@ -1,9 +1,9 @@
 import pytest
 import torch
 
-from benchmarks import report
-from benchmarks.memory import Usage
-from benchmarks.rows import OURS, Memory, Speed, scaling
+from benchmarks.harness import report
+from benchmarks.harness.memory import Usage
+from benchmarks.harness.rows import OURS, Memory, Speed, scaling
 
 PEERS = {"a": None, "b": None}
 

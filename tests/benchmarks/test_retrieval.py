@@ -6,7 +6,7 @@ import pytest
 import torch
 from sklearn.metrics import ndcg_score
 
-from benchmarks import retrieval
+from benchmarks.studies import retrieval
 
 HEADER = "userId,movieId,rating,timestamp\n"
 TEXT = HEADER + "7,30,4.0,200\n7,10,2.5,100\n"

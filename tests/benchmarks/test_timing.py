@@ -6,8 +6,8 @@ import pytest
 import torch
 from torch.utils.benchmark import Timer
 
-from benchmarks import timing
-from benchmarks.rows import OURS, HostPeer, Speed
+from benchmarks.harness import timing
+from benchmarks.harness.rows import OURS, HostPeer, Speed
 
 
 @pytest.fixture

@@ -2,7 +2,7 @@
 
 import torch
 
-from benchmarks.rows import Memory, Speed
+from benchmarks.harness.rows import Memory, Speed
 
 BLOCK_BYTES = 16_000_000
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from benchmarks import language_model as benchmark
+from benchmarks.studies import language_model as benchmark
 from examples.command_line import run
 from examples.language_model.__main__ import main
 

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 import pytest
 import torch
 
-from benchmarks import convergence
+from benchmarks.studies import convergence
 from examples.recommender.__main__ import main, popularity_baseline
 from examples.recommender.data import generate_users, load_users
 from examples.recommender.model import PAD

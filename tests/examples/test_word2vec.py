@@ -10,7 +10,7 @@ from gensim.models import KeyedVectors, Word2Vec
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks import word2vec as benchmark
+from benchmarks.studies import word2vec as benchmark
 from examples.corpus import Corpus
 from examples.word2vec import training
 from examples.word2vec.__main__ import main

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch.utils.benchmark import Timer
 
-from benchmarks.rows import Call, HostPeer, Speed, contenders
+from benchmarks.harness.rows import Call, HostPeer, Speed, contenders
 
 # Many short turns, because a shared machine changes speed within seconds.
 TURNS = 15

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from benchmarks.posterior_models import MODELS, Model
+from benchmarks.studies.posterior_models import MODELS, Model
 from torchsamp import mcmc, stats
 
 MAX_MEAN_ERROR, MAX_SD_ERROR = 0.1, 0.07
@@ -67,7 +67,9 @@ def measure(reference: Reference, chains: int, seed: int) -> list[float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.posteriors", description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.studies.posteriors", description=__doc__
+    )
     parser.add_argument("path", type=Path)
     parser.add_argument("--models", nargs="+", choices=list(MODELS), default=list(MODELS))
     parser.add_argument("--chains", nargs="+", type=int, choices=list(DRAWS), default=list(DRAWS))

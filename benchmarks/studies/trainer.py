@@ -1,6 +1,6 @@
 """A small Llama under Hugging Face's Trainer, with its own loss and patched. Linux only.
 
-python -m benchmarks.trainer
+python -m benchmarks.studies.trainer
 
 Each run is a fresh process, and its memory is that process's peak resident size, torch included.
 """
@@ -18,9 +18,9 @@ import torch
 from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainerCallback, TrainingArguments
 
 import torchsamp as ts
-from benchmarks.heads import zipf
-from benchmarks.memory import _status_bytes
-from benchmarks.report import environment, header
+from benchmarks.harness.memory import _status_bytes
+from benchmarks.harness.report import environment, header
+from benchmarks.topics.heads import zipf
 from examples.command_line import positive_int
 
 WORDS, SEQUENCES, LENGTH = 128_256, 8, 256
@@ -62,7 +62,9 @@ def measure(num_samples: int | None, tied: bool) -> tuple[list[float], int]:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.trainer", description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.studies.trainer", description=__doc__
+    )
     parser.add_argument("--num-samples", type=positive_int, default=1024, help="default: 1024")
     parser.add_argument("--untied", action="store_true", help="give the output its own table")
     options = parser.parse_args(arguments)

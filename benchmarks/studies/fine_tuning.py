@@ -1,6 +1,6 @@
 """Continues a trained Llama with its own loss and patched, and compares exact perplexities.
 
-python -m benchmarks.fine_tuning --data BOOKS
+python -m benchmarks.studies.fine_tuning --data BOOKS
 """
 
 import argparse
@@ -15,7 +15,7 @@ from torch import Tensor
 from transformers import LlamaConfig, LlamaForCausalLM
 
 import torchsamp as ts
-from benchmarks.report import header
+from benchmarks.harness.report import header
 from examples.command_line import positive_int, run
 from examples.corpus import load_corpus
 from examples.language_model.training import split_windows
@@ -47,7 +47,9 @@ def perplexity(model: Any, windows: Tensor) -> float:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.fine_tuning", description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.studies.fine_tuning", description=__doc__
+    )
     parser.add_argument("--data", type=Path, required=True, help="a text file or a folder")
     for flag, default in ("--pretraining-steps", 3000), ("--steps", 300), ("--num-samples", 256):
         parser.add_argument(flag, type=positive_int, default=default, help=f"default: {default}")

@@ -3,9 +3,9 @@
 The heads of a data set share the model, the batches, the optimiser and a learning rate that falls
 linearly to 0. Runs take up to an hour, so they can be made separately and meet in one file:
 
-    python -m benchmarks.convergence results.json --sequences sports.txt --seeds 0 1 2
-    python -m benchmarks.convergence results.json --text books/ --heads auto full
-    python -m benchmarks.convergence results.json --plot convergence.png
+    python -m benchmarks.studies.convergence results.json --sequences sports.txt --seeds 0 1 2
+    python -m benchmarks.studies.convergence results.json --text books/ --heads auto full
+    python -m benchmarks.studies.convergence results.json --plot convergence.png
 """
 
 import argparse
@@ -19,7 +19,7 @@ from typing import Any, NamedTuple, TypedDict
 
 from tqdm import trange
 
-from benchmarks.report import header
+from benchmarks.harness.report import header
 from examples.command_line import (
     non_negative_int,
     plot_path,
@@ -171,7 +171,7 @@ def plot(runs: list[Run], path: Path) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
-        prog="python -m benchmarks.convergence",
+        prog="python -m benchmarks.studies.convergence",
         description=__doc__,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

@@ -9,9 +9,9 @@ from pathlib import Path
 import torch
 
 import torchsamp
-from benchmarks.memory import Usage
-from benchmarks.rows import OURS, Memory, Speed
-from benchmarks.timing import Times
+from benchmarks.harness.memory import Usage
+from benchmarks.harness.rows import OURS, Memory, Speed
+from benchmarks.harness.timing import Times
 
 SPEED_COLUMNS = ("Case", "float32", "Fastest peer", "Its time", "Ratio", "Target", "Met", "float64")
 MEMORY_COLUMNS = ("Case", "Peak memory", "Peers", "Target", "Met")

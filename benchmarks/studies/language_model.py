@@ -3,9 +3,9 @@
 All heads share the initial model, the batches and the optimiser settings. Full softmax takes
 minutes, so heads can run separately and meet in one ``--results`` file:
 
-    python -m benchmarks.language_model --data PATH --results lm.json --loss sampled nce negative
-    python -m benchmarks.language_model --data PATH --results lm.json --loss full
-    python -m benchmarks.language_model --results lm.json --report-only --plot lm.png
+    python -m benchmarks.studies.language_model --data PATH --results lm.json --loss sampled nce negative
+    python -m benchmarks.studies.language_model --data PATH --results lm.json --loss full
+    python -m benchmarks.studies.language_model --results lm.json --report-only --plot lm.png
 """
 
 import argparse
@@ -53,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
-        prog="python -m benchmarks.language_model",
+        prog="python -m benchmarks.studies.language_model",
         description=__doc__,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

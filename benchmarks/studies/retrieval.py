@@ -1,6 +1,6 @@
 """Recall@10 and NDCG@10 of one two-tower model, trained with each softmax loss.
 
-    python -m benchmarks.retrieval ml-latest-small
+    python -m benchmarks.studies.retrieval ml-latest-small
 
 The data is MovieLens, by GroupLens Research (Harper and Konstan 2015). Download and unzip
 ml-latest-small from https://grouplens.org/datasets/movielens/, and read its licence there.
@@ -77,7 +77,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
-        prog="python -m benchmarks.retrieval",
+        prog="python -m benchmarks.studies.retrieval",
         description=__doc__,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 import torchsamp as ts
-from benchmarks.rows import Call, HostPeer, Setup
+from benchmarks.harness.rows import Call, HostPeer, Setup
 
 NUM_BATCHES = 64
 MAX_NORM = 1.0

@@ -1,4 +1,4 @@
-"""Memory and traffic of the class-sharded loss: ``python -m benchmarks.sharded``. Linux only.
+"""Memory and traffic of the class-sharded loss: ``python -m benchmarks.studies.sharded``. Linux only.
 
 Ranks are real processes on gloo over loopback. Memory is a process's peak resident size from start
 to end, torch included. Bytes are what the kernel saw it write, gloo's framing included.
@@ -14,7 +14,7 @@ import torch
 import torch.distributed as dist
 
 import torchsamp as ts
-from benchmarks.memory import PROCESS, _status_bytes
+from benchmarks.harness.memory import PROCESS, _status_bytes
 
 FEATURES, ROWS, SAMPLES, STEPS = 64, 512, 1024, 2
 

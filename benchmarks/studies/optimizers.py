@@ -1,6 +1,6 @@
 """Where training ends under each optimiser, with the same model, batches and negatives.
 
-python -m benchmarks.optimizers --text BOOKS --sequences FILE
+python -m benchmarks.studies.optimizers --text BOOKS --sequences FILE
 
 The file of sequences has a line for each user: the user's id, then item ids in time order.
 """
@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 import torchsamp as ts
-from benchmarks.report import header
+from benchmarks.harness.report import header
 from examples.command_line import positive_int, run
 from examples.corpus import load_corpus
 from examples.language_model.training import split_windows
@@ -144,7 +144,9 @@ def read_sequences(path: Path) -> list[list[int]]:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.optimizers", description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.studies.optimizers", description=__doc__
+    )
     parser.add_argument("--text", type=Path, required=True, help="a text file or a folder")
     parser.add_argument("--sequences", type=Path, required=True, help="users' items")
     parser.add_argument("--seeds", type=positive_int, default=2, help="default: %(default)s")

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from benchmarks.rows import Call, HostPeer, Memory, contenders
+from benchmarks.harness.rows import Call, HostPeer, Memory, contenders
 
 PROCESS = Path("/proc/self")
 # Left alone, glibc keeps freed blocks of up to 32 MB, and a call that reused them would look free.
@@ -38,7 +38,7 @@ def measure_row(module: str, row: Memory, device: torch.device) -> dict[str, Usa
     for name in contenders(row):
         child = subprocess.run(
             [sys.executable, "-m", __name__, module, row.name, name, str(device)],
-            cwd=Path(__file__).parents[1],
+            cwd=Path(__file__).parents[2],
             env=os.environ | RETURN_FREED_MEMORY,
             stdout=subprocess.PIPE,
             text=True,

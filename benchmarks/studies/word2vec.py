@@ -1,6 +1,6 @@
 """The word2vec example beside gensim: words per second, similarity scores and neighbours.
 
-python -m benchmarks.word2vec --data PATH --words king ship
+python -m benchmarks.studies.word2vec --data PATH --words king ship
 """
 
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from gensim.test.utils import datapath
 from scipy.stats import spearmanr
 from torch import Tensor
 
-from benchmarks.report import BLANK, environment, header
+from benchmarks.harness.report import BLANK, environment, header
 from examples.command_line import positive_int, run
 from examples.corpus import Corpus
 from examples.word2vec.options import make_parser, read_settings
@@ -44,7 +44,7 @@ class Result(NamedTuple):
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = make_parser("benchmarks.word2vec", "Compare the word2vec example with gensim.")
+    parser = make_parser("benchmarks.studies.word2vec", "Compare the word2vec example with gensim.")
     parser.add_argument(
         "--threads",
         type=positive_int,

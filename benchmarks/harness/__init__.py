@@ -1,0 +1,1 @@
+"""Declares, times, weighs and reports the rows of a topic."""
