@@ -11,7 +11,7 @@ import torch
 from benchmarks import topics
 from benchmarks.harness import report, timing
 from benchmarks.harness.rows import OURS, Speed
-from benchmarks.topics import heads
+from benchmarks.topics import _heads as heads
 from examples.command_line import run
 from examples.files import atomic_write, check_writable
 

@@ -3,7 +3,7 @@
 All heads share the initial model, the batches and the optimiser settings. Full softmax takes
 minutes, so heads can run separately and meet in one ``--results`` file:
 
-    python -m benchmarks.studies.language_model --data PATH --results lm.json --loss sampled nce negative
+    python -m benchmarks.studies.language_model --data PATH --results lm.json --loss sampled nce
     python -m benchmarks.studies.language_model --data PATH --results lm.json --loss full
     python -m benchmarks.studies.language_model --results lm.json --report-only --plot lm.png
 """

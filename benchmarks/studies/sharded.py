@@ -1,7 +1,7 @@
-"""Memory and traffic of the class-sharded loss: ``python -m benchmarks.studies.sharded``. Linux only.
+"""Memory and traffic of the class-sharded loss: ``python -m benchmarks.studies.sharded``.
 
 Ranks are real processes on gloo over loopback. Memory is a process's peak resident size from start
-to end, torch included. Bytes are what the kernel saw it write, gloo's framing included.
+to end, torch included. Bytes are what the kernel saw it write, gloo's framing included. Linux only.
 """
 
 import argparse

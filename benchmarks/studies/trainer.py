@@ -20,7 +20,7 @@ from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainerCallback
 import torchsamp as ts
 from benchmarks.harness.memory import _status_bytes
 from benchmarks.harness.report import environment, header
-from benchmarks.topics.heads import zipf
+from benchmarks.topics._heads import zipf
 from examples.command_line import positive_int
 
 WORDS, SEQUENCES, LENGTH = 128_256, 8, 256

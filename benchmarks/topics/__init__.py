@@ -1,7 +1,7 @@
 """One module a topic, found by its file name and imported only when it is run.
 
-A topic defines `TITLE`, `ROWS` (see `benchmarks.harness.rows`) and, if its peers go beyond torch and NumPy,
-`PACKAGES`, the distributions whose versions are reported::
+A topic defines `TITLE`, `ROWS` (see `benchmarks.harness.rows`) and, if its peers go beyond torch
+and NumPy, `PACKAGES`, the distributions whose versions are reported::
 
     def ours(dtype, device):
         return lambda: torch.randn(10**6, dtype=dtype, device=device)

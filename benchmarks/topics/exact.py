@@ -1,8 +1,8 @@
 """Forward and backward with ``exact=True``."""
 
 from benchmarks.harness.rows import Memory, Row, Speed
-from benchmarks.topics import heads
-from benchmarks.topics.heads import Size, exact
+from benchmarks.topics import _heads as heads
+from benchmarks.topics._heads import Size, exact
 
 WIDE = Size(rows=1_024, features=256, classes=50_000, samples=50_000)
 NARROW = Size(rows=1_024, features=64, classes=80_000, samples=80_000)

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 
 from benchmarks.harness.rows import Call, Memory, Row, Speed
-from benchmarks.topics import heads
-from benchmarks.topics.heads import Size, sampled, zipf
+from benchmarks.topics import _heads as heads
+from benchmarks.topics._heads import Size, sampled, zipf
 from torchsamp.nn import NCELoss, NegativeSamplingLoss, UnigramSampler
 
 SIZE = Size(rows=2_048, features=256, classes=100_000, samples=1_024)

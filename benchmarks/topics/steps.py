@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks.harness.rows import Call, Row, Setup, Speed, scaling
-from benchmarks.topics import heads
-from benchmarks.topics.heads import Size, lazy_adamw, sampled
+from benchmarks.topics import _heads as heads
+from benchmarks.topics._heads import Size, lazy_adamw, sampled
 from torchsamp.optim import LazyAdamW
 
 SIZE = Size(rows=512, features=64, classes=100_000, samples=1_024)

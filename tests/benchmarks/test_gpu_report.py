@@ -4,7 +4,7 @@ import torch
 from benchmarks import gpu_report
 from benchmarks.harness import timing
 from benchmarks.harness.rows import Speed
-from benchmarks.topics import heads
+from benchmarks.topics import _heads as heads
 
 SIZE = heads.Size(8, 4, 50, 5)
 
