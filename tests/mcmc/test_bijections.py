@@ -3,7 +3,7 @@ import torch
 from torch.distributions import constraints
 from torch.testing import assert_close
 
-from torchsamp.mcmc._bijections import bijection_onto
+from torchsamp.mcmc._targets._bijections import bijection_onto
 
 
 @pytest.mark.parametrize("support", [constraints.lower_cholesky, constraints.positive_definite])

@@ -10,7 +10,6 @@ from tqdm.auto import tqdm
 from torchsamp._core.arguments.checks import check_callable, check_cost, check_flag, check_int
 from torchsamp._core.arguments.precision import no_autocast, working_dtype
 from torchsamp._core.random.noise import Generator
-from torchsamp.mcmc._density import last_error
 from torchsamp.mcmc._kernel import Kernel, Position, State, Transition
 from torchsamp.mcmc._positions import (
     as_position,
@@ -20,6 +19,7 @@ from torchsamp.mcmc._positions import (
     working_copy,
 )
 from torchsamp.mcmc._result import Result
+from torchsamp.mcmc._targets._density import last_error
 
 
 def sample(

@@ -15,10 +15,8 @@ from torchsamp._core.arguments.checks import check_callable, check_flag, check_i
 from torchsamp._core.arguments.precision import no_autocast, widened
 from torchsamp._core.laws.foreign import draw_from
 from torchsamp._core.random.noise import Generator
-from torchsamp.mcmc._density import LogProb, check_chains_apart, evaluate
-from torchsamp.mcmc._hamiltonian import HMC
 from torchsamp.mcmc._kernel import Kernel, Position
-from torchsamp.mcmc._particle_moves import MOST_MOVES, Mover
+from torchsamp.mcmc._kernels._hamiltonian import HMC
 from torchsamp.mcmc._positions import (
     first,
     label,
@@ -28,6 +26,8 @@ from torchsamp.mcmc._positions import (
     sum_per_chain,
     working_copy,
 )
+from torchsamp.mcmc._smc._moves import MOST_MOVES, Mover
+from torchsamp.mcmc._targets._density import LogProb, check_chains_apart, evaluate
 from torchsamp.montecarlo import WeightedSample, resample
 
 _KEPT_SHARE = 0.7  # of the effective sample size, at each stage

@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.distributions.constraints import Constraint, real
 
 from torchsamp._core.arguments.checks import check_values
-from torchsamp.mcmc._bijections import bijection_onto
-from torchsamp.mcmc._density import LogProb, evaluate
 from torchsamp.mcmc._kernel import Position
-from torchsamp.mcmc._layout import is_transposed, join
 from torchsamp.mcmc._positions import label, named, select, shaped_like, sum_per_chain
+from torchsamp.mcmc._targets._bijections import bijection_onto
+from torchsamp.mcmc._targets._density import LogProb, evaluate
+from torchsamp.mcmc._targets._layout import is_transposed, join
 
 Constraints = Constraint | Mapping[str, Constraint] | None
 _Density = Callable[[dict[str, Tensor]], Tensor]

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.random import noise
-from torchsamp.mcmc._density import LogProb, evaluate, last_error
+from torchsamp.mcmc._adaptation._scale import ScaleTuner
 from torchsamp.mcmc._kernel import Kernel, Position, Transition
+from torchsamp.mcmc._kernels._tuned import TunedKernel, TunedState
 from torchsamp.mcmc._positions import named
-from torchsamp.mcmc._scale_tuning import ScaleTuner
 from torchsamp.mcmc._summary import refusal_problems
-from torchsamp.mcmc._tuned import TunedKernel, TunedState
+from torchsamp.mcmc._targets._density import LogProb, evaluate, last_error
 
 MOST_MOVES = 512
 _FEWEST_MOVES = 4

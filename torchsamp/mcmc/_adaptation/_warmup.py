@@ -12,12 +12,12 @@ import torch
 
 from torchsamp._core.arguments.precision import no_autocast
 from torchsamp._core.random.noise import Generator
-from torchsamp.mcmc import _metric as metric
+from torchsamp.mcmc._adaptation import _metric as metric
+from torchsamp.mcmc._adaptation._path import PathTuner
+from torchsamp.mcmc._adaptation._scale import ScaleTuner
 from torchsamp.mcmc._kernel import Transition
-from torchsamp.mcmc._path_tuning import PathTuner
+from torchsamp.mcmc._kernels._tuned import LOG_STEP_LIMIT, Move, TunedKernel, TunedState
 from torchsamp.mcmc._positions import select
-from torchsamp.mcmc._scale_tuning import ScaleTuner
-from torchsamp.mcmc._tuned import LOG_STEP_LIMIT, Move, TunedKernel, TunedState
 
 _POOL_FROM, _SCALE_UNTIL, _AVERAGE_FROM = 0.3, 0.8, 0.85
 _RESCUE_AT = (0.4, 0.55, 0.7)

@@ -7,15 +7,15 @@ from torch import Tensor
 
 from torchsamp._core.arguments.checks import check_flag, check_int
 from torchsamp._core.random import noise
-from torchsamp.mcmc._acceptance import Proposal
-from torchsamp.mcmc._density import LogProb
-from torchsamp.mcmc._integrator import Path, Phase, compiled_leapfrog, force_at, leapfrog
+from torchsamp.mcmc._adaptation._path import PathTuner
+from torchsamp.mcmc._adaptation._warmup import Warmup
 from torchsamp.mcmc._kernel import Step
-from torchsamp.mcmc._layout import normal_like
-from torchsamp.mcmc._path_tuning import PathTuner
-from torchsamp.mcmc._target import Constraints
-from torchsamp.mcmc._tuned import TunedKernel, TunedState
-from torchsamp.mcmc._warmup import Warmup
+from torchsamp.mcmc._kernels._acceptance import Proposal
+from torchsamp.mcmc._kernels._integrator import Path, Phase, compiled_leapfrog, force_at, leapfrog
+from torchsamp.mcmc._kernels._tuned import TunedKernel, TunedState
+from torchsamp.mcmc._targets._density import LogProb
+from torchsamp.mcmc._targets._layout import normal_like
+from torchsamp.mcmc._targets._target import Constraints
 
 _DIVERGENT_ENERGY = 1000.0
 _CHECK_EVERY = 16

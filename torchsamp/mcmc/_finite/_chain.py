@@ -14,9 +14,9 @@ from torchsamp._core.arguments.precision import no_autocast, widened
 from torchsamp._core.laws.following import FollowsParameters
 from torchsamp._core.random.discrete import categorical
 from torchsamp._core.random.noise import Generator
-from torchsamp.mcmc import _markov_graph as graph
-from torchsamp.mcmc._markov_paths import draw_paths
-from torchsamp.mcmc._markov_stationary import log_stationary, with_gradient
+from torchsamp.mcmc._finite import _graph as graph
+from torchsamp.mcmc._finite._paths import draw_paths
+from torchsamp.mcmc._finite._stationary import log_stationary, with_gradient
 
 _SUM_TOLERANCE = 1e-5
 

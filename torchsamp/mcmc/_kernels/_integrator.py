@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsamp._core.laws.law import should_validate
-from torchsamp.mcmc._density import is_invalid, is_numerical
+from torchsamp.mcmc._adaptation._metric import times
 from torchsamp.mcmc._kernel import Position
-from torchsamp.mcmc._metric import times
 from torchsamp.mcmc._positions import select
-from torchsamp.mcmc._target import Point, Target
+from torchsamp.mcmc._targets._density import is_invalid, is_numerical
+from torchsamp.mcmc._targets._target import Point, Target
 
 
 class Path(NamedTuple):

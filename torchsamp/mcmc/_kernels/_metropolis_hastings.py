@@ -13,9 +13,9 @@ from torchsamp._core.arguments.checks import check_callable
 from torchsamp._core.arguments.precision import no_autocast
 from torchsamp._core.laws.foreign import lent_to_global_stream
 from torchsamp._core.random.noise import Generator
-from torchsamp.mcmc._acceptance import decide
-from torchsamp.mcmc._density import LogProb, check_chains_apart, check_start, evaluate, is_invalid
 from torchsamp.mcmc._kernel import Kernel, Position, State, Transition
+from torchsamp.mcmc._kernels._acceptance import decide
+from torchsamp.mcmc._kernels._updates import by_name, new_value
 from torchsamp.mcmc._positions import (
     as_position,
     first,
@@ -26,7 +26,13 @@ from torchsamp.mcmc._positions import (
     sum_per_chain,
     working_copy,
 )
-from torchsamp.mcmc._updates import by_name, new_value
+from torchsamp.mcmc._targets._density import (
+    LogProb,
+    check_chains_apart,
+    check_start,
+    evaluate,
+    is_invalid,
+)
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchsamp.mcmc import _metric as metric
-from torchsamp.mcmc._scale_tuning import ScaleTuner
-from torchsamp.mcmc._tuned import Move, TunedState
+from torchsamp.mcmc._adaptation import _metric as metric
+from torchsamp.mcmc._adaptation._scale import ScaleTuner
+from torchsamp.mcmc._kernels._tuned import Move, TunedState
 
 _EARLY_LEAPFROGS = 3
 # ChEES is best for variances. On four well-whitened posteriors, 50% longer paths gave, at equal

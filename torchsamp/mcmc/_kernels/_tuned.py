@@ -13,11 +13,11 @@ from torchsamp._core.arguments.checks import check_callable, check_real
 from torchsamp._core.arguments.precision import no_autocast
 from torchsamp._core.random import noise
 from torchsamp._core.random.noise import Generator
-from torchsamp.mcmc._acceptance import Proposal, decide, forgiven
-from torchsamp.mcmc._density import LogProb, check_chains_apart, check_start
 from torchsamp.mcmc._kernel import Kernel, Position, State, Transition, check_state
+from torchsamp.mcmc._kernels._acceptance import Proposal, decide, forgiven
 from torchsamp.mcmc._positions import as_position, working_copy
-from torchsamp.mcmc._target import Constraints, Point, Target
+from torchsamp.mcmc._targets._density import LogProb, check_chains_apart, check_start
+from torchsamp.mcmc._targets._target import Constraints, Point, Target
 
 LOG_STEP_LIMIT = 40.0
 _DENSE_UP_TO = 100

@@ -6,13 +6,13 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchsamp._core.random import noise
-from torchsamp.mcmc._acceptance import Proposal
-from torchsamp.mcmc._density import is_invalid
+from torchsamp.mcmc._adaptation._metric import times
+from torchsamp.mcmc._adaptation._warmup import Warmup
 from torchsamp.mcmc._kernel import Step, Transition
-from torchsamp.mcmc._layout import normal_like
-from torchsamp.mcmc._metric import times
-from torchsamp.mcmc._tuned import TunedKernel, TunedState
-from torchsamp.mcmc._warmup import Warmup
+from torchsamp.mcmc._kernels._acceptance import Proposal
+from torchsamp.mcmc._kernels._tuned import TunedKernel, TunedState
+from torchsamp.mcmc._targets._density import is_invalid
+from torchsamp.mcmc._targets._layout import normal_like
 
 _PROBE_SHARE, _FEWEST_ROUNDS, _MOST_ROUNDS = 0.2, 4, 20
 

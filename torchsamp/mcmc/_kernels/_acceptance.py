@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.random import noise
-from torchsamp.mcmc._target import Point
+from torchsamp.mcmc._targets._target import Point
 
 _ROUNDING_STEPS = 32
 _ORDINARY_CLIMB = 10

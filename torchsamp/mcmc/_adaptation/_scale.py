@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsamp.mcmc import _metric as metric
-from torchsamp.mcmc._target import Point
-from torchsamp.mcmc._tuned import LOG_STEP_LIMIT, TunedState
+from torchsamp.mcmc._adaptation import _metric as metric
+from torchsamp.mcmc._kernels._tuned import LOG_STEP_LIMIT, TunedState
+from torchsamp.mcmc._targets._target import Point
 
 _FIRST_WINDOW, _WINDOW_GROWTH = 6, 1.2
 _WINDOW_POINTS, _WINDOW_ELEMENTS = 4096, 1 << 21  # bounds on what a window stores

@@ -13,8 +13,8 @@ from torchsamp._core.arguments.precision import no_autocast
 from torchsamp._core.laws.foreign import lent_to_global_stream
 from torchsamp._core.random.noise import Generator
 from torchsamp.mcmc._kernel import Kernel, Position, State, Step, Transition, check_state
+from torchsamp.mcmc._kernels._updates import by_name, new_value
 from torchsamp.mcmc._positions import as_position, first, working_copy
-from torchsamp.mcmc._updates import by_name, new_value
 
 Names = tuple[str, ...]
 

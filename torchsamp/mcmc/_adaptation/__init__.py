@@ -1,0 +1,1 @@
+"""Warm-up: the tuning of step sizes, the scale and the path length."""

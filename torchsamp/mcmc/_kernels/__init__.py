@@ -1,0 +1,1 @@
+"""The transitions that move the chains."""

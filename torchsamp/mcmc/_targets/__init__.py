@@ -1,0 +1,1 @@
+"""A user's density and its supports, as a function of unconstrained coordinates."""
