@@ -11,7 +11,7 @@ WORKERS ?= $(shell [ "$$(getconf _NPROCESSORS_ONLN)" -ge 2 ] && echo auto || ech
 ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PICTURE_EXAMPLES := bayesian_network copula_tails dirichlet_mixture gaussian_process random_matrices small_world
 
-.PHONY: demo test lint benchmarks docs pictures gpu-report
+.PHONY: demo test test-frameworks lint benchmarks docs pictures gpu-report
 # Targets share one environment, and benchmarks need the machine to themselves.
 .NOTPARALLEL:
 
@@ -22,6 +22,10 @@ demo: $(VENV)/.installed-examples
 test: $(VENV)/.installed-test
 	$(ONE_THREAD) $(RUN) pytest --numprocesses $(WORKERS) --maxprocesses 8 $(ARGS)
 	$(ONE_THREAD) $(RUN) pytest --numprocesses $(WORKERS) --maxprocesses 8 --device simulated $(ARGS)
+
+# Real trainers and loaders, which take long to install and import.
+test-frameworks: $(VENV)/.installed-frameworks
+	$(ONE_THREAD) $(RUN) pytest --numprocesses $(WORKERS) --maxprocesses 4 tests/frameworks $(ARGS)
 
 # mypy reads the types of what the examples and benchmarks import.
 lint: $(VENV)/.installed-test $(VENV)/.installed-lint

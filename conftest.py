@@ -14,6 +14,9 @@ os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 # Every model in the tests is built from a config.
 os.environ["HF_HUB_OFFLINE"] = "1"
 
+# `make test-frameworks` installs what these need, and names the folder.
+collect_ignore = ["tests/frameworks"]
+
 
 def pytest_addoption(parser):
     parser.addoption("--device", help="run the tests that take a device, on cuda, cpu or simulated")

@@ -13,16 +13,19 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*
 FENCE = re.compile(
     r"^ *(?P<fence>`{3,})(?P<language>\w*)[^\n]*\n(?P<code>.*?)^ *(?P=fence) *$", re.M | re.S
 )
+NEEDS_FRAMEWORK = re.compile(r"^ *(from|import) (sentence_transformers|torchdata|trl)\b", re.M)
 LINK = re.compile(r"\]\(([^)\s]+)[^)]*\)|^\[[^\]^]+\]: +(\S+)", re.M)
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 
 
-def run_python_blocks(page):
+def run_python_blocks(page, with_frameworks=False):
     text = page.read_text(encoding="utf-8")
     namespace = {"__name__": "__main__"}
     for block in FENCE.finditer(text):
-        if block["language"] == "python":
+        if block["language"] == "python" and (
+            with_frameworks or not NEEDS_FRAMEWORK.search(block["code"])
+        ):
             # Padded, so that a traceback gives the line of the page.
             padding = "\n" * text.count("\n", 0, block.start("code"))
             exec(compile(padding + textwrap.dedent(block["code"]), page, "exec"), namespace)
