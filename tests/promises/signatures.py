@@ -19,6 +19,7 @@ import torchsamp
 
 SNAPSHOT = Path(__file__).parent / "data" / "signatures.json"
 POSITIONAL = Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD
+FLAG = re.compile(r"^  (--[\w-]+)(?: \{(.*?)\})?", re.MULTILINE)
 
 
 def public_objects():
@@ -66,14 +67,15 @@ def _shown(default):
 
 
 def flags():
-    """Those of the examples, as their ``--help`` lists them."""
+    """Those of the examples, and the values to choose from, as their ``--help`` lists them."""
     for found in pkgutil.iter_modules(examples.__path__):
         module = importlib.import_module(f"examples.{found.name}{'.__main__' * found.ispkg}")
         if hasattr(module, "main"):
             with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
                 module.main(["--help"])
-            for flag in re.findall(r"^  (--[\w-]+)", text.getvalue(), re.MULTILINE):
-                yield f"examples.{found.name} {flag}"
+            for flag, choices in FLAG.findall(text.getvalue()):
+                for suffix in "", *(f" {each}" for each in choices.split(",") if each):
+                    yield f"examples.{found.name} {flag}{suffix}"
 
 
 def current():

@@ -20,15 +20,23 @@ def table(dtype=torch.float32, num_samples=16, rowwise=False, **options):
     return head, {"rowwise": rowwise}
 
 
+def nce():
+    return ts.nn.NCELoss(D, V, 16, sparse=True, learn_normalizer=True), {}
+
+
 RUNS = {
     "lazy_adamw": table,
     "lazy_adamw_rowwise": lambda: table(rowwise=True),
     "lazy_adamw_bfloat16": lambda: table(torch.bfloat16),
+    "lazy_adamw_float16": lambda: table(torch.float16),
+    "lazy_adamw_rowwise_bfloat16": lambda: table(torch.bfloat16, rowwise=True),
+    "learned_normalizer": nce,
     "learned_temperature": lambda: table(
         normalize=True, temperature=torch.nn.Parameter(torch.tensor(0.5))
     ),
     "auto": lambda: table(num_samples="auto"),
     "tower": lambda: (ts.nn.TowerSoftmaxLoss(torch.nn.Embedding(V, D), D, V, 16), {}),
+    "tower_auto": lambda: (ts.nn.TowerSoftmaxLoss(torch.nn.Embedding(V, D), D, V, "auto"), {}),
 }
 
 

@@ -7,7 +7,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from tests.promises import stored
+from tests.helpers.ranks import run_ranks
+from tests.promises import stored, stored_on_ranks
 
 
 @pytest.mark.parametrize("name", stored.RUNS)
@@ -18,3 +19,8 @@ def test_a_stored_run_goes_on_as_it_did(name):
     assert_close(model.state_dict(), state["model"], rtol=0, atol=0)
     assert_close(optimizer.state_dict()["state"], state["optimizer"]["state"], rtol=0, atol=0)
     assert_close(stored.train(model, optimizer, range(4)), state["later"])
+
+
+def test_a_stored_class_parallel_run_goes_on_as_it_did():
+    later = torch.load(stored_on_ranks.FOLDER / "later.state")
+    assert_close(run_ranks(stored_on_ranks.resume), later, rtol=1e-4, atol=0)
