@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import special, stats
 
-from tests.helpers.laws import DRAWS, assert_cdf, assert_mean, assert_pmf
+from tests.helpers.laws import DRAWS, assert_cdf, assert_mean, assert_pmf, assert_rates
 from torchsamp._core.random import noise
 from torchsamp._core.random.chunks import draw_in_chunks
 from torchsamp._core.random.discrete import categorical
@@ -48,6 +48,20 @@ def test_random_bytes(device):
     draws = noise.random_bytes((DRAWS + 1, 3), device, None).long()
     assert_pmf(draws.flatten(), np.full(256, 1 / 256))
     assert_pmf((draws[:, 0] >> 4) * 16 + (draws[:, 1] & 15), np.full(256, 1 / 256))
+
+
+@pytest.mark.parametrize("is_traced", [False, True])
+@pytest.mark.parametrize("bits", [1, 16, 17, 33, 62])
+def test_every_bit_of_an_integer_is_fair_and_its_own(bits, is_traced, device, monkeypatch):
+    monkeypatch.setattr(noise, "is_traced", lambda: is_traced)
+    assert noise.integers(bits, (), device, None).shape == ()
+    assert noise.integers(bits, (3, 0), device, None).shape == (3, 0)
+    draws = noise.integers(bits, (5000, 2), device, None).cpu().view(-1, 1)
+    assert not (draws >> bits).any()
+    digits = (draws >> torch.arange(bits)) & 1 == 1
+    for events in digits, digits[:, 16:] ^ digits[:, :-16]:
+        if events.numel():
+            assert_rates(events, torch.full(events.shape[1:], 0.5))
 
 
 def test_few_gamma_draws_without_a_boost(dtype):

@@ -26,6 +26,8 @@ _SPLIT_FROM = 8 * CHUNK_ELEMENTS  # below this, waking the threads costs as much
 _SPLIT_AGAIN_FROM = 16 * CHUNK_ELEMENTS  # inside a chunk; only a single huge draw is this large
 _MANY_ROWS = 4096
 _PACKED_WIDTH = 24
+# Other devices draw 16 bits at a time. Before torch 2.13, MPS draws every integer in 32 bits.
+_DRAWS_64_BITS = ("cpu", "cuda")
 
 
 def words(shape: Sequence[int], device: torch.device, generator: Generator) -> Tensor:
@@ -35,6 +37,10 @@ def words(shape: Sequence[int], device: torch.device, generator: Generator) -> T
     if isinstance(generator, Stream) and 0 not in shape:
         bits = generator.bits.integers(0, 2**64, tuple(shape), np.uint64)
         return torch.from_numpy(bits.view(np.int64))
+    if device.type not in _DRAWS_64_BITS:
+        quarters = torch.empty(4 * math.prod(shape), dtype=torch.int16, device=device)
+        quarters.random_(-(2**15), 2**15, generator=generator)
+        return quarters.view(torch.int64).view(tuple(shape))
     bits64 = torch.empty(tuple(shape), dtype=torch.int64, device=device)
     return bits64.random_(-(2**63), None, generator=generator)
 
@@ -48,7 +54,11 @@ def random_bytes(shape: Sequence[int], device: torch.device, generator: Generato
 
 def integers(bits: int, shape: Sequence[int], device: torch.device, generator: Generator) -> Tensor:
     """Uniform int64 draws below ``2**bits``, for at most 62 bits."""
-    if isinstance(generator, Stream) or _should_split(shape, device, generator):
+    is_too_wide = bits > 16 and device.type not in _DRAWS_64_BITS
+    if is_too_wide and is_traced():  # a tracer cannot view quarters as words
+        high = integers(bits - 16, shape, device, generator)
+        return (high << 16) | integers(16, shape, device, generator)
+    if is_too_wide or isinstance(generator, Stream) or _should_split(shape, device, generator):
         return words(shape, device, generator).bitwise_and_((1 << bits) - 1)
     return torch.randint(1 << bits, tuple(shape), device=device, **_keyword(generator))
 
