@@ -132,11 +132,12 @@ def test_a_singular_matrix_breaks_the_graph_or_gives_nan():
     def draw(matrix):
         return ts.distributions.MultivariateNormal(torch.zeros(2), matrix).rsample()
 
-    twins = torch.compile(draw, backend="aot_eager")(torch.ones(2, 2))
-    assert_close(twins[0], twins[1])
+    singular = torch.tensor([[1.0, 0.0], [0.0, 0.0]])  # its last pivot is 0 however LAPACK rounds
+    free, fixed = torch.compile(draw, backend="aot_eager")(singular)
+    assert abs(free) > 0 == fixed
     torch.compiler.reset()
-    assert whole(draw)(torch.ones(2, 2)).isnan().all()
-    draws = torch.vmap(draw, randomness="different")(torch.stack([torch.ones(2, 2), torch.eye(2)]))
+    assert whole(draw)(singular).isnan().all()
+    draws = torch.vmap(draw, randomness="different")(torch.stack([singular, torch.eye(2)]))
     assert draws.isnan().tolist() == [[True, True], [False, False]]
 
 

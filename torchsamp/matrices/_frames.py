@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.arguments.parameters import Placement
+from torchsamp._core.quirks.devices import is_apple
 from torchsamp._core.random.noise import Generator, normal
 
 # Added to each vector's first entry, so that an all-zero draw still has a direction. It is below
@@ -20,24 +21,24 @@ def by_qr(
     shape: torch.Size, n: int, k: int, special: bool, like: Placement, generator: Generator
 ) -> Tensor:
     """The QR factor of a Gaussian matrix for which R has a positive diagonal (Mezzadri, 2007)."""
-    packed, scales = torch.geqrf(_gaussian((*shape, n, k), like, generator))
+    packed, scales = torch.geqrf(_to_factorize((*shape, n, k), like, generator))
     # LAPACK's R has a real diagonal, also for complex input.
     signs = _signs(packed.diagonal(0, -2, -1).real)
     if special:  # a scale of 0 stands for the identity, any other for a reflection
         signs[..., -1].mul_(signs.where(scales == 0, -signs).prod(-1))
-    return _assemble(packed, scales, signs)
+    return _assemble(packed, scales, signs).to(like.device)
 
 
 def by_plain_qr(
     shape: torch.Size, n: int, k: int, special: bool, like: Placement, generator: Generator
 ) -> Tensor:
     """`by_qr`, using only operations that vmap and the compiler support."""
-    frames, triangle = torch.linalg.qr(_gaussian((*shape, n, k), like, generator))
+    frames, triangle = torch.linalg.qr(_to_factorize((*shape, n, k), like, generator))
     frames = frames * torch.where(triangle.diagonal(0, -2, -1).real < 0, -1, 1).unsqueeze(-2)
-    if not special:
-        return frames
-    signs = torch.linalg.slogdet(frames).sign[..., None, None]
-    return torch.cat([frames[..., :-1], frames[..., -1:] * signs], -1)
+    if special:
+        signs = torch.linalg.slogdet(frames).sign[..., None, None]
+        frames = torch.cat([frames[..., :-1], frames[..., -1:] * signs], -1)
+    return frames.to(like.device)
 
 
 def by_reflections(
@@ -148,6 +149,12 @@ def _gaussian(shape: tuple[int, ...], like: Placement, generator: Generator) -> 
         return normal(shape, like, generator)
     parts = Placement(torch.empty(0, dtype=like.dtype).real.dtype, like.device)
     return torch.view_as_complex(normal((*shape, 2), parts, generator))
+
+
+def _to_factorize(shape: tuple[int, ...], like: Placement, generator: Generator) -> Tensor:
+    """Gaussian matrices, on the CPU if the device is Apple's, which lacks ``geqrf``."""
+    noise = _gaussian(shape, like, generator)
+    return noise.cpu() if is_apple(like.device) else noise
 
 
 def _gaussian_trapezoid(

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsamp._core.arguments.checks import Shape, check_choice, check_int, check_shape
 from torchsamp._core.arguments.parameters import Device, Placement, place
 from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.quirks.devices import is_apple
 from torchsamp._core.quirks.eager import is_traced
 from torchsamp._core.random.chunks import draw_in_chunks
 from torchsamp._core.random.noise import Generator
@@ -169,10 +170,12 @@ def _fastest_route(count: int, n: int, k: int, like: Placement) -> Callable[...,
 
 def _batched_route(count: int, n: int, k: int, like: Placement) -> Callable[..., Tensor]:
     """For accelerators, where ``householder_product`` is one call of the solver for each matrix."""
-    if count <= 1:
+    if count <= 1 and not is_apple(like.device):
         return by_qr
     if k <= 4 and n <= 16:
         return across_batch
+    if is_apple(like.device):  # whose products are exact, and whose triangular solve is real
+        return by_qr if like.dtype.is_complex else by_panels
     return by_panels if _has_exact_products(like.device) else _by_panels_in_float64
 
 
@@ -186,7 +189,7 @@ def _by_panels_in_float64(
 
 def _has_exact_products(device: torch.device) -> bool:
     """False where ``set_float32_matmul_precision`` may let matrix products round their inputs."""
-    backends = {"cpu": [torch.backends.mkldnn], "cuda": [torch.backends.cuda], "mps": []}
+    backends = {"cpu": [torch.backends.mkldnn], "cuda": [torch.backends.cuda]}
     return all(
         getattr(getattr(each, "matmul", None), "fp32_precision", None) in ("none", "ieee")
         for each in backends.get(device.type, [torch.backends.mkldnn, torch.backends.cuda])

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchsamp._core.arguments.arrays import is_array_like, to_array
 from torchsamp._core.arguments.precision import working_dtype
+from torchsamp._core.quirks.devices import require_float64
 from torchsamp._core.quirks.eager import is_traced
 
 TensorLike = Tensor | np.ndarray | float | Sequence[Any]
@@ -44,6 +45,8 @@ def as_tensor(name: str, value: TensorLike, dtype: torch.dtype | None, device: D
         torch.strided,
     ):
         return value
+    if dtype is torch.float64 and isinstance(device, torch.device):
+        require_float64(device)
     if isinstance(value, (list, tuple)) and any(isinstance(item, Tensor) for item in value):
         items = [as_tensor(name, item, dtype, device) for item in value]
         if len({item.shape for item in items}) == 1:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsamp._core.quirks.devices import has_float64, require_float64
 from torchsamp._core.quirks.eager import is_traced
 
 
@@ -61,7 +62,13 @@ def cast_finite(draws: Tensor, dtype: torch.dtype, *, overwrite: bool = False) -
 
 def widened(values: Tensor) -> Tensor:
     """In float64 where the device has it, for terms that are large and cancel."""
-    return values if values.is_mps else values.double()
+    return values.double() if has_float64(values.device) else values
+
+
+def as_float64(values: Tensor) -> Tensor:
+    """For work that float32 cannot do."""
+    require_float64(values.device)
+    return values.double()
 
 
 def added(draws: Tensor, shift: Tensor) -> Tensor:
