@@ -1,12 +1,13 @@
 """The whole step of the README's example: forward, backward, clipping and the optimiser."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor, nn
 
-from benchmarks.harness.rows import Call, Row, Setup, Speed, scaling
+from benchmarks.harness.rows import OURS, Call, Row, Setup, Speed
 from benchmarks.topics import _heads as heads
 from benchmarks.topics._heads import Size, lazy_adamw, sampled
 from torchsamp.optim import LazyAdamW
@@ -25,6 +26,23 @@ def dense_update(make: Callable[[list[Tensor]], torch.optim.Optimizer]) -> Setup
         return make(parameters).step
 
     return setup
+
+
+def mean_step(name: str, lr: float, weight_decay: float, at_most: float | None = None) -> Speed:
+    """A call is all the steps from one of the optimiser's passes over the table to the next."""
+    steps = round(math.log1p(0.01) / (lr * weight_decay))
+
+    def update(parameters: list[Tensor]) -> Call:
+        return LazyAdamW(
+            parameters, lr, weight_decay=weight_decay, max_grad_norm=heads.MAX_NORM
+        ).step
+
+    def setup(classes: int, dtype: torch.dtype, device: torch.device) -> Call:
+        step = sampled(SIZE._replace(classes=classes), update)(dtype, device)
+        return lambda: [step() for _ in range(steps)]
+
+    peers = {f"{OURS} at 100,000": partial(setup, 100_000)}
+    return Speed(name, partial(setup, 3_000_000), peers, at_most=at_most, work=len, budget=3)
 
 
 TITLE = "Whole steps ({:,} rows, d = {}, V = {:,}, k = {:,})".format(*SIZE)
@@ -58,13 +76,8 @@ ROWS: list[Row] = [
         sampled(SIZE, lazy_adamw),
         {"fused `AdamW`": sampled(SIZE, heads.fused_adamw, sparse=False)},
     ),
-    scaling(
-        "At V = 3,000,000",
-        lambda classes: sampled(SIZE._replace(classes=classes), lazy_adamw),
-        small=100_000,
-        large=3_000_000,
-        at_most=1.3,
-    ),
+    mean_step("Mean step at V = 3,000,000", lr=1e-3, weight_decay=1e-2, at_most=1.3),
+    mean_step("The same with `lr * weight_decay` = 1e-3", lr=1e-2, weight_decay=0.1),
     Speed(
         "`LazyAdamW` alone, on 72 dense tensors",
         dense_update(LazyAdamW),

@@ -320,6 +320,8 @@ def test_accumulation_under_a_grad_scaler_equals_dense_training():
         ({"betas": 0.9}, "betas must be a pair"),
         ({"betas": (0.9, 1.0)}, "betas must be at least 0 and below 1"),
         ({"max_grad_norm": 0}, "max_grad_norm must be positive"),
+        ({"max_lag": -0.01}, "max_lag must be"),
+        ({"max_lag": "1%"}, "max_lag must be"),
         ({"rowwise": "yes"}, "rowwise must be"),
     ],
 )

@@ -40,10 +40,11 @@ RUNS = {
 }
 
 
-def build(name):
+def build(name, **optimizer_options):
     head, options = RUNS[name]()
     body = torch.nn.Linear(D, D, dtype=next(head.parameters()).dtype)
     model = torch.nn.ModuleDict({"body": body, "head": head})
+    options |= optimizer_options
     return model, ts.optim.LazyAdamW(model.parameters(), 0.05, weight_decay=0.1, **options)
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.ranks.clipping import is_slice
+from torchsamp.optim import _clocks
 
 
 def fit_rows(state: dict[str, Any], parameter: Tensor) -> None:
@@ -22,5 +23,5 @@ def fit_rows(state: dict[str, Any], parameter: Tensor) -> None:
         if isinstance(value, Tensor) and value.dim() > 0:
             new = value.new_zeros(added, *value.shape[1:])
             if name == "row_clocks":  # new rows have missed no decay
-                new[:, 0], new[:, 1] = state["moment_clock"], state["weight_clock"]
+                new.copy_(_clocks.now(state))
             state[name] = torch.cat([value, new])

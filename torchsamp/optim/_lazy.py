@@ -1,9 +1,4 @@
-"""The rule for sparse gradients: AdamW without a first moment, decaying each row when it is used.
-
-Two clocks sum the log of every step's decay factor, one for the second moment and one for the
-weights. A row records both when it is updated. The decay that it has missed since is the
-exponential of the difference, even if the learning rate, ``betas`` or ``weight_decay`` has changed.
-"""
+"""The rule for sparse gradients: AdamW without a first moment, decaying a row when it is used."""
 
 import math
 from collections.abc import Iterator
@@ -16,11 +11,9 @@ from torchsamp._core.arguments.precision import is_half, working_dtype
 from torchsamp._core.numerics.sparse_rows import Touched
 from torchsamp._core.quirks.capture import refuse_capture
 from torchsamp._core.random.chunks import chunk_limit
+from torchsamp.optim import _clocks
 from torchsamp.optim._growth import fit_rows
 from torchsamp.optim._rounding import round_at_random, round_keeping_remainder
-
-_CLOCKS = "moment_clock", "weight_clock"
-_LEAST_DECAY = 1e-50  # acts as 0 in float32, but has a finite logarithm
 
 
 def is_lazy(state: dict[str, Any]) -> bool:
@@ -52,11 +45,10 @@ def check(parameter: Tensor, group: dict[str, Any]) -> None:
 class Rows:
     """A parameter and its lazy state. ``index`` is its position in the optimiser."""
 
-    _source: Tensor | None = None
-
     def __init__(self, parameter: Tensor, state: dict[str, Any], index: int) -> None:
         self._parameter, self._state, self._index = parameter, state, index
         self._dtype = working_dtype(parameter.dtype)
+        self._source: Tensor | None = None  # see `Touched`; only during a step
         if is_lazy(state):
             self._fit_state()
 
@@ -67,10 +59,8 @@ class Rows:
         if not is_lazy(state):
             self._start(group["rowwise"])
         lr, beta = float(group["lr"]), float(group["betas"][1])
-        decays = beta, 1 - lr * group["weight_decay"]
         state["step"] += 1
-        for clock, decay in zip(_CLOCKS, decays, strict=True):
-            state[clock] += math.log(max(decay, _LEAST_DECAY))
+        _clocks.tick(state, beta, 1 - lr * group["weight_decay"])
         root_bias = math.sqrt(1 - beta ** state["step"])  # Adam's correction for starting at 0
         generator = self._rounding_stream(catching_up=False)
         for rows, block in self._blocks() if ids is None else [(ids, slice(None))]:
@@ -84,6 +74,27 @@ class Rows:
             self._store(state["exp_avg_sq"], rows, moment)
             divisor = moment.sqrt_().add_(group["eps"] * root_bias)
             self._write(rows, weights.addcdiv_(values, divisor, value=-lr * root_bias), generator)
+        self._source = None
+
+    def limit_lag(self, max_lag: float, since: float) -> None:
+        """Decay all rows if the clock passed a multiple of ``log(1 + max_lag)`` after ``since``.
+
+        That depends on the clock alone, so replicas, slices and resumed runs do it at the same
+        steps. The moments are left behind, since nothing else reads them.
+        """
+        state, parameter, period = self._state, self._parameter, math.log1p(max_lag)
+        clock = state["weight_clock"]
+        if since == clock or (period > 0 and -since // period == -clock // period):
+            return
+        if not is_half(parameter):  # in place, which saves copying the rows out and back
+            missed = _clocks.collect_weight_decay(state, slice(None), self._dtype)
+            parameter.mul_(missed.view(row_shape(parameter)))
+            return
+        generator = self._rounding_stream(catching_up=True)
+        for rows, block in self._blocks():
+            weights = self._weights(rows)
+            missed = _clocks.collect_weight_decay(state, block, self._dtype)
+            self._write(rows, weights.mul_(missed.view(row_shape(weights))), generator)
 
     def catch_up(self) -> None:
         generator = self._rounding_stream(catching_up=True)
@@ -102,8 +113,8 @@ class Rows:
         elif moment.shape != shape:
             moment = moment.flatten(1).mean(1).view(shape)
         state.pop("exp_avg", None)
-        state.update(dict.fromkeys(_CLOCKS, 0.0), step=int(state.get("step", 0)), exp_avg_sq=moment)
-        state["row_clocks"] = parameter.new_zeros(len(parameter), 2, dtype=torch.float64)
+        state.update(step=int(state.get("step", 0)), exp_avg_sq=moment)
+        _clocks.start(state, parameter)
         self._fit_state()
 
     def _fit_state(self) -> None:
@@ -125,18 +136,17 @@ class Rows:
 
     def _read(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Up-to-date copies of the rows' weights and second moments, which must be written back."""
-        state = self._state
-        # Packing both clocks into one complex scalar avoids sending a tensor to the device.
-        now = complex(*(state[clock] for clock in _CLOCKS))
-        row_clocks = torch.view_as_complex(state["row_clocks"])
-        missed = torch.view_as_real(row_clocks.take(rows).sub_(now)).to(self._dtype)
-        row_clocks.index_fill_(0, rows, now)
-        weights = self._parameter.index_select(0, rows).to(self._dtype)
-        if "remainder" in state:
-            weights += state["remainder"].index_select(0, rows)
-        moment_decay, weight_decay = missed.neg_().exp_().view(*row_shape(weights), 2).unbind(-1)
-        moment = state["exp_avg_sq"].index_select(0, rows)
+        weights = self._weights(rows)
+        missed = _clocks.collect(self._state, rows, self._dtype)
+        moment_decay, weight_decay = missed.view(*row_shape(weights), 2).unbind(-1)
+        moment = self._state["exp_avg_sq"].index_select(0, rows)
         return weights.mul_(weight_decay), moment.mul_(moment_decay)
+
+    def _weights(self, rows: Tensor) -> Tensor:
+        weights = self._parameter.index_select(0, rows).to(self._dtype)
+        if "remainder" in self._state:
+            weights += self._state["remainder"].index_select(0, rows)
+        return weights
 
     def _write(self, rows: Tensor, weights: Tensor, generator: torch.Generator | None) -> None:
         dtype = self._parameter.dtype

@@ -13,12 +13,15 @@ from torchsamp._core.arguments.precision import working_dtype
 from torchsamp._core.numerics.sparse_rows import RowSums, Touched
 from torchsamp._core.quirks.eager import eager
 from torchsamp._core.ranks.clipping import clipping_factor, joint_norm, scale_
-from torchsamp.optim import _dense, _lazy
+from torchsamp.optim import _clocks, _dense, _lazy
 from torchsamp.optim._growth import fit_rows
 
 Group = dict[str, Any]
 
-_OPTIONS = "lr", "betas", "eps", "weight_decay", "max_grad_norm", "rowwise", "sparse"
+_OPTIONS = "lr", "betas", "eps", "weight_decay", "max_grad_norm", "rowwise", "sparse", "max_lag"
+# A group holds "max_lag" only if it differs from this, because torch.distributed.checkpoint refuses
+# a checkpoint that lacks any of a group's keys, and stored ones lack this one.
+_MAX_LAG = 0.01
 
 
 class _Work(NamedTuple):
@@ -44,7 +47,8 @@ class LazyAdamW(torch.optim.Optimizer):
             - \frac{\gamma \, g_t}{\sqrt{v_t / (1 - \beta_2^t)} + \epsilon}
 
     A row without a gradient only decays, and that is done lazily. It gets both decays for the steps
-    that it missed when it is next touched, or on `catch_up`.
+    that it missed when it is next touched. Now and then a step decays the weights of all rows, so
+    that none is more than ``max_lag`` behind.
 
     Half-precision parameters have float32 state, and do not lose updates below their precision.
 
@@ -59,6 +63,9 @@ class LazyAdamW(torch.optim.Optimizer):
         max_grad_norm: Clip the joint norm of all groups' gradients to this. The norm includes all
             ranks' slices of a `ShardedSampledSoftmaxLoss`, which makes `step` a collective.
         rowwise: Whether a lazy parameter keeps one second moment for each row, not each element.
+        max_lag: The share by which an idle row's weights may be too large after a step, or ``None``
+            for no bound. It costs a pass over each table every ``max_lag / (lr * weight_decay)``
+            steps.
 
     Attributes:
         grad_norm: The last step's joint norm before clipping, or ``None`` without a limit.
@@ -69,7 +76,6 @@ class LazyAdamW(torch.optim.Optimizer):
         >>> optimizer = ts.optim.LazyAdamW(model.parameters(), max_grad_norm=1.0)
         >>> head(body(torch.randn(32, 8)), torch.randint(50_000, (32,))).backward()
         >>> optimizer.step()
-        >>> optimizer.catch_up()  # before evaluating or exporting
     """
 
     grad_norm: Tensor | None = None
@@ -84,11 +90,19 @@ class LazyAdamW(torch.optim.Optimizer):
         *,
         max_grad_norm: float | None = None,
         rowwise: bool = False,
+        max_lag: float | None = _MAX_LAG,
     ) -> None:
         defaults: Group = {"lr": lr, "betas": betas, "eps": eps, "weight_decay": weight_decay}
         defaults |= {"max_grad_norm": max_grad_norm, "rowwise": rowwise, "sparse": False}
+        if max_lag != _MAX_LAG:
+            defaults["max_lag"] = max_lag
         _check_options(defaults)
         super().__init__(params, defaults)
+        self._kept_lags: dict[Tensor, float | None] = {}  # the bound of each parameter's last step
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # which `load_state_dict` calls too
+        self._kept_lags = {}
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a group of parameters, with any options that differ from the constructor's."""
@@ -112,7 +126,14 @@ class LazyAdamW(torch.optim.Optimizer):
         for group, (dense, lazy) in zip(self.param_groups, work, strict=True):
             _dense.step(dense, group)
             for parameter, values, ids, index in lazy:
-                _lazy.Rows(parameter, self.state[parameter], index).step(ids, values, group)
+                state, max_lag = self.state[parameter], group.get("max_lag", _MAX_LAG)
+                rows, since = _lazy.Rows(parameter, state, index), state.get("weight_clock", 0.0)
+                if since and max_lag is not None and max_lag != self._kept_lags.get(parameter):
+                    since = _clocks.oldest(state)  # earlier steps may have had a looser bound
+                rows.step(ids, values, group)
+                if max_lag is not None:
+                    rows.limit_lag(float(max_lag), since)
+                self._kept_lags[parameter] = max_lag
         return loss
 
     @torch.inference_mode(False)  # state made in an evaluation loop must stay writable
@@ -120,8 +141,8 @@ class LazyAdamW(torch.optim.Optimizer):
     def catch_up(self) -> None:
         """Give every row the decay of the steps it has missed, in one pass over each table.
 
-        Call it before evaluating, averaging or exporting weights that were trained with weight
-        decay. A checkpoint that includes this optimiser's ``state_dict`` resumes without it.
+        That removes what ``max_lag`` allows. A checkpoint that includes this optimiser's
+        ``state_dict`` resumes without it.
         """
         for index, parameter in enumerate(self._parameters()):
             if _lazy.is_lazy(self.state.get(parameter, {})):
@@ -142,7 +163,10 @@ class LazyAdamW(torch.optim.Optimizer):
             if len(stored["param_groups"]) != len(self.param_groups):
                 return stored  # for torch to refuse
             pairs = zip(self.param_groups, stored["param_groups"], strict=True)
-            groups = [{name: own[name] for name in _OPTIONS} | group for own, group in pairs]
+            groups = [
+                {name: own[name] for name in _OPTIONS if name in own} | group
+                for own, group in pairs
+            ]
             for group in groups:
                 _check_options(group)
             ids = [id_ for group in groups for id_ in group["params"]]
@@ -207,9 +231,10 @@ def _restored(stored: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
         )
     state = dict(stored)
     for name, value in stored.items():
-        if isinstance(value, Tensor) and name != "step":
-            dtype = torch.float64 if name == "row_clocks" else working_dtype(parameter.dtype)
-            state[name] = value.to(parameter.device, dtype, copy=True)
+        if name == "row_clocks":
+            state[name] = _clocks.restored(value, parameter.device)
+        elif isinstance(value, Tensor) and name != "step":
+            state[name] = value.to(parameter.device, working_dtype(parameter.dtype), copy=True)
     step = int(stored["step"])
     state["step"] = step if _lazy.is_lazy(state) else _dense.step_count(step, parameter)
     return state
@@ -226,6 +251,8 @@ def _check_options(group: Group) -> None:
     limit = group["max_grad_norm"]
     if limit is not None and limit != math.inf and check_real("max_grad_norm", limit) <= 0:
         raise ValueError(f"max_grad_norm must be positive, or None for no clipping, got {limit}")
+    if group.get("max_lag") not in (None, math.inf):
+        check_real("max_lag", group["max_lag"], 0)
     for name in "rowwise", "sparse":
         check_flag(name, group[name])
     for name in "amsgrad", "maximize":
