@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from tests.helpers.laws import assert_cdf
 from torchsamp import mcmc
-from torchsamp.mcmc import _integrator
+from torchsamp.mcmc._kernels import _integrator
 
 KINDS = [
     mcmc.RandomWalk,
