@@ -12,11 +12,13 @@ from typing import Any, NoReturn
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsamp.nn._stages._logits import LogitForm
 from torchsamp.nn._stages._products import operand_dtype
 from torchsamp.nn._stages._vectors import Table
+
+IGNORED = -100  # the label that transformers and its trainers skip
 
 
 class UnsupportedModelError(ValueError):
@@ -27,23 +29,47 @@ def refuse(what: str) -> NoReturn:
     raise UnsupportedModelError(f"patch_transformers cannot sample this model's loss: {what}")
 
 
+class Layer:
+    """The output layer's parameters at one call, and the dtype that autocast then asked for.
+
+    It is no dataclass or tuple. FSDP2 hooks each tensor that it finds in those, and a hook on a
+    parameter would never be freed.
+    """
+
+    def __init__(self, weight: Tensor, bias: Tensor | None, operands: torch.dtype | None) -> None:
+        self.weight, self.bias, self.operands = weight, bias, operands
+
+
 @dataclass(frozen=True, eq=False)
 class DeferredLogits:
     """``inner * (hidden @ weight.T + bias)``, and then ``outer * tanh`` of that if it is set."""
 
     hidden: Tensor
-    weight: Tensor
-    bias: Tensor | None
+    layer: Layer
     loss: Callable[..., Tensor]  # takes the place of cross_entropy
     inner: float = 1.0
     outer: float | None = None
+
+    @classmethod
+    def of_layer(
+        cls, layer: nn.Linear, hidden: Tensor, loss: Callable[..., Tensor]
+    ) -> "DeferredLogits":
+        return cls(hidden, Layer(layer.weight, layer.bias, operand_dtype(layer.weight)), loss)
+
+    @property
+    def weight(self) -> Tensor:
+        return self.layer.weight
+
+    @property
+    def bias(self) -> Tensor | None:
+        return self.layer.bias
 
     def table(self) -> Table:
         if self.inner <= 0 or (self.outer is not None and self.outer <= 0):
             refuse("it multiplies its logits by a number that is not positive")
         temperature = 1 / (self.inner * (self.outer or 1))
         temperature = 1.0 if abs(temperature - 1) < 1e-12 else temperature  # c / c may round
-        form = LogitForm(False, temperature, self.outer, operands=operand_dtype(self.weight))
+        form = LogitForm(False, temperature, self.outer, operands=self.layer.operands)
         return Table(self.weight, self.bias, form=form)
 
     @property
@@ -74,8 +100,8 @@ class DeferredLogits:
         is_bias = isinstance(bias, Tensor) and bias.shape[-1:] == (bias.numel(),) == self.shape[-1:]
         if not is_bias or self.inner != 1 or self.outer is not None:
             refuse("it adds something other than a bias to its logits")
-        bias = bias.flatten()
-        return replace(self, bias=bias if self.bias is None else self.bias + bias)
+        bias = bias.flatten() if self.bias is None else self.bias + bias.flatten()
+        return replace(self, layer=Layer(self.weight, bias, self.layer.operands))
 
     __radd__ = __add__
 

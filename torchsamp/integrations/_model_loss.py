@@ -5,13 +5,14 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchsamp._core.arguments.precision import working_dtype
-from torchsamp._core.quirks.eager import eager
 from torchsamp.integrations._deferred import DeferredLogits, refuse
 from torchsamp.integrations._proposal import PredictionSampler, num_probe_rows
 from torchsamp.nn import SampledSoftmaxLoss, UniformSampler
+from torchsamp.nn._all_classes import _blocks
 from torchsamp.nn._all_classes._sampling_error import likeliest
 from torchsamp.nn._losses._auto import AUTO, initial_num_samples, measure_need, warn_of_cap
-from torchsamp.nn._stages._batch import NO_TARGET, Batch, make_batch
+from torchsamp.nn._stages._batch import Batch, make_batch
+from torchsamp.nn._stages._reduce import reduce
 from torchsamp.nn._stages._vectors import Table
 from torchsamp.nn._workarounds._checkpoint_replay import ReplayLog
 from torchsamp.nn._workarounds._data_parallel import data_parallel_groups
@@ -26,40 +27,44 @@ class ModelLoss:
     def __init__(self, num_samples: Any, options: dict[str, Any], weight: Tensor) -> None:
         self._num_samples, self._options = num_samples, options
         self._is_auto, self._replay_log = num_samples == AUTO, ReplayLog()
-        self._head = self._make_head(weight)
+        self._head = _meta_head(weight, num_samples, options)
 
-    @eager
-    def __call__(
+    def exact(
         self,
         logits: DeferredLogits,
         target: Tensor,
-        *,
-        model: nn.Module,
-        num_items: Any,
-        ignore_index: int = NO_TARGET,
-        reduction: str = "mean",
-        **others: Any,
+        ignore_index: int,
+        reduction: str,
+        label_smoothing: float,
     ) -> Tensor:
-        for name, value in others.items():
-            if isinstance(value, Tensor) or value:
-                refuse(f"it passes {name} to cross_entropy")
-        if logits.hidden.dim() != 2 or target.is_floating_point():
-            refuse("it does not give cross_entropy one row of logits for each label")
-        if logits.weight.untyped_storage().size() == 0:
-            refuse(
-                "FSDP frees its output layer too early; shard that with reshard_after_forward=False"
-            )
-        if self._head.weight.shape != logits.weight.shape:  # after resize_token_embeddings
-            self._head = self._make_head(logits.weight)
-        head, device = self._head, logits.weight.device
-        table = logits.table()._replace(sparse=head.sparse)
+        """The model's own loss for evaluation, in bounded memory and without the options."""
+        table, hidden, target = _on_one_device(logits, target)
+        if label_smoothing:
+            options = {"label_smoothing": label_smoothing, "ignore_index": ignore_index}
+            head = _meta_head(table.weight, 1, {"exact": True, **options})
+            return head._train_on(table, hidden, target, reduction)
+        batch = make_batch(hidden, target, table.weight, len(table.weight), ignore_index)
+        return reduce(batch, _blocks.softmax(batch, table), reduction)
+
+    def __call__(
+        self,
+        model: nn.Module,
+        logits: DeferredLogits,
+        target: Tensor,
+        ignore_index: int,
+        reduction: str,
+        label_smoothing: float,
+    ) -> Tensor:
+        """The training loss. A ``label_smoothing`` other than 0 replaces the option."""
+        table, hidden, target = _on_one_device(logits, target)
+        if self._head.weight.shape != table.weight.shape:  # after resize_token_embeddings
+            self._head = _meta_head(table.weight, self._num_samples, self._options)
+        head = self._head
+        head.ignore_index = ignore_index
+        head.label_smoothing = label_smoothing or self._options.get("label_smoothing", 0.0)
+        table = table._replace(sparse=head.sparse)
         if table.sparse:
-            exchange_if_needed(device)
-        hidden = logits.hidden.to(device, working_dtype(logits.dtype))  # as the model's loss is
-        target, head.ignore_index = target.to(device), ignore_index
-        # Some models take a mean even when the trainer has counted the labels.
-        divides = reduction == "mean" and num_items is not None
-        reduction = "sum" if divides else reduction
+            exchange_if_needed(hidden.device)
         batch = make_batch(hidden, target, table.weight, head.num_classes, ignore_index)
         sampler = self._options.get("sampler")
         if sampler is None and not head.exact:
@@ -70,12 +75,8 @@ class ModelLoss:
             )
         if isinstance(sampler, PredictionSampler):
             candidates = sampler._sample_for(batch, head.num_samples, None)
-            loss = head._sampled_loss(batch, table, candidates, reduction)
-        else:
-            loss = head._train_on(table, hidden, target, reduction)
-        if not divides:
-            return loss
-        return loss / (num_items.to(device) if isinstance(num_items, Tensor) else num_items)
+            return head._sampled_loss(batch, table, candidates, reduction)
+        return head._train_on(table, hidden, target, reduction)
 
     def _needed_samples(self, batch: Batch, table: Table, sampler: Any, model: nn.Module) -> int:
         """Measured at every step, so that there is nothing for a checkpoint to keep."""
@@ -93,9 +94,19 @@ class ModelLoss:
             min(most, sampler._num_drawable(top.ids.device))
         )
 
-    def _make_head(self, weight: Tensor) -> SampledSoftmaxLoss:
-        """A head that holds the options. Its weight is never used, so it is on the meta device."""
-        num_classes, width = weight.shape
-        sampler = self._options.get("sampler") or UniformSampler(num_classes)
-        options = self._options | {"sampler": sampler, "device": "meta"}
-        return SampledSoftmaxLoss(width, num_classes, self._num_samples, **options)
+
+def _meta_head(weight: Tensor, num_samples: Any, options: dict[str, Any]) -> SampledSoftmaxLoss:
+    """A head that holds the options. Its weight is never used, so it is on the meta device."""
+    num_classes, width = weight.shape
+    sampler = options.get("sampler") or UniformSampler(num_classes)
+    options = options | {"sampler": sampler, "device": "meta"}
+    return SampledSoftmaxLoss(width, num_classes, num_samples, **options)
+
+
+def _on_one_device(logits: DeferredLogits, target: Tensor) -> tuple[Table, Tensor, Tensor]:
+    """The table, the hidden rows and their targets."""
+    if logits.weight.untyped_storage().size() == 0:
+        refuse("FSDP frees its output layer too early; shard that with reshard_after_forward=False")
+    device = logits.weight.device
+    hidden = logits.hidden.to(device, working_dtype(logits.dtype))  # as the model's loss is
+    return logits.table(), hidden, target.to(device)

@@ -1,18 +1,17 @@
 """Makes a Hugging Face language model train on a sampled loss."""
 
 import inspect
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, TypeVar
 
-from torch import Tensor, nn
+from torch import nn
 
-from torchsamp.integrations._deferred import DeferredLogits, refuse
-from torchsamp.integrations._forward import handler_of, set_handler
+from torchsamp.integrations import _trl
+from torchsamp.integrations._forward import handler_of, remove_handler, set_handler
 from torchsamp.integrations._model_loss import ModelLoss
-from torchsamp.integrations._output_layer import LOGITS_BYPASS_PATCH, output_layer, redirected
-from torchsamp.integrations._probe import check_logits
+from torchsamp.integrations._output_layer import output_layer
+from torchsamp.integrations._patch import Patch
+from torchsamp.integrations._probe import check_model, is_sharded
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -29,11 +28,12 @@ _OPTIONS = (
 
 
 def patch_transformers(model: Model, num_samples: int | Literal["auto"], **options: Any) -> Model:
-    """Train a causal or masked language model on k sampled classes. Returns it, changed in place.
+    """Train a language model on k sampled classes. Returns the model, changed in place.
 
     In training mode, a call with ``labels`` returns the sampled loss and ``None`` for ``logits``.
     Every other call is unchanged, as are the model's parameters and checkpoints. Calling this
-    again replaces the settings, and `unpatch_transformers` undoes it.
+    again replaces the settings, and `unpatch_transformers` undoes it. If the model is then trained
+    without the sampled loss, it warns once. With a trainer, prefer `patch_trainer`.
 
     The model is run on a few tokens, and refused with a ``ValueError`` unless the loss can
     reproduce its logits.
@@ -53,7 +53,7 @@ def patch_transformers(model: Model, num_samples: int | Literal["auto"], **optio
         >>> tokens = torch.randint(50_000, (2, 16))
         >>> model(tokens, labels=tokens).loss.backward()
     """
-    inner = _language_model(model)
+    inner = language_model(model)
     for name in options.keys() - set(_OPTIONS):
         raise TypeError(
             f"patch_transformers takes the options {', '.join(_OPTIONS)}, and the model decides "
@@ -61,62 +61,58 @@ def patch_transformers(model: Model, num_samples: int | Literal["auto"], **optio
         )
     weight = output_layer(inner).weight
     loss = ModelLoss(num_samples, options, weight)
-    check_logits(inner)
-    unpatch_transformers(inner)
+    shifts = shifts_labels(inner)
+    patch = handler_of(inner) or Patch(inner, loss, shifts)
+    patch.loss = loss
+    _make_dense(patch)
     # The sum of a sparse and a dense gradient is dense, so tied embeddings must be sparse too.
     tied = [
         each
         for each in inner.modules()
         if isinstance(each, nn.Embedding) and each.weight is weight and not each.sparse
     ]
-    made_sparse = tied if options.get("sparse") else []
-    for embedding in made_sparse:
+    patch.made_sparse = tied if options.get("sparse") else []
+    for embedding in patch.made_sparse:
         embedding.sparse = True
-    names = [*inspect.signature(type(inner).forward).parameters, "labels"]
-    set_handler(inner, _Patch(loss, names.index("labels") - 1, made_sparse))
+    patch.has_liger_forward |= "skip_logits" in inspect.signature(inner.forward).parameters
+    set_handler(inner, patch)
+    vars(inner)["add_model_tags"] = partial(_add_model_tags, inner)
     return model
 
 
 def unpatch_transformers(model: Model) -> Model:
     """Give a model that `patch_transformers` changed its own loss back, and return it."""
-    inner = _language_model(model)
+    inner = language_model(model)
     if (patch := handler_of(inner)) is not None:
-        for embedding in patch.made_sparse:
-            embedding.sparse = False
-        set_handler(inner, None)
+        _make_dense(patch)
+        patch.watch.remove()
+        remove_handler(inner)
+        del vars(inner)["add_model_tags"]
     return model
 
 
-@dataclass
-class _Patch:
-    loss: ModelLoss
-    labels_position: int
-    made_sparse: list[nn.Embedding]
-
-    def __call__(
-        self, model: nn.Module, forward: Callable[..., Any], /, *args: Any, **kwargs: Any
-    ) -> Any:
-        by_position = len(args) > self.labels_position
-        labels = args[self.labels_position] if by_position else kwargs.get("labels")
-        if not model.training or labels is None:
-            return forward(*args, **kwargs)
-        loss = partial(self.loss, model=model, num_items=kwargs.get("num_items_in_batch"))
-
-        def defer(layer: nn.Linear, hidden: Tensor) -> DeferredLogits:
-            return DeferredLogits(hidden, layer.weight, layer.bias, loss)
-
-        with redirected(model, defer):
-            output = forward(*args, **kwargs)
-        values = output if isinstance(output, tuple) else output.values()
-        if not any(isinstance(each, DeferredLogits) for each in values):
-            refuse(LOGITS_BYPASS_PATCH)
-        kept = [None if isinstance(each, DeferredLogits) else each for each in values]
-        if isinstance(output, tuple):
-            return tuple(kept)
-        return type(output)(**dict(zip(output, kept, strict=True)))
+def shifts_labels(model: nn.Module) -> bool:
+    """`check_model`, unless the model was checked before it was sharded."""
+    patch = handler_of(model)
+    return patch.shifts_labels if patch and is_sharded(model) else check_model(model)
 
 
-def _language_model(model: Any) -> Any:
+def _make_dense(patch: Patch) -> None:
+    for embedding in patch.made_sparse:
+        embedding.sparse = False
+
+
+def _add_model_tags(model: Any, tags: Any) -> None:
+    """Each TRL trainer tags its model just after it has laid a forward of its own over ours."""
+    type(model).add_model_tags(model, tags)
+    if not isinstance(tags, str) and "trl" in tags:
+        patch = handler_of(model)
+        patch.is_under_sft = _trl.is_sft(tags)
+        set_handler(model, patch)
+
+
+def language_model(model: Any) -> Any:
+    """The ``PreTrainedModel`` that ``model`` is or wraps."""
     from transformers import PreTrainedModel
 
     modules = model.modules() if isinstance(model, nn.Module) else ()
