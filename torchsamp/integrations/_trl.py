@@ -62,6 +62,17 @@ def _refuse_tokens(*args: Any, **kwargs: Any) -> NoReturn:
     )
 
 
+class FusedOutput(NamedTuple):
+    """The fields of TRL's ``FusedCausalLMOutput`` that ``SFTTrainer`` reads."""
+
+    loss: Tensor
+    log_probs: SummedLogProbs
+    entropy: Tensor
+    is_top1: Tensor
+    label_mask: Tensor
+    aux_loss: Tensor
+
+
 @eager
 def fused_output(
     output: Any,
@@ -70,10 +81,8 @@ def fused_output(
     shift_labels: Tensor | None,
     num_items: Any,
     is_training: bool,
-) -> Any:
+) -> FusedOutput:
     """The loss, and the entropy and accuracy that TRL logs. Each token gets the metrics' means."""
-    from trl.trainer.utils import FusedCausalLMOutput
-
     if shift_labels is None:
         logits, shift_labels = logits[:, :-1], labels[:, 1:]
     mask = (shift_labels != IGNORED).to(logits.device)
@@ -86,7 +95,7 @@ def fused_output(
     entropy, accuracy = _mean_metrics(logits.hidden.detach()[rows], target[rows], logits.table())
     aux_loss = getattr(output, "aux_loss", None)
     mask = mask.to(total.device)
-    return FusedCausalLMOutput(
+    return FusedOutput(
         loss=total / (max(len(target), 1) if num_items is None else num_items),
         log_probs=SummedLogProbs(-total),
         entropy=entropy * mask,
