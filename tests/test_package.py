@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[1]
 # A layer may import those before it.
 LAYERS = [
     "_core",
+    "data",
     "special",
     "stats",
     "nn",

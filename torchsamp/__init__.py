@@ -2,6 +2,7 @@
 
 from torchsamp import (
     copulas,
+    data,
     distributed,
     distributions,
     graphs,
@@ -18,6 +19,7 @@ from torchsamp import (
 
 __all__ = [
     "copulas",
+    "data",
     "distributed",
     "distributions",
     "graphs",

@@ -1,4 +1,3 @@
-import itertools
 from collections import defaultdict
 
 import pytest
@@ -8,8 +7,7 @@ from hypothesis import strategies as st
 
 from tests.helpers.edge_lists import assert_graph_law, assert_valid
 from tests.helpers.laws import assert_pmf
-from torchsamp.graphs import _configuration, configuration_model, power_law_degrees
-from torchsamp.graphs._configuration import _shuffled
+from torchsamp.graphs import configuration_model, power_law_degrees
 
 
 def pairings(stubs):
@@ -27,27 +25,6 @@ def test_all_pairings_are_equally_likely(erased):
         kept = {(i, j) for i, j in edges if i != j} if erased else edges
         law[tuple(sorted(kept))] += 1 / 105
     assert_graph_law(configuration_model([3, 2, 2, 0, 1], (30_000,), erased=erased), law)
-
-
-def test_long_vectors_are_shuffled_pile_by_pile(monkeypatch):
-    monkeypatch.setattr(_configuration, "_CACHE_LENGTH", 2048)
-    order = _shuffled(torch.arange(2**16), None)
-    assert torch.equal(order.sort().values, torch.arange(2**16))
-    # Neighbours become an edge, so both their coarse and their fine ranks must be independent.
-    for rank in (order // 2**13, order % 8):
-        assert_pmf(rank[::2] * 8 + rank[1::2], [1 / 64] * 64)
-    assert_pmf(order[: 2**12] // 2**13, [1 / 8] * 8)
-
-
-def test_tied_keys_are_shuffled(monkeypatch):
-    draw = torch.Tensor.random_
-    one_bit_each = 1 << 32 | 1
-    monkeypatch.setattr(
-        torch.Tensor, "random_", lambda *args, **kw: draw(*args, **kw).bitwise_and_(one_bit_each)
-    )
-    orders = list(itertools.permutations(range(3)))
-    draws = [orders.index(tuple(_shuffled(torch.arange(3), None).tolist())) for _ in range(1000)]
-    assert_pmf(draws, [1 / 6] * 6)
 
 
 @given(st.lists(st.integers(0, 20), max_size=8))

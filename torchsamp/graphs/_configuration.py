@@ -1,7 +1,6 @@
 """Graphs with given degrees, and degree sequences to give them."""
 
 import math
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -18,13 +17,11 @@ from torchsamp._core.arguments.checks import (
 from torchsamp._core.arguments.parameters import Device, TensorLike, as_parameters
 from torchsamp._core.arguments.precision import no_autocast
 from torchsamp._core.random.discrete import categorical
-from torchsamp._core.random.noise import Generator, random_bytes, words
+from torchsamp._core.random.noise import Generator
+from torchsamp._core.random.shuffles import permutations, shuffled
 from torchsamp.graphs._edges import Edges, as_counts, assemble, check_copies
 from torchsamp.graphs._graph import MAX_EDGES, Graph
 
-_CACHE_LENGTH = 1 << 20  # the longest vector that a CPU sorts without leaving its cache
-_PILES = 32
-_SHORT_KEYS_UP_TO = 1 << 28  # beyond this, too many 32-bit keys would tie
 _MAX_EXPONENT = 1e30  # a larger one gives the same law, but its log weights could overflow
 
 
@@ -70,7 +67,7 @@ def configuration_model(
 
     counts = counts.expand(*shape, n).flatten()
     fits_int32 = max(len(counts), int(totals.sum()) * draws.numel()) < 2**31
-    stubs = _shuffled(torch.repeat_interleave(counts.int() if fits_int32 else counts), generator)
+    stubs = shuffled(torch.repeat_interleave(counts.int() if fits_int32 else counts), generator)
     if shape.numel() > 1 and n:
         stubs = stubs[stubs.div(n, rounding_mode="trunc").sort(stable=True).indices]
     edges = stubs[::2], stubs[1::2]
@@ -139,8 +136,7 @@ def power_law_degrees(
             2 * categorical(logits.softmax(-1), (n, *draws), generator).movedim(0, -1) + low + start
             for logits, start in ((odd, odd_start), (even, even_start))
         )
-    places = _shuffled(torch.arange(math.prod(shape), device=device), generator)
-    places = places[(places // n).sort(stable=True).indices].view(shape) % n
+    places = permutations(n, shape[:-1], device, generator)
     return torch.where(places < num_odd[..., None], odds, evens).contiguous()
 
 
@@ -149,43 +145,6 @@ def _even_binomial(n: int, log_odds: Tensor, draws: torch.Size, generator: Gener
     counts = torch.arange(0, n + 1, 2, dtype=log_odds.dtype, device=log_odds.device)
     logits = log_odds[..., None] * counts - (counts + 1).lgamma() - (n - counts + 1).lgamma()
     return 2 * categorical(logits.softmax(-1), draws, generator)
-
-
-def _shuffled(values: Tensor, generator: Generator) -> Tensor:
-    """A vector in uniformly random order, by sorting random keys and shuffling the ties.
-
-    It avoids ``torch.randperm``, which on the CPU is serial and is biased by reducing 32 random
-    bits modulo the length.
-    """
-    size = len(values)
-    if size < 2:
-        return values
-    if values.is_cpu and size > 2 * _CACHE_LENGTH:
-        return torch.cat(
-            [_shuffled(pile, generator) for pile in _deal_into_piles(values, generator)]
-        )
-    short = size <= _SHORT_KEYS_UP_TO
-    bits = words(((size + 1) // 2 if short else size,), values.device, generator)
-    keys, order = (bits.view(torch.int32)[:size] if short else bits).sort()
-    values = values.index_select(0, order)
-    repeats = (keys[1:] == keys[:-1]).nonzero()[:, 0]
-    if len(repeats):
-        tied = torch.cat([repeats, repeats + 1]).unique()
-        mixed = _shuffled(tied, generator)
-        values[tied] = values[mixed[keys[mixed].sort(stable=True).indices]]
-    return values
-
-
-def _deal_into_piles(values: Tensor, generator: Generator) -> Iterator[Tensor]:
-    """Put each value on a uniformly random pile. Shuffling every pile then shuffles the whole."""
-    piles_by_chunk = []
-    for chunk in values.split(_CACHE_LENGTH // 4):
-        piles = random_bytes(chunk.shape, values.device, generator)
-        piles, order = piles.bitwise_and_(_PILES - 1).sort()
-        piles_by_chunk.append(
-            chunk.index_select(0, order).split(piles.bincount(minlength=_PILES).tolist())
-        )
-    return map(torch.cat, zip(*piles_by_chunk, strict=True))
 
 
 def _simplified(source: Tensor, target: Tensor, n: int) -> Edges:

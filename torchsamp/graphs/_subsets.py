@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.random.chunks import chunk_limit
-from torchsamp._core.random.noise import Generator, integers, uniform
+from torchsamp._core.random.discrete import uniform_integers
+from torchsamp._core.random.noise import Generator, uniform
 
 MAX_LENGTH = 2**62 - 1  # a position plus a gap must fit in int64
 
@@ -91,13 +92,12 @@ def fixed_size_subsets(
         found[overfull] = 0
 
     missing = size - found
-    for _ in range(_MAX_ROUNDS):  # at least a quarter of the proposals succeed
+    for _ in range(_MAX_ROUNDS):  # at least half of the proposals are new
         owners = torch.repeat_interleave(missing)
         if not len(owners):
             return torch.cat([bulk, extra])
-        # Draw below a power of two and reject the excess, which is unbiased at any length.
-        draws = integers((length - 1).bit_length(), owners.shape, device, generator)
-        draws = (bounds[owners] + draws)[draws < length].unique()
+        draws = uniform_integers(length, owners.shape, device, generator)
+        draws = draws.add_(bounds[owners]).unique()
         draws = draws[~(locate(bulk, draws)[1] | locate(extra, draws)[1])]
         missing -= torch.searchsorted(draws, bounds).diff()
         extra = torch.cat([extra, draws]).sort().values

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchsamp._core.arguments.precision import working_dtype
 from torchsamp._core.random.noise import integers
+from torchsamp._core.random.redraw import redraw
 
 _LIMB_BITS = 31
 _LIMB_MASK = (1 << _LIMB_BITS) - 1
@@ -32,6 +33,24 @@ def uniform_below(bound: Tensor, shape: Sequence[int], generator: torch.Generato
     carry = (low * bound_low) >> _LIMB_BITS
     carry.addcmul_(high, bound_low).addcmul_(low, bound_high)
     return (carry >> _LIMB_BITS).addcmul_(high, bound_high)
+
+
+def uniform_integers(
+    bound: int, shape: Sequence[int], device: torch.device, generator: torch.Generator | None
+) -> Tensor:
+    """Exactly uniform int64 draws in ``[0, bound)``, for one bound of at most 2^62.
+
+    `uniform_below` never waits for a device, but near 2^62 it gives some values twice the chance of
+    their neighbours. This draws again where the bits fall in the last, partial lap of ``bound``.
+    """
+    whole_laps = 2**62 - 2**62 % bound
+
+    def propose(pending: Tensor) -> tuple[Tensor, Tensor]:
+        bits = integers(62, pending.shape, device, generator)
+        return bits, bits < whole_laps
+
+    bits = redraw(propose, math.prod(shape), device, what="drawing integers")
+    return bits.fmod_(bound).view(tuple(shape))
 
 
 def integer_masses(weights: Tensor) -> Tensor:
