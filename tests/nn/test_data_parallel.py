@@ -129,6 +129,53 @@ def test_counts_travel_only_at_rebuilds_and_nothing_is_broadcast():
     assert run_ranks(steps_that_send_counts) == expected
 
 
+def resume(rank, loaders, load_first):
+    """The sampler's and the choice of k's state after seven more steps, for each k."""
+    states = []
+    for k in K, "auto":
+        torch.manual_seed(0)
+        source, model = (
+            Model(lambda *_, k=k, **options: SampledSoftmaxLoss(D, V, k, **options), sparse=True)
+            for _ in range(2)
+        )
+        for step in range(3):
+            source(*torch.randint(9, (2, 5)), step)
+        if load_first and rank in loaders:
+            model.load_state_dict(source.state_dict())
+        wrapped = DistributedDataParallel(model)
+        if not load_first and rank in loaders:
+            model.load_state_dict(dict(source.named_buffers()), strict=False)
+        if rank == 0:  # which must not wait for the other
+            with torch.no_grad():
+                wrapped.eval()(*torch.randint(9, (2, 5), generator=torch.Generator()), 0)
+        for step in range(7):
+            wrapped.train()(torch.arange(5), torch.arange(5) + rank, step).backward()
+        states.append(dict(model.named_buffers()))
+    return states
+
+
+def resume_on_rank_0_alone(rank):
+    for load_first in True, False:
+        states = resume(rank, [0], load_first)
+        assert [each["head.sampler.steps"] for each in states] == [10, 10]
+        assert_close(states, resume(rank, [0, 1], load_first))
+
+
+def test_a_checkpoint_that_rank_0_alone_loaded_reaches_all():
+    run_ranks(resume_on_rank_0_alone)
+
+
+def keep_own_counts(rank):
+    model = Model(SampledSoftmaxLoss, sparse=False)
+    model.head.sampler.steps, model.head.sampler.counts[rank] = 4, 7
+    DistributedDataParallel(model)(torch.tensor([0]), torch.tensor([2]), 0).backward()
+    return model.head.sampler.counts[:3].tolist()
+
+
+def test_ranks_that_loaded_checkpoints_of_their_own_keep_them():
+    assert run_ranks(keep_own_counts) == [[7, 0, 1], [0, 7, 1]]
+
+
 def count_without_a_wrapper(rank):
     pooled = AdaptiveUnigramSampler(3, process_group=dist.group.WORLD)
     pooled.sample(1, torch.tensor([rank]))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsamp._core.quirks.watch import Watch
-from torchsamp.nn._workarounds._data_parallel import never_broadcast
+from torchsamp.nn._workarounds._data_parallel import broadcast_counts_once
 from torchsamp.nn._workarounds._hugging_face import InitialisedIfMissing
 
 
@@ -34,7 +34,7 @@ class HasCounts(InitialisedIfMissing, nn.Module):
         self._start_watching()
 
     def _start_watching(self) -> None:
-        never_broadcast(type(self), self._COUNTS)  # type: ignore[arg-type]
+        broadcast_counts_once(HasCounts)
 
     def _keep_writable(self) -> None:
         """Copy any buffer that was made in inference mode, which could not be updated outside."""
