@@ -9,19 +9,31 @@ RUN := $(VENV)/bin/python -m
 WORKERS ?= $(shell [ "$$(getconf _NPROCESSORS_ONLN)" -ge 2 ] && echo auto || echo 0)
 # Each test worker has a core, so more threads would only compete.
 ONE_THREAD := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+PYTEST := $(ONE_THREAD) $(RUN) pytest --numprocesses $(WORKERS) --maxprocesses 8
+# MKL heeds MKL_ENABLE_INSTRUCTIONS only on Intel's CPUs, and MKL_CBWR on all.
+PLAIN_KERNELS := ATEN_CPU_CAPABILITY=default MKL_ENABLE_INSTRUCTIONS=SSE4_2 MKL_CBWR=COMPATIBLE
+PLAIN_TESTS ?= tests/core/test_roots.py tests/matrices/test_haar.py tests/matrices/test_polar.py \
+	tests/distributions/test_multivariate.py tests/promises/test_stored.py tests/nn/test_exact.py
 PICTURE_EXAMPLES := bayesian_network copula_tails dirichlet_mixture gaussian_process random_matrices small_world
 
-.PHONY: demo test test-frameworks lint benchmarks docs pictures gpu-report
+.PHONY: demo test test-plain-kernels test-frameworks lint benchmarks docs pictures gpu-report
 # Targets share one environment, and benchmarks need the machine to themselves.
 .NOTPARALLEL:
 
 demo: $(VENV)/.installed-examples
 	$(RUN) examples.language_model $(ARGS)
 
-# The simulated accelerator changes torch for a whole process, so its tests run apart.
+# The simulated accelerator changes torch for a whole process, so its tests run apart. They run
+# even if the others fail.
 test: $(VENV)/.installed-test
-	$(ONE_THREAD) $(RUN) pytest --numprocesses $(WORKERS) --maxprocesses 8 $(ARGS)
-	$(ONE_THREAD) $(RUN) pytest --numprocesses $(WORKERS) --maxprocesses 8 --device simulated $(ARGS)
+	status=0; \
+	$(PYTEST) $(ARGS) || status=$$?; \
+	$(PYTEST) --device simulated $(ARGS) || status=$$?; \
+	exit $$status
+
+# Finds tests that lean on one CPU's rounding. PLAIN_TESTS= runs the whole suite that way.
+test-plain-kernels: $(VENV)/.installed-test
+	$(PLAIN_KERNELS) $(PYTEST) $(PLAIN_TESTS) $(ARGS)
 
 # Real trainers and loaders, which take long to install and import.
 test-frameworks: $(VENV)/.installed-frameworks
