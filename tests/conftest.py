@@ -26,6 +26,20 @@ def simulated():
     return torch.device(accelerator.DEVICE_TYPE, 0)
 
 
+@pytest.fixture
+def mps(simulated):
+    """The simulated accelerator, refusing what Apple's MPS lacks."""
+    with accelerator.profile("mps", simulated):
+        yield simulated
+
+
+@pytest.fixture(params=["mps", "t4"])
+def limited(request, simulated):
+    """The simulated accelerator under each of its profiles."""
+    with accelerator.profile(request.param, simulated):
+        yield simulated
+
+
 @pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])
 def dtype(request):
     return request.param

@@ -5,7 +5,24 @@ what torch takes for the machine's accelerator, so its tests get a process of th
 ``pytest --device simulated``.
 """
 
-from tests.helpers.accelerator.backend import DEVICE_TYPE, capturing, hollow, install, is_possible
+from tests.helpers.accelerator.backend import (
+    DEVICE_TYPE,
+    capturing,
+    compiled,
+    hollow,
+    install,
+    is_possible,
+)
 from tests.helpers.accelerator.costs import counted
+from tests.helpers.accelerator.profiles import profile
 
-__all__ = ["DEVICE_TYPE", "capturing", "counted", "hollow", "install", "is_possible"]
+__all__ = [
+    "DEVICE_TYPE",
+    "capturing",
+    "compiled",
+    "counted",
+    "hollow",
+    "install",
+    "is_possible",
+    "profile",
+]

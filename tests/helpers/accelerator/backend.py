@@ -5,7 +5,7 @@ from contextlib import contextmanager, nullcontext
 import torch
 from torch.utils import backend_registration
 
-from tests.helpers.accelerator import rules
+from tests.helpers.accelerator import autocast, profiles, rules
 from tests.helpers.accelerator.costs import note_operation, note_wait
 from torchsamp.optim import _dense
 
@@ -35,9 +35,18 @@ def install():
     aten.impl("_copy_from", _copy_from_host, "PrivateUse1")
     anything.fallback(lambda operation, *a, **k: _run(operation, a, k), "PrivateUse1")
     anything.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
+    autocast.register(aten, DEVICE_TYPE)
     _libraries.extend([aten, anything])
     torch.Generator = _Generator
     _dense._FUSED_DEVICES += (DEVICE_TYPE,)
+
+
+def compiled(function, **options):
+    """``torch.compile``, which would otherwise break its graph at every tensor on the device."""
+    from torch._dynamo.variables.builder import VariableBuilder
+
+    VariableBuilder._type_dispatch()[DeviceTensor] = VariableBuilder.wrap_tensor
+    return torch.compile(function, backend="aot_eager", **options)
 
 
 def hollow(*shape, dtype):
@@ -83,6 +92,9 @@ class DeviceTensor(torch.Tensor):
     def __torch_dispatch__(cls, operation, types, arguments=(), options=None):
         return _run(operation, arguments, options or {})
 
+    def __coerce_same_metadata_as_tangent__(self, *_):
+        return self  # for a compiled backward pass, which was traced on plain tensors
+
     def __repr__(self):
         return f"{DEVICE_TYPE} {self.held!r}"
 
@@ -113,6 +125,9 @@ class DeviceTensor(torch.Tensor):
 
 
 def _run(operation, arguments, options):
+    if operation.namespace == "torchsamp":  # written in torch's operations, which are to be seen
+        key = torch._C.DispatchKey.CompositeExplicitAutograd
+        return operation._op_dk(key, *arguments, **options)
     tensors = []
     _each_tensor(tensors.append, (arguments, tuple(options.values())))
     rules.check_devices(operation, arguments, options, tensors)
@@ -140,6 +155,10 @@ def _run(operation, arguments, options):
 
     plain_options = {name: _each_tensor(unwrap, value) for name, value in options.items()}
     result = rules.compute(operation, _each_tensor(unwrap, arguments), plain_options)
+    on_device = [each for each in tensors if not each.is_cpu]
+    if stays:
+        _each_tensor(on_device.append, result)
+    profiles.check(operation, arguments, on_device)
     note_operation(operation, arguments, options, result)
     return _each_tensor(wrap, result)
 

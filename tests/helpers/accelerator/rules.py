@@ -35,12 +35,17 @@ def check_devices(operation, arguments, options, tensors):
             raise mixed
 
 
+def has_out_dtype(operation):
+    is_product = operation.overloadpacket.__name__ in PRODUCTS
+    return is_product and operation._overloadname.startswith("dtype")
+
+
 def compute(operation, arguments, options):
     """``operation`` on plain tensors."""
     name = operation.overloadpacket.__name__
     if name not in PRODUCTS:
         return operation(*arguments, **options)
-    if operation._overloadname.startswith("dtype"):
+    if has_out_dtype(operation):
         *operands, wanted = arguments
         # Up to torch 2.9, addmm's added term must be half precision too.
         if len({each.dtype for each in operands}) > 1 or wanted != torch.float32:
