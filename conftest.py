@@ -8,6 +8,7 @@ import torch
 
 import torchsamp as ts
 from tests.helpers import accelerator
+from tests.helpers.cpu import bfloat16_instructions
 
 # Process groups would otherwise listen on the host name's address.
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
@@ -54,6 +55,13 @@ def seed():
 def validation():
     """torch.compile turns this off for the rest of the process."""
     torch.distributions.Distribution.set_default_validate_args(True)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def float32_products():
+    """As on most CPUs. A test of the other route asks for it."""
+    with bfloat16_instructions(False):
+        yield
 
 
 @pytest.fixture(autouse=True, scope="session")

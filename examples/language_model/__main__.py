@@ -33,7 +33,9 @@ def run_example(options: Namespace) -> None:
     source = options.data or "Python's standard library"
     print(f"{source}: {len(corpus.ids):,} tokens, {len(corpus.vocabulary):,} types")
 
-    trainer = Trainer(corpus, read_settings(options, options.loss), options.device)
+    trainer = Trainer(
+        corpus, read_settings(options, options.loss), options.device, options.bfloat16
+    )
     prompt = encode_prompt(trainer, options.prompt)
     if options.checkpoint:
         check_writable(options.checkpoint)
@@ -103,7 +105,8 @@ def compare_step_time(trainer: Trainer) -> str:
     report = f"Step time: {1000 * seconds:,.1f} ms with --loss {trainer.settings.loss}"
     if trainer.num_samples is None:
         return report
-    full = Trainer(trainer.corpus, replace(trainer.settings, loss="full"), trainer.device)
+    settings = replace(trainer.settings, loss="full")
+    full = Trainer(trainer.corpus, settings, trainer.device, trainer.model.bfloat16)
     for _ in range(1 + FULL_SOFTMAX_STEPS):
         full.step()
     full_seconds = median(full.step_seconds[1:])  # The first step allocates Adam's state.

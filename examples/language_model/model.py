@@ -1,6 +1,7 @@
 """The model. To adopt a sampled loss in your own, `make_head` is all you need to read."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -49,8 +50,11 @@ def make_head(loss: str, width: int, counts: Tensor, num_samples: Any) -> Head:
 class LanguageModel(nn.Module):
     """Embedding, LSTM and head. Calling it returns the loss: sampled in training, else exact."""
 
-    def __init__(self, counts: Tensor, *, loss: str, width: int, num_samples: Any) -> None:
+    def __init__(
+        self, counts: Tensor, *, loss: str, width: int, num_samples: Any, bfloat16: bool = False
+    ) -> None:
         super().__init__()
+        self.bfloat16 = bfloat16
         self.embedding = nn.Embedding(len(counts), width, sparse=True)
         self.lstm = nn.LSTM(width, width, batch_first=True)
         # Drawn before the head is built, so that one seed gives every head the same weights.
@@ -72,7 +76,9 @@ class LanguageModel(nn.Module):
 
     def forward(self, windows: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """The mean loss of predicting each token of ``windows`` (batch, time + 1) from its past."""
-        return self.head(self.encode(windows[:, :-1]), windows[:, 1:], generator=generator)
+        hidden, is_cast = self.encode(windows[:, :-1]), self.bfloat16 and self.training
+        with torch.autocast(windows.device.type, torch.bfloat16) if is_cast else nullcontext():
+            return self.head(hidden, windows[:, 1:], generator=generator)
 
     @torch.no_grad()
     def generate(self, prompt: Tensor, length: int, generator: torch.Generator) -> list[int]:

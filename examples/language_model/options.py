@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
 
+import torch
+
 from examples.command_line import (
     add_corpus_options,
     available_device,
@@ -58,6 +60,7 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
         default=Settings.max_samples,
         help="the most that k grows to (default: %(default)s)",
     )
+    add("--bfloat16", action="store_true", help="train the head under bfloat16 autocast")
     add("--checkpoint", type=Path, help="save to this file, and resume from it if it exists")
     add(
         "--checkpoint-every",
@@ -79,4 +82,12 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
     if options.target_ess is not None and options.loss not in ("sampled", "nce"):
         # Negative sampling's scores are offset by log k, so they would shift as k grew.
         parser.error(f"--target-ess needs --loss sampled or nce, got {options.loss}")
+    if options.bfloat16 and torch.device(options.device).type == "cpu" and _lacks_bfloat16():
+        parser.error("--bfloat16 needs a GPU, or a CPU with AMX or AVX-512 BF16")
     return options
+
+
+def _lacks_bfloat16() -> bool:
+    if not hasattr(torch.cpu, "get_capabilities"):  # torch 2.9 does not say
+        return False
+    return not any(map(torch.cpu.get_capabilities().get, ["amx_bf16", "avx512_bf16"]))

@@ -63,7 +63,11 @@ class Trainer:
     """
 
     def __init__(
-        self, corpus: Corpus, settings: Settings, device: torch.device | str = "cpu"
+        self,
+        corpus: Corpus,
+        settings: Settings,
+        device: torch.device | str = "cpu",
+        bfloat16: bool = False,
     ) -> None:
         self.corpus, self.settings, self.device = corpus, settings, torch.device(device)
         self.training_windows, self.held_out_windows = split_windows(corpus.ids, settings.context)
@@ -87,6 +91,7 @@ class Trainer:
                 loss=settings.loss,
                 width=settings.width,
                 num_samples=k if isinstance(k, str) else min(k, num_classes),
+                bfloat16=bfloat16,
             ).to(self.device)
         if isinstance(self.model.head, ts.nn.SampledSoftmaxLoss):
             self.model.head.max_samples = settings.max_samples

@@ -12,6 +12,7 @@ import torch
 from benchmarks.studies import language_model as benchmark
 from examples.command_line import run
 from examples.language_model.__main__ import main
+from tests.helpers.cpu import bfloat16_instructions
 
 
 def results(output):
@@ -137,3 +138,23 @@ def test_benchmark_table_compares_with_full_softmax():
         "| Full softmax | 200.0 | - | 30.0 s | - |",
         "| NCE | 210.0 | +5.0% | 2.0 s | 15.0x |",
     ]
+
+
+@pytest.mark.parametrize("loss", ["full"])
+def test_bfloat16_ends_near_float32(small_run, loss, monkeypatch, tmp_path):
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"amx_bf16": True}, raising=False)
+    ends = []
+    for flags in [], ["--bfloat16"]:
+        path = tmp_path / f"{len(ends)}.pt"
+        with bfloat16_instructions(True):
+            main([*small_run, "--loss", loss, "--checkpoint", str(path), *flags])
+        ends.append(torch.load(path)["losses"])
+    assert ends[0] != ends[1]
+    assert ends[0] == pytest.approx(ends[1], rel=0.01)
+
+
+def test_bfloat16_is_refused_on_a_cpu_that_lacks_it(small_run, monkeypatch, capsys):
+    monkeypatch.setattr(torch.cpu, "get_capabilities", dict, raising=False)
+    with pytest.raises(SystemExit):
+        main([*small_run, "--bfloat16"])
+    assert "AMX or AVX-512 BF16" in capsys.readouterr().err

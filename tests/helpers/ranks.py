@@ -10,6 +10,8 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
+from tests.helpers.cpu import bfloat16_instructions
+
 TIMEOUT = timedelta(seconds=60)
 # Ranks fork from a server that has done the slow imports once.
 multiprocessing.set_forkserver_preload(
@@ -46,6 +48,7 @@ def _rank_main(rank, world_size, folder, function, arguments):
     warnings.filterwarnings("error", module="torchsamp")
     store = (folder / "store").as_uri()
     dist.init_process_group("gloo", store, TIMEOUT, world_size, rank)
-    torch.save(function(rank, *arguments), folder / str(rank))
+    with bfloat16_instructions(False):
+        torch.save(function(rank, *arguments), folder / str(rank))
     dist.barrier()
     dist.destroy_process_group()

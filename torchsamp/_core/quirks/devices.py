@@ -2,7 +2,7 @@
 
 import torch
 
-from torchsamp._core.quirks.eager import constant
+from torchsamp._core.quirks.eager import run_while_tracing
 
 _APPLE = ("mps",)
 
@@ -24,12 +24,12 @@ def require_float64(device: torch.device) -> None:
         )
 
 
+@run_while_tracing
 def has_bfloat16_products() -> bool:
     """Whether the CPU has bfloat16 instructions, and torch may use them through oneDNN."""
     return _has_bfloat16_instructions() and bool(torch.backends.mkldnn.enabled)
 
 
-@constant
 def _has_bfloat16_instructions() -> bool:
     if not torch.backends.mkldnn.is_available():
         return False

@@ -1,4 +1,4 @@
-"""Matrix products that take half-precision operands and give float32, as accelerators can.
+"""Matrix products that take half-precision operands and give float32.
 
 ``operands`` is the dtype to multiply in, or ``None`` for the one that the loss computes in.
 """
@@ -10,23 +10,30 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.arguments.precision import is_autocasting, no_autocast
-from torchsamp._core.quirks.eager import is_traced
+from torchsamp._core.quirks.devices import has_bfloat16_products, is_apple
+from torchsamp._core.quirks.eager import is_exporting, is_traced, run_while_tracing
 
 
-def operand_dtype(weight: Tensor) -> torch.dtype | None:
-    """Autocast's dtype or a half-precision ``weight``'s. The CPU is faster in float32."""
-    if weight.is_cpu:
-        return None
+def operand_dtype(weight: Tensor, training: bool = False) -> torch.dtype | None:
+    """Autocast's dtype or a half-precision ``weight``'s, where the device is faster in it."""
     device = weight.device
     dtype = torch.get_autocast_dtype(device.type) if is_autocasting(device) else weight.dtype
     if dtype.itemsize != 2:
         return None
-    return dtype if torch.compiler.is_compiling() or _can_output_float32(device, dtype) else None
+    if weight.is_cpu:  # which rounds the result too, and so would tie the classes of a ranking
+        return dtype if training and dtype is torch.bfloat16 and has_bfloat16_products() else None
+    return dtype if _can_output_float32(device, dtype) else None
+
+
+@run_while_tracing
+def _can_output_float32(device: torch.device, dtype: torch.dtype) -> bool:
+    """False on MPS, and on CUDA for bfloat16 before compute capability 8."""
+    # Export runs no kernels and so cannot probe, but its program holds only plain products.
+    return not is_apple(device) and (is_exporting() or _probe(device, dtype))
 
 
 @functools.cache
-def _can_output_float32(device: torch.device, dtype: torch.dtype) -> bool:
-    """False on MPS, and on CUDA for bfloat16 before compute capability 8."""
+def _probe(device: torch.device, dtype: torch.dtype) -> bool:
     square = torch.zeros(8, 8, dtype=dtype, device=device)
     try:
         with no_autocast(device):
@@ -42,6 +49,9 @@ def product(
     """``first @ second``, without gradients. Avoids ``addmm``, which adds in half in torch 2.9."""
     if operands is None:
         return torch.mm(first, second, out=out)
+    if first.is_cpu:  # there is no out_dtype here, so the float32 sums come back rounded once
+        result = torch.mm(first.to(operands), second.to(operands))
+        return result.float() if out is None else out.copy_(result)
     (first, first_unit), (second, second_unit) = (
         _scaled_to_fit(x, operands) for x in (first, second)
     )
