@@ -239,7 +239,7 @@ def test_bad_options(options, message):
 
 
 def test_the_logistic_losses_refuse_softmax_options():
-    with pytest.raises(TypeError, match="'z_loss', which only the softmax losses take"):
+    with pytest.raises(TypeError, match="unexpected keyword argument 'z_loss'"):
         NCELoss(D, V, 4, z_loss=0.1)
 
 

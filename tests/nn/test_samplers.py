@@ -272,14 +272,6 @@ def test_guessed_ranks_are_right_at_both_ends_of_every_class(too_low, monkeypatc
         assert torch.equal(proposal._rank_within(strata, position - strata.start), ranks)
 
 
-def test_a_pickled_sampler_does_not_depend_on_its_cached_strata():
-    sampler = UnigramSampler(COUNTS)
-    expected = sampler.sample(4, generator=torch.Generator().manual_seed(0))
-    sampler._proposal()._strata[4] = ("any", "other", "layout")
-    loaded = pickle.loads(pickle.dumps(sampler))
-    assert_close(loaded.sample(4, generator=torch.Generator().manual_seed(0)), expected)
-
-
 @pytest.mark.parametrize("steps", range(6))
 @pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
 def test_a_copied_adaptive_sampler_goes_on_like_the_original(steps, mode):

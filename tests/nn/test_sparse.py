@@ -3,8 +3,6 @@ import math
 
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from torch import nn
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
@@ -67,32 +65,6 @@ def test_clipping_rejects_bad_input():
         clip_grad_norm_(parameter, 1.0, error_if_nonfinite=True)
     with pytest.raises(ValueError, match=r"max_norm.*-1"):
         clip_grad_norm_(parameter, -1)
-
-
-@given(
-    rows=st.sampled_from([1, 5, 400]),
-    bias=st.booleans(),
-    hide_hits=st.booleans(),
-    replacement=st.booleans(),
-    frozen=st.sampled_from([None, 0, 1]),
-    second=st.booleans(),
-)
-def test_the_plain_steps_fast_path_equals_the_stages(
-    rows, bias, hide_hits, replacement, frozen, second
-):
-    head = SampledSoftmaxLoss(D, V, K, bias=bias, remove_accidental_hits=hide_hits).double()
-    hidden, target = torch.randn(rows, D).double().requires_grad_(), torch.randint(V, (rows,))
-    leaves = [hidden, *head.parameters()]
-    if frozen is not None:
-        leaves.pop(frozen).requires_grad_(False)
-    drawn, results = head.sampler.sample(45, target, replacement=replacement), []
-    for head.sparse in True, False:
-        loss = head(hidden, target, candidates=drawn)
-        assert (loss.grad_fn.name() == "MeanLossBackward") == head.sparse
-        if second and frozen != 0:
-            loss = torch.autograd.grad(loss, hidden, create_graph=True)[0].square().sum()
-        results.append([loss, *(each.to_dense() for each in torch.autograd.grad(3 * loss, leaves))])
-    assert_close(*results)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -122,7 +122,7 @@ def test_bad_towers():
     inputs = torch.randn(2, D), torch.tensor([0, 1])
     with pytest.raises(TypeError, match=r"tower must be an nn\.Module"):
         TowerSoftmaxLoss(len, D, V, 3)
-    with pytest.raises(TypeError, match="takes no 'sparse'"):
+    with pytest.raises(TypeError, match="unexpected keyword argument 'sparse'"):
         TowerSoftmaxLoss(nn.Identity(), D, V, 3, sparse=True)
     with pytest.raises(TypeError, match="must return a floating-point tensor"):
         TowerSoftmaxLoss(nn.Identity(), D, V, 3)(*inputs)

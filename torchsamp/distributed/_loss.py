@@ -1,12 +1,12 @@
 """Sampled softmax over a table whose classes are divided among ranks."""
 
 from collections.abc import Iterable
-from typing import Any, Unpack
+from typing import Any
 
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsamp._core.arguments.checks import check_choice, check_int
 from torchsamp._core.arguments.precision import no_autocast
@@ -19,10 +19,9 @@ from torchsamp.distributed import _parts
 from torchsamp.distributed._checkpoint import Layout, OptimizerState, has_rows
 from torchsamp.distributed._growth import Growth
 from torchsamp.distributed._slices import class_slice, rank_generator, sampler_for, share_samples
-from torchsamp.nn._losses._layer import OutputLayer, SoftmaxLayerOptions
-from torchsamp.nn._losses._options import SoftmaxOptions
+from torchsamp.nn._losses._layer import OutputLayer
 from torchsamp.nn._samplers._base import CandidateSampler
-from torchsamp.nn._stages._batch import Batch, flatten_hidden, make_batch
+from torchsamp.nn._stages._batch import NO_TARGET, Batch, flatten_hidden, make_batch
 from torchsamp.nn._stages._candidates import Candidates, check_candidates
 from torchsamp.nn._stages._objectives import Parts, softmax_loss
 from torchsamp.nn._stages._reduce import REDUCTIONS, reduce
@@ -86,7 +85,6 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         >>> torch.distributed.destroy_process_group()
     """
 
-    _OPTIONS = SoftmaxOptions
     _can_draw: bool
 
     def __init__(
@@ -95,10 +93,24 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         num_classes: int,
         num_samples: int,
         *,
+        sampler: CandidateSampler | None = None,
+        bias: bool = True,
+        sparse: bool = False,
+        ignore_index: int = NO_TARGET,
+        reduction: str = "mean",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
         remove_accidental_hits: bool = True,
         process_group: "dist.ProcessGroup | None" = None,
         data_parallel_body: bool = False,
-        **options: Unpack[SoftmaxLayerOptions],
+        normalize: bool = False,
+        temperature: float | nn.Parameter = 1.0,
+        softcap: float | None = None,
+        label_smoothing: float = 0.0,
+        class_weight: Any = None,
+        z_loss: float = 0.0,
+        angular_margin: float = 0.0,
+        cosine_margin: float = 0.0,
     ) -> None:
         num_classes = check_int("num_classes", num_classes, 1)
         if not (dist.is_available() and dist.is_initialized()):
@@ -111,7 +123,24 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         self._rank = dist.get_rank(process_group)
         self._world_size = dist.get_world_size(process_group)
         self.classes = class_slice(num_classes, self._rank, self._world_size)
-        super().__init__(in_features, num_classes, num_samples, **options)
+        super().__init__(
+            in_features,
+            num_classes,
+            num_samples,
+            sampler=sampler,
+            bias=bias,
+            sparse=sparse,
+            ignore_index=ignore_index,
+            reduction=reduction,
+            device=device,
+            dtype=dtype,
+            normalize=normalize,
+            temperature=temperature,
+            softcap=softcap,
+        )
+        self._set_softmax_options(
+            label_smoothing, class_weight, z_loss, angular_margin, cosine_margin
+        )
         self.remove_accidental_hits = remove_accidental_hits
         self.data_parallel_body = data_parallel_body
         self.register_state_dict_post_hook(_shard_state)

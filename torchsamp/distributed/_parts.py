@@ -35,17 +35,17 @@ def of_slice(
         # These zeros depend on every input, so that backward runs the same collectives here too.
         nothing = table.restricted(joined.target.new_empty(0), joined.hidden.dtype)
         zero = _all_classes.all_logits(joined.hidden, nothing).sum(1, keepdim=True)
-        zeros, spread = zero.expand(joined.target.shape), zero if form.label_smoothing else None
-        parts = Parts(zeros, zero - math.inf, zeros, spread, spread)
+        zeros, smoothed = zero.expand(joined.target.shape), zero if form.label_smoothing else None
+        parts = Parts(zeros, zero - math.inf, zeros, smoothed, smoothed)
     elif candidates is None:
         parts = _all_classes.softmax_parts(joined, table)
     else:
         ids, log_count, target_log_count = candidates
         if len(ids) == 0:  # scoring needs a column, so give it one of no weight
             ids, log_count = ids.new_zeros(1), log_count.new_full((1,), IGNORED_LOG_COUNT)
-        shares = form.shares(ids + classes.start, log_count, joined.hidden)
+        weights = form.smoothing_weights(ids + classes.start, log_count, joined.hidden)
         candidates = Candidates(ids, log_count, target_log_count)
-        parts = _sampled.softmax_parts(joined, table, candidates, hide_hits, shares)
+        parts = _sampled.softmax_parts(joined, table, candidates, hide_hits, weights)
     log_count_sent = None
     if parts.true_log_count is not None and form.needs_log_counts():
         log_count_sent = joined.where_kept(parts.true_log_count, 0)

@@ -10,10 +10,11 @@ from torch import Tensor
 from torchsamp._core.arguments.precision import no_autocast
 from torchsamp._core.quirks.eager import eager_unless_exporting, is_compiling_for_speed, is_traced
 from torchsamp._core.quirks.gradients import recomputed_gradients
-from torchsamp.nn._fast._fused import score
+from torchsamp.nn._fast._fused import Request, score
 from torchsamp.nn._stages._batch import Batch
+from torchsamp.nn._stages._forms import uses_only
 from torchsamp.nn._stages._logits import Classes, LogitForm, Logits
-from torchsamp.nn._stages._objectives import Parts, Total, softmax_loss
+from torchsamp.nn._stages._objectives import Objective, Parts, drop_negligible, softmax_loss
 from torchsamp.nn._stages._products import rounded
 from torchsamp.nn._stages._vectors import Table
 
@@ -27,6 +28,7 @@ def softmax(batch: Batch, table: Table, prior: Tensor | None = None) -> Tensor:
     """Each row's exact cross-entropy. Here and below, a (V,) ``prior`` is added to the logits."""
     with no_autocast(batch.hidden.device):
         is_opaque = is_compiling_for_speed() and not torch.is_grad_enabled()
+        is_opaque = is_opaque and uses_only(table.form, "normalize", "temperature", "softcap")
         parts = (_parts_as_one_operation if is_opaque else softmax_parts)(batch, table, prior)
         return softmax_loss(batch, parts.true, parts.total, exact=True)
 
@@ -96,11 +98,15 @@ def runs(count: int, step: int) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, max(1, count), step)]
 
 
+def aligned(step: int, like: Tensor) -> int:
+    """The length of a block, rounded up for an accelerator, whose fast products need eights."""
+    return step if like.is_cpu else -(-step // 8) * 8
+
+
 def _prepare(hidden: Tensor, table: Table) -> tuple[Tensor, Table]:
     """The queries and a table for `LogitForm.join`, with the temperature already applied."""
     queries, bias = table.form.prepare(hidden, table.bias)
-    form = LogitForm(table.form.normalize, softcap=table.form.softcap, operands=table.form.operands)
-    return queries, Table(table.weight, bias, form=form)
+    return queries, Table(table.weight, bias, form=table.form)
 
 
 def _blocks(hidden: Tensor, table: Table) -> tuple[list[slice], list[slice]]:
@@ -113,7 +119,7 @@ def _blocks(hidden: Tensor, table: Table) -> tuple[list[slice], list[slice]]:
         most, elements = (_BLOCK_ROWS, _BLOCK_ELEMENTS) if hidden.is_cpu else _ACCELERATOR_BLOCK
         rows = runs(len(hidden), most)
         step = max(1, elements // max(min(len(hidden), most), width))
-    return rows, runs(num_classes, step)
+    return rows, runs(num_classes, aligned(step, hidden))
 
 
 def _logits(
@@ -133,7 +139,7 @@ def _logits(
 
 
 def _block_total(queries: Tensor, classes: Classes, *logit_args: Any) -> Tensor:
-    return score(_logits(queries, classes, *logit_args), 0, Total.LOG_SUM_EXP).total
+    return score(_logits(queries, classes, *logit_args), 0, Request(Objective.SOFTMAX)).total
 
 
 def _scan(
@@ -197,7 +203,7 @@ def _block_share(
     queries: Tensor, vectors: Tensor, bias: Tensor | None, total: Tensor, *logit_args: Any
 ) -> Tensor:
     """A block's probability. With ``total`` fixed, the blocks' gradients sum to the total's."""
-    return (_block_total(queries, Classes(vectors, bias), *logit_args) - total).exp()
+    return drop_negligible(_block_total(queries, Classes(vectors, bias), *logit_args) - total).exp()
 
 
 def _total_of_all_classes(

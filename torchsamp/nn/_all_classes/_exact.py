@@ -13,22 +13,23 @@ from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
 from torchsamp._core.arguments.precision import no_autocast
-from torchsamp._core.quirks.eager import eager, is_traced
+from torchsamp._core.quirks.eager import eager
 from torchsamp._core.quirks.gradients import recomputed_gradients
 from torchsamp._core.random.chunks import chunk_limit
-from torchsamp.nn._all_classes._blocks import runs
+from torchsamp.nn._all_classes._blocks import aligned, runs
 from torchsamp.nn._fast._fused import (
+    Probabilities,
     Request,
-    Slopes,
     add_up,
+    can_fuse,
     new_scores,
     product_gradient,
     sums_by_formula,
 )
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._correction import hits_in_block
-from torchsamp.nn._stages._logits import SharedFactors
-from torchsamp.nn._stages._objectives import Parts, Total, log_sum_exp
+from torchsamp.nn._stages._logits import LogitForm, SharedFactors
+from torchsamp.nn._stages._objectives import Objective, Parts, log_sum_exp
 from torchsamp.nn._stages._products import add_product_, narrowed, product
 from torchsamp.nn._stages._reduce import reduce
 from torchsamp.nn._stages._softmax_options import Smoothing, SoftmaxForm
@@ -47,10 +48,10 @@ def softmax(batch: Batch, table: Table, reduction: str, form: SoftmaxForm) -> Te
         everything, own = table.all_and_gathered(batch.target.flatten(), hidden.dtype)
         true = table.form.logits(hidden, own, num_true).own(num_true)
         global_batch = batch if reduction == "mean" else None
-        inputs = true, *table.form.logits(hidden, everything)[:3]
-        operands = table.form.operands_for(hidden)
-        task = _Task(_mark_repeats(batch), global_batch, form, table.form.softcap, operands)
-        if is_traced():
+        logits = table.form.logits(hidden, everything)
+        inputs = true, logits.queries, logits.vectors, logits.offset
+        task = _Task(_mark_repeats(batch), global_batch, form, table.form)
+        if not can_fuse(table.form):
             losses = task.by_formula(*inputs)
         else:
             losses = _Losses.apply(*inputs, task, reduction != "none" and torch.is_grad_enabled())
@@ -71,36 +72,30 @@ class _Task(NamedTuple):
     batch: Batch
     global_batch: Batch | None  # as in `SoftmaxForm.losses`
     form: SoftmaxForm
-    softcap: float | None
-    operands: torch.dtype | None
-
-    def factors(self, queries: Tensor, vectors: Tensor, offset: Tensor) -> SharedFactors:
-        return SharedFactors(queries, vectors, offset, self.softcap, None, self.operands)
+    logit_form: LogitForm
 
     def request(self, rows: slice, classes: slice) -> Request:
-        batch, shares = self.batch.rows(rows), None
+        batch, weights = self.batch.rows(rows), None
         if self.form.label_smoothing:
             ids = torch.arange(classes.start, classes.stop, device=batch.target.device)
-            shares = self.form.shares(ids, torch.zeros_like(ids), batch.hidden)
+            weights = self.form.smoothing_weights(ids, torch.zeros_like(ids), batch.hidden)
         hits = hits_in_block(batch.where_distinct(batch.target, -1), classes)
-        return Request(Total.LOG_SUM_EXP, hits, shares)
+        return Request(Objective.SOFTMAX, hits, weights)
 
     def losses(
         self, rows: slice, true: Tensor, blocks: Sequence[Parts], num_classes: int
     ) -> Tensor:
         """The losses of ``rows``, from the parts of each block of classes."""
-        _, totals, _, spreads, masses = zip(*blocks, strict=True)
-        total, spread, mass = log_sum_exp(torch.cat(totals, 1)), None, None
-        if self.form.label_smoothing:
-            spread, mass = (torch.cat(each, 1).sum(1, keepdim=True) for each in (spreads, masses))
-        parts = Parts(true, total, torch.zeros_like(true), spread, mass)
+        _, totals, _, *for_smoothing = zip(*blocks, strict=True)
+        sums = [None if each[0] is None else torch.stack(each).sum(0) for each in for_smoothing]
+        parts = Parts(true, log_sum_exp(torch.cat(totals, 1)), torch.zeros_like(true), *sums)
         smoothing = Smoothing(num_classes, has_all_targets=True)
         return self.form.losses(self.batch.rows(rows), parts, smoothing, self.global_batch)[0]
 
     def by_formula(self, true: Tensor, queries: Tensor, vectors: Tensor, offset: Tensor) -> Tensor:
         """For ``torch.func`` and second derivatives. It holds all (N, V) logits."""
         rows, request = slice(None), self.request(slice(None), slice(0, len(vectors)))
-        logits = self.factors(queries, vectors, offset).finished()
+        logits = SharedFactors(queries, vectors, offset, self.logit_form).finished()
         parts = request.parts(true, sums_by_formula(logits, request))
         return self.losses(rows, true, [parts], len(vectors))
 
@@ -144,18 +139,20 @@ def _scan(
     """The losses and, given (N, 1) ``weights``, the needed gradients of their weighted sum."""
     true, queries, vectors, offset = inputs
     row_runs, class_runs = _runs(queries, vectors)
-    copies = 1 if task.softcap is None else 2
+    copies = 1 if task.logit_form.softcap is None else 2
     longest = queries[row_runs[0]]
     held = [new_scores(longest, run.stop - run.start, copies) for run in class_runs]
     grads = [
         torch.zeros_like(each) if needed and weights is not None else None
         for each, needed in zip(inputs, needs, strict=True)
     ]
-    losses, vectors = [], narrowed(vectors, task.operands)
+    losses, vectors = [], narrowed(vectors, task.logit_form.operands_for(queries))
     for rows in row_runs:
         blocks = []
         for classes, scores in zip(class_runs, held, strict=True):
-            shared = task.factors(queries[rows], vectors[classes], offset[classes])
+            shared = SharedFactors(
+                queries[rows], vectors[classes], offset[classes], task.logit_form
+            )
             request = task.request(rows, classes)
             out = scores[: copies * len(shared.queries)]
             blocks.append(_Block(classes, shared, request, *add_up(shared, request, out)))
@@ -183,23 +180,23 @@ class _Block(NamedTuple):
     factors: SharedFactors
     request: Request
     sums: list[Tensor]
-    slopes: Slopes
+    probs: Probabilities
 
     def add_gradients_(self, grad_sums: list[Tensor], rows: slice, *grads: Tensor | None) -> None:
         """Add this block's part to the ``grads`` of all queries, vectors and offsets."""
         factors, (queries, vectors, offset) = self.factors, grads
-        slope, scale = product_gradient(
-            self.slopes, grad_sums, self.request, factors.softcap, overwrite=True
+        grad, scale = product_gradient(
+            self.probs, grad_sums, self.request, factors.form, overwrite=True
         )
-        scale = slope.new_ones(len(slope), 1) if scale is None else scale
-        operands = factors.operands
-        operand = narrowed(slope, operands)
+        scale = grad.new_ones(len(grad), 1) if scale is None else scale
+        operands = factors.form.operands_for(factors.queries)
+        operand = narrowed(grad, operands)
         if queries is not None:
             queries[rows].addcmul_(product(operand, factors.vectors, operands), scale)
         if vectors is not None:
             add_product_(vectors[self.classes], operand.t(), factors.queries * scale, operands)
         if offset is not None:
-            offset[None, self.classes].addmm_(scale.t(), slope)
+            offset[None, self.classes].addmm_(scale.t(), grad)
 
 
 def _runs(queries: Tensor, vectors: Tensor) -> tuple[list[slice], list[slice]]:
@@ -208,9 +205,9 @@ def _runs(queries: Tensor, vectors: Tensor) -> tuple[list[slice], list[slice]]:
     most = min(
         _CPU_RUN_ROWS if queries.is_cpu else _RUN_ROWS, max(width, _HELD_SCORES // num_classes)
     )
-    row_runs = runs(count, _even_step(count, most))
+    row_runs = runs(count, aligned(_even_step(count, most), queries))
     columns = chunk_limit(queries.device, _CPU_BLOCK_SCORES) // max(1, row_runs[0].stop)
-    return row_runs, runs(num_classes, _even_step(num_classes, max(1, columns)))
+    return row_runs, runs(num_classes, aligned(_even_step(num_classes, max(1, columns)), queries))
 
 
 def _even_step(count: int, most: int) -> int:

@@ -22,15 +22,16 @@ from torchsamp.nn._samplers._fixed import FIXED_SAMPLERS
 from torchsamp.nn._stages._batch import Batch, flatten_hidden, make_batch
 from torchsamp.nn._stages._candidates import Candidates, check_candidates
 from torchsamp.nn._stages._filter import make_filter
+from torchsamp.nn._stages._forms import uses_only
 from torchsamp.nn._stages._reduce import reduce
 from torchsamp.nn._stages._vectors import Table
 from torchsamp.nn._workarounds._checkpoint_replay import is_rewound
 from torchsamp.nn._workarounds._data_parallel import data_parallel_groups
-from torchsamp.nn._workarounds._hugging_face import SharingLinear
+from torchsamp.nn._workarounds._hugging_face import drop_shared_names, is_inside, share_again
 from torchsamp.nn._workarounds._sparse_exchange import exchange_if_needed
 
 
-class SampledHead(SharingLinear, OutputLayer):
+class SampledHead(OutputLayer):
     """A linear output layer joined to a loss that trains it on a sample of the classes.
 
     It is the base of `SampledSoftmaxLoss`, `NCELoss` and `NegativeSamplingLoss`, for annotations
@@ -40,6 +41,8 @@ class SampledHead(SharingLinear, OutputLayer):
     per_example = False
     _subtracts_log_counts = True
     _fsdp_mesh: Any = None
+    _shares_a_linear = False
+    _loading_linear: tuple[nn.Linear, ...] = ()  # in a tuple, so that it is not a submodule
 
     @classmethod
     def from_linear(cls, linear: nn.Linear, num_samples: int | str, **options: Any) -> Self:
@@ -70,7 +73,9 @@ class SampledHead(SharingLinear, OutputLayer):
             **options,
         )
         loss._share_parameters(linear)
-        loss._remember_source(linear)
+        loss._shares_a_linear = True
+        if is_inside("from_pretrained"):
+            loss._loading_linear = (linear,)
         return loss
 
     def to_linear(self) -> nn.Linear:
@@ -82,8 +87,8 @@ class SampledHead(SharingLinear, OutputLayer):
         """
         (weight, bias, _, form), prior = self._table(), self._log_prior()
         dtype = weight.dtype
-        if form.normalize or form.softcap is not None:
-            name = "normalize" if form.normalize else "softcap"
+        if not uses_only(form, "temperature"):
+            name = next(name for name in self._describe_options() if name != "temperature")
             raise ValueError(
                 f"an nn.Linear cannot compute logits with {name}={getattr(self, name)}; serve "
                 f"with this module's logits or topk, which torch.export takes"
@@ -123,6 +128,13 @@ class SampledHead(SharingLinear, OutputLayer):
             return self._train_on(table, hidden, target, self.reduction, candidates, generator)
         batch = self._batch(hidden, target, table)
         return reduce(batch, _all_classes.softmax(batch, table, self._log_prior()), self.reduction)
+
+    def train(self, mode: bool = True) -> Self:
+        """Set the mode: the loss is sampled if it is true, and exact if not."""
+        if self._loading_linear and not mode and is_inside("from_pretrained"):  # its last step
+            share_again(self, *self._loading_linear)
+            self._loading_linear = ()
+        return super().train(mode)
 
     def logits(self, hidden: Tensor) -> Tensor:
         """Logits of all classes, shape ``(..., V)``. Their softmax is the model's distribution."""
@@ -302,6 +314,11 @@ class SampledHead(SharingLinear, OutputLayer):
         self.weight, self.bias = linear.weight, linear.bias  # type: ignore[assignment]
         self._move_to_weight_device()
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._shares_a_linear and is_inside("save_pretrained"):
+            drop_shared_names(destination, prefix)
+
     def _log_prior(self) -> Tensor | None:
         """What a loss without a correction leaves out of its scores: log q of every class."""
         if self._subtracts_log_counts:
@@ -343,4 +360,6 @@ class SampledHead(SharingLinear, OutputLayer):
                 options: dict[str, Any] = {"sample_shape": shape} if shape else {}
                 sampler.sample(count, replacement=self.replacement, generator=generator, **options)
 
-        return batch, self._replay_log.once(draw, *batch[:3], on_replay=advance_stream)
+        return batch, self._replay_log.once(
+            draw, batch.hidden, batch.target, batch.kept, advance_stream
+        )

@@ -1,7 +1,7 @@
 """The softmax loss of two-tower models, whose negatives are the other items of the batch."""
 
 import math
-from typing import Any, NamedTuple, Unpack
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -19,14 +19,14 @@ from torchsamp._core.arguments.precision import no_autocast, working_dtype
 from torchsamp._core.quirks.eager import eager
 from torchsamp._core.ranks.agreement import agree_across_ranks
 from torchsamp._core.ranks.collectives import all_gather_rows
-from torchsamp.nn._fast._fused import score
-from torchsamp.nn._losses._options import HasOptions, SoftmaxOptions
+from torchsamp.nn._fast._fused import Request, score
+from torchsamp.nn._losses._options import HasOptions
 from torchsamp.nn._samplers._frequencies import KnownFrequencies, StreamingFrequencies
 from torchsamp.nn._stages._batch import NO_TARGET, Batch, check_ids, result_dtype
 from torchsamp.nn._stages._candidates import Candidates, check_candidates
 from torchsamp.nn._stages._correction import IGNORED_LOG_COUNT, find_hits
 from torchsamp.nn._stages._logits import Classes, LogitForm
-from torchsamp.nn._stages._objectives import Parts, Total
+from torchsamp.nn._stages._objectives import Objective, Parts
 from torchsamp.nn._stages._reduce import REDUCTIONS, reduce
 from torchsamp.nn._stages._softmax_options import Smoothing, SoftmaxForm
 from torchsamp.nn._workarounds._process_group_copy import copy_sharing_group
@@ -94,8 +94,6 @@ class InBatchSoftmaxLoss(HasOptions):
         tensor(2.)
     """
 
-    _OPTIONS = SoftmaxOptions
-
     def __init__(
         self,
         num_items: int,
@@ -106,11 +104,21 @@ class InBatchSoftmaxLoss(HasOptions):
         process_group: "dist.ProcessGroup | None" = None,
         ignore_index: int = NO_TARGET,
         reduction: str = "mean",
-        **options: Unpack[SoftmaxOptions],
+        normalize: bool = False,
+        temperature: float | nn.Parameter = 1.0,
+        softcap: float | None = None,
+        label_smoothing: float = 0.0,
+        class_weight: Any = None,
+        z_loss: float = 0.0,
+        angular_margin: float = 0.0,
+        cosine_margin: float = 0.0,
     ) -> None:
         super().__init__()
         self.num_items = check_int("num_items", num_items, 1, 2**63 - 1)
-        self._set_options(options)
+        self._set_logit_options(normalize, temperature, softcap)
+        self._set_softmax_options(
+            label_smoothing, class_weight, z_loss, angular_margin, cosine_margin
+        )
         self.gather = gather
         self.process_group = process_group
         self.ignore_index = check_int("ignore_index", ignore_index, -(2**63), 2**63 - 1)
@@ -158,7 +166,9 @@ class InBatchSoftmaxLoss(HasOptions):
             form = self._softmax_form(batch.hidden)
             # Take this rank's targets from the global batch, where they have been checked.
             own = slice(start, start + len(batch.hidden))
-            batch = Batch(batch.hidden, global_batch.target[own], *batch[2:])
+            batch = Batch(
+                batch.hidden, global_batch.target[own], batch.kept, batch.shape, batch.dtype
+            )
             parts = self._score(batch, rows, ids, log_count[own], log_count, logit_form, form)
             smoothing = Smoothing((ids >= 0).sum().clamp(min=1), has_all_targets=True)
             is_mean = self.reduction == "mean"
@@ -277,8 +287,9 @@ class InBatchSoftmaxLoss(HasOptions):
         unseen = torch.zeros_like(log_count).masked_fill(ids < 0, IGNORED_LOG_COUNT)
         logits = logit_form.logits(batch.hidden, Classes(rows, None), 1)
         logits = logits.minus(torch.cat([true_log_count, log_count + unseen]))
-        shares = form.shares(ids.clamp(min=0), unseen, rows)
-        parts = score(logits, 1, Total.LOG_SUM_EXP, find_hits(batch, ids), shares)
+        weights = form.smoothing_weights(ids.clamp(min=0), unseen, rows)
+        hits = find_hits(batch.where_kept(batch.target, -1), ids)
+        parts = score(logits, 1, Request(Objective.SOFTMAX, hits, weights))
         return parts.with_log_count(true_log_count[:, None])
 
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchsamp._core.arguments.checks import check_choice, check_int
 from torchsamp.nn._losses._growth import check_can_grow, extended, perturb_new_rows_, replace_data
-from torchsamp.nn._losses._options import HasOptions, LogitOptions, SoftmaxOptions
+from torchsamp.nn._losses._options import HasOptions
 from torchsamp.nn._samplers._adaptive import AdaptiveUnigramSampler
 from torchsamp.nn._samplers._base import CandidateSampler
 from torchsamp.nn._stages._batch import NO_TARGET
@@ -18,29 +18,14 @@ from torchsamp.nn._stages._vectors import Table
 from torchsamp.nn._workarounds._checkpoint_replay import ReplayLog
 from torchsamp.nn._workarounds._computed_weights import needs_dense_gradient, recompute
 from torchsamp.nn._workarounds._data_parallel import SparseCapableModule
-from torchsamp.nn._workarounds._hugging_face import InitialisedIfMissing
+from torchsamp.nn._workarounds._hugging_face import initializing_flag
 
 
-class LayerOptions(LogitOptions, total=False):
-    """The keywords of `OutputLayer`, for type checkers to follow ``**options``."""
-
-    sampler: CandidateSampler | None
-    bias: bool
-    sparse: bool
-    ignore_index: int
-    reduction: str
-    device: torch.device | str | None
-    dtype: torch.dtype | None
-
-
-class SoftmaxLayerOptions(LayerOptions, SoftmaxOptions, total=False):
-    """The keywords of an `OutputLayer` with a softmax loss."""
-
-
-class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
+class OutputLayer(HasOptions, SparseCapableModule):
     """A weight and a bias for each class held, and a sampler over those classes."""
 
     from_pretrained = None  # hides EmbeddingBag's constructor, which does not apply to a loss
+    _is_hf_initialized = initializing_flag()
 
     bias: nn.Parameter | None
     sampler: CandidateSampler
@@ -59,7 +44,9 @@ class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
         reduction: str = "mean",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
-        **options: Any,
+        normalize: bool = False,
+        temperature: float | nn.Parameter = 1.0,
+        softcap: float | None = None,
     ) -> None:
         nn.Module.__init__(self)
         self.in_features = check_int("in_features", in_features, 1)
@@ -74,19 +61,9 @@ class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
         if sampler is None:
             sampler = AdaptiveUnigramSampler(max(self._num_held(), 1))
         self.sampler = sampler
-        self._set_options(options)
+        self._set_logit_options(normalize, temperature, softcap)
         self._move_to_weight_device()
         self._replay_log = ReplayLog()
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "sampler":
-            if not isinstance(value, CandidateSampler):
-                raise TypeError(f"sampler must be a CandidateSampler, got {type(value).__name__}")
-            value = self._fit_sampler(value)
-        elif name == "weight" and hasattr(value, "device_mesh"):
-            # FSDP assigns the sharded weight between calls, and a plain one for each call.
-            self._on_fsdp_sharding(value.device_mesh)
-        super().__setattr__(name, value)
 
     @property
     def num_samples(self) -> int:
@@ -112,6 +89,16 @@ class OutputLayer(InitialisedIfMissing, HasOptions, SparseCapableModule):
             f"num_samples={self.num_samples}, bias={self.bias is not None}, sparse={self.sparse}"
             f"{self._options_repr()}"
         )
+
+    def _accept(self, name: str, value: Any) -> Any:
+        if name == "sampler":
+            if not isinstance(value, CandidateSampler):
+                raise TypeError(f"sampler must be a CandidateSampler, got {type(value).__name__}")
+            value = self._fit_sampler(value)
+        elif name == "weight" and hasattr(value, "device_mesh"):
+            # FSDP assigns the sharded weight between calls, and a plain one for each call.
+            self._on_fsdp_sharding(value.device_mesh)
+        return super()._accept(name, value)
 
     def _get_num_samples(self) -> int:
         return self._num_samples

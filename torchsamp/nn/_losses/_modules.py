@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Self, Unpack
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -10,10 +10,9 @@ from torch import Tensor, nn
 from torchsamp._core.arguments.checks import check_real
 from torchsamp._core.arguments.precision import is_half, working_dtype
 from torchsamp.nn._losses._head import SampledHead
-from torchsamp.nn._losses._layer import LayerOptions
-from torchsamp.nn._losses._softmax import SampledSoftmaxLoss  # noqa: F401 (pickles name it here)
+from torchsamp.nn._samplers._base import CandidateSampler
 from torchsamp.nn._stages import _sampled
-from torchsamp.nn._stages._batch import Batch
+from torchsamp.nn._stages._batch import NO_TARGET, Batch
 from torchsamp.nn._stages._candidates import Candidates
 from torchsamp.nn._stages._vectors import Table
 from torchsamp.nn._workarounds._data_parallel import with_sparse_gradient
@@ -58,14 +57,37 @@ class NCELoss(SampledHead):
         num_classes: int,
         num_samples: int,
         *,
+        sampler: CandidateSampler | None = None,
+        bias: bool = True,
+        sparse: bool = False,
+        ignore_index: int = NO_TARGET,
+        reduction: str = "mean",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
         log_normalizer: float | None = None,
         learn_normalizer: bool = False,
         replacement: bool = False,
         per_example: bool = False,
-        **options: Unpack[LayerOptions],
+        normalize: bool = False,
+        temperature: float | nn.Parameter = 1.0,
+        softcap: float | None = None,
     ) -> None:
         self.replacement = replacement  # decides which num_samples are valid
-        super().__init__(in_features, num_classes, num_samples, **options)
+        super().__init__(
+            in_features,
+            num_classes,
+            num_samples,
+            sampler=sampler,
+            bias=bias,
+            sparse=sparse,
+            ignore_index=ignore_index,
+            reduction=reduction,
+            device=device,
+            dtype=dtype,
+            normalize=normalize,
+            temperature=temperature,
+            softcap=softcap,
+        )
         self.per_example = per_example
         if log_normalizer is None:
             log_normalizer = math.log(self.num_classes)
@@ -145,10 +167,33 @@ class NegativeSamplingLoss(SampledHead):
         num_classes: int,
         num_samples: int,
         *,
+        sampler: CandidateSampler | None = None,
+        bias: bool = True,
+        sparse: bool = False,
+        ignore_index: int = NO_TARGET,
+        reduction: str = "mean",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
         per_example: bool = False,
-        **options: Unpack[LayerOptions],
+        normalize: bool = False,
+        temperature: float | nn.Parameter = 1.0,
+        softcap: float | None = None,
     ) -> None:
-        super().__init__(in_features, num_classes, num_samples, **options)
+        super().__init__(
+            in_features,
+            num_classes,
+            num_samples,
+            sampler=sampler,
+            bias=bias,
+            sparse=sparse,
+            ignore_index=ignore_index,
+            reduction=reduction,
+            device=device,
+            dtype=dtype,
+            normalize=normalize,
+            temperature=temperature,
+            softcap=softcap,
+        )
         self.per_example = per_example
         self.reset_parameters()
 

@@ -1,19 +1,18 @@
 """Sampled softmax, with its choice of k and its switch to exact training."""
 
-from typing import Any, Literal, Unpack
+from typing import Any, Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsamp._core.arguments.checks import check_flag, check_int
 from torchsamp.nn._all_classes import _exact
 from torchsamp.nn._all_classes._sampling_error import likeliest
 from torchsamp.nn._losses._auto import AUTO, MAX_SAMPLES, AutoSamples
 from torchsamp.nn._losses._head import SampledHead
-from torchsamp.nn._losses._layer import SoftmaxLayerOptions
-from torchsamp.nn._losses._options import SoftmaxOptions
+from torchsamp.nn._samplers._base import CandidateSampler
 from torchsamp.nn._stages import _sampled
-from torchsamp.nn._stages._batch import Batch, flatten_hidden
+from torchsamp.nn._stages._batch import NO_TARGET, Batch, flatten_hidden
 from torchsamp.nn._stages._candidates import Candidates
 from torchsamp.nn._stages._vectors import Table
 
@@ -70,8 +69,6 @@ class SampledSoftmaxLoss(SampledHead):
         torch.Size([8, 20, 5])
     """
 
-    _OPTIONS = SoftmaxOptions
-
     exact = False
     max_samples = MAX_SAMPLES
 
@@ -81,22 +78,46 @@ class SampledSoftmaxLoss(SampledHead):
         num_classes: int,
         num_samples: int | Literal["auto"],
         *,
+        sampler: CandidateSampler | None = None,
+        bias: bool = True,
+        sparse: bool = False,
+        ignore_index: int = NO_TARGET,
+        reduction: str = "mean",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
         max_samples: int = MAX_SAMPLES,
         exact: bool = False,
         remove_accidental_hits: bool = True,
-        **options: Unpack[SoftmaxLayerOptions],
+        normalize: bool = False,
+        temperature: float | nn.Parameter = 1.0,
+        softcap: float | None = None,
+        label_smoothing: float = 0.0,
+        class_weight: Any = None,
+        z_loss: float = 0.0,
+        angular_margin: float = 0.0,
+        cosine_margin: float = 0.0,
     ) -> None:
-        super().__init__(in_features, num_classes, num_samples, **options)
+        super().__init__(
+            in_features,
+            num_classes,
+            num_samples,
+            sampler=sampler,
+            bias=bias,
+            sparse=sparse,
+            ignore_index=ignore_index,
+            reduction=reduction,
+            device=device,
+            dtype=dtype,
+            normalize=normalize,
+            temperature=temperature,
+            softcap=softcap,
+        )
+        self._set_softmax_options(
+            label_smoothing, class_weight, z_loss, angular_margin, cosine_margin
+        )
         self.max_samples, self.exact = max_samples, exact
         self.remove_accidental_hits = remove_accidental_hits
         self.reset_parameters()
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "exact":
-            value = check_flag(name, value)
-        elif name == "max_samples":
-            value = check_int(name, value, 1)
-        super().__setattr__(name, value)
 
     def sampling_error(self, hidden: Tensor, num_samples: int | None = None) -> Tensor:
         r"""How much sampling weakens the top of each row's ranking, from 0 to 1.
@@ -126,6 +147,11 @@ class SampledSoftmaxLoss(SampledHead):
     def extra_repr(self) -> str:
         cap = "" if self._auto is None else f", max_samples={self.max_samples}"
         return super().extra_repr() + cap + ", exact=True" * self.exact
+
+    def _accept(self, name: str, value: Any) -> Any:
+        if name == "exact":
+            return check_flag(name, value)
+        return check_int(name, value, 1) if name == "max_samples" else super()._accept(name, value)
 
     @property
     def _auto(self) -> AutoSamples | None:

@@ -4,11 +4,13 @@ import warnings
 
 from torch import nn
 
-from torchsamp.nn._workarounds._hugging_face import InitialisedIfMissing
+from torchsamp.nn._workarounds._hugging_face import initializing_flag
 
 
-class LearnedTemperature(InitialisedIfMissing, nn.Module):
+class LearnedTemperature(nn.Module):
     """A module of its own, because DDP expects all of a sparse loss's gradients to be sparse."""
+
+    _is_hf_initialized = initializing_flag()
 
     def __init__(self, temperature: nn.Parameter) -> None:
         super().__init__()

@@ -10,11 +10,14 @@ from torch.utils.checkpoint import checkpoint
 
 from torchsamp._core.arguments.checks import check_int
 from torchsamp._core.quirks.eager import eager, is_traced
+from torchsamp.nn._losses._auto import MAX_SAMPLES
 from torchsamp.nn._losses._softmax import SampledSoftmaxLoss
-from torchsamp.nn._samplers._base import evaluating
+from torchsamp.nn._samplers._base import CandidateSampler, evaluating
 from torchsamp.nn._stages import _sampled
-from torchsamp.nn._stages._batch import Batch
+from torchsamp.nn._stages._batch import NO_TARGET, Batch
 from torchsamp.nn._stages._candidates import Candidates
+from torchsamp.nn._stages._forms import option_defaults
+from torchsamp.nn._stages._logits import LogitForm
 from torchsamp.nn._stages._vectors import Table
 
 
@@ -46,7 +49,6 @@ class TowerSoftmaxLoss(SampledSoftmaxLoss):
         torch.Size([3, 10])
     """
 
-    _NOT_TAKEN = ("bias", "sparse", "device", "dtype")
     bias = None
 
     def __init__(
@@ -56,14 +58,39 @@ class TowerSoftmaxLoss(SampledSoftmaxLoss):
         num_classes: int,
         num_samples: int | Literal["auto"],
         *,
+        sampler: CandidateSampler | None = None,
+        ignore_index: int = NO_TARGET,
+        reduction: str = "mean",
+        max_samples: int = MAX_SAMPLES,
+        exact: bool = False,
+        remove_accidental_hits: bool = True,
         chunk_size: int = 4096,
-        **options: Any,
+        normalize: bool = False,
+        temperature: float | nn.Parameter = 1.0,
+        softcap: float | None = None,
+        label_smoothing: float = 0.0,
+        class_weight: Any = None,
+        z_loss: float = 0.0,
+        angular_margin: float = 0.0,
+        cosine_margin: float = 0.0,
     ) -> None:
         if not isinstance(tower, nn.Module):
             raise TypeError(f"tower must be an nn.Module, got {type(tower).__name__}")
-        for name in options.keys() & set(self._NOT_TAKEN):
-            raise TypeError(f"TowerSoftmaxLoss holds no table, and so takes no {name!r}")
-        super().__init__(in_features, num_classes, num_samples, **options)
+        super().__init__(
+            in_features,
+            num_classes,
+            num_samples,
+            sampler=sampler,
+            ignore_index=ignore_index,
+            reduction=reduction,
+            max_samples=max_samples,
+            exact=exact,
+            remove_accidental_hits=remove_accidental_hits,
+        )
+        self._set_logit_options(normalize, temperature, softcap)
+        self._set_softmax_options(
+            label_smoothing, class_weight, z_loss, angular_margin, cosine_margin
+        )
         self.tower, self.chunk_size = tower, check_int("chunk_size", chunk_size, 1)
         self._move_to_weight_device()
 
@@ -84,10 +111,10 @@ class TowerSoftmaxLoss(SampledSoftmaxLoss):
             device="meta",
             ignore_index=self.ignore_index,
             reduction=self.reduction,
-            normalize=self.normalize,
-            temperature=float(table.form.temperature),
-            softcap=self.softcap,
         )
+        for name in option_defaults(LogitForm):
+            value = getattr(table.form, name)
+            setattr(head, name, float(value) if name == "temperature" else value)
         head.weight = nn.Parameter(table.weight, requires_grad=False)
         head._move_to_weight_device()
         return head.eval()

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsamp._core.arguments.checks import check_real
 from torchsamp._core.quirks.watch import Watch
-from torchsamp.nn._samplers._base import CandidateSampler, is_overridden
+from torchsamp.nn._samplers._base import CandidateSampler
 from torchsamp.nn._samplers._proposals import Proposal, TableProposal
 from torchsamp.nn._workarounds._counts import HasCounts, Mirror
 
@@ -79,15 +79,6 @@ class AdaptiveUnigramSampler(HasCounts, CandidateSampler):
 
     def observe(self, target: Tensor, kept: Tensor) -> None:
         self.counts.index_add_(0, target, kept.long())
-        self._finish_step()
-
-    def _observe(self, target: Tensor, kept: Tensor | None) -> None:
-        if kept is not None or is_overridden(self.observe, AdaptiveUnigramSampler.observe):
-            return super()._observe(target, kept)
-        self.counts.scatter_(0, target, 1, reduce="add")
-        self._finish_step()
-
-    def _finish_step(self) -> None:
         steps = self._step_counter.advance(self._buffers["steps"])
         if steps.bit_count() == 1 or steps % _LONGEST_INTERVAL == 0:
             self._pool_counts()
@@ -138,6 +129,3 @@ class AdaptiveUnigramSampler(HasCounts, CandidateSampler):
         if self._exclude:
             weights.index_fill_(0, self._excluded_ids(self._device), 0)
         return TableProposal(weights, self.num_classes - len(self._exclude), self._device)
-
-
-_Watch, _Counter = Watch, Mirror  # the names that older pickles use

@@ -234,14 +234,16 @@ class CandidateSampler(nn.Module):
         if target is None:
             return Candidates(ids, log_count(ids), None)
         drawn = Candidates(ids, log_count(ids), log_count(target))
-        if self.training:
-            self._observe(target.flatten(), None if kept is None else kept.flatten())
+        if self.training and is_overridden(self.observe, CandidateSampler.observe):
+            kept = torch.ones_like(target, dtype=torch.bool) if kept is None else kept
+            self.observe(target.flatten(), kept.flatten())
         return drawn
 
     def _build_tables(self, num_strata: int) -> None:
         """Build in advance every table that a draw with that many strata reads."""
         proposal, none = self._proposal(), torch.empty(0, dtype=torch.int64, device=self._device)
         if num_strata <= proposal.num_drawable:  # otherwise the draw raises the error
+            proposal._layout(num_strata)
             proposal.log_chance(none, num_strata, working_dtype(self._placement.dtype))
 
     def _prepare_for_capture(self, proposal: Proposal, num_strata: int, will_observe: bool) -> None:
@@ -250,9 +252,6 @@ class CandidateSampler(nn.Module):
             refuse_capture(proposal.device, f"{type(self).__name__}, which learns,", remedy)
         # The graph reads these tables at every replay, so they must outlive the caches.
         self._captured = (*self._captured, (proposal, proposal._layout(num_strata)))
-
-    def _observe(self, target: Tensor, kept: Tensor | None) -> None:
-        self.observe(target, torch.ones_like(target, dtype=torch.bool) if kept is None else kept)
 
     def _log_probs(self, device: torch.device) -> Tensor:
         """log q of every class."""

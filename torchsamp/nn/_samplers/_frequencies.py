@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchsamp._core.quirks.eager import eager
 from torchsamp.nn._samplers._base import as_class_weights
 from torchsamp.nn._workarounds._checkpoint_replay import ReplayLog
-from torchsamp.nn._workarounds._hugging_face import InitialisedIfMissing
+from torchsamp.nn._workarounds._hugging_face import initializing_flag
 
 
 def _moved(table: Tensor, device: torch.device) -> Tensor:
@@ -41,7 +41,7 @@ class KnownFrequencies(nn.Module):
         return torch.cat([self._table[target].clamp(min=self._rarest), self._table[sampled]])
 
 
-class StreamingFrequencies(InitialisedIfMissing, nn.Module):
+class StreamingFrequencies(nn.Module):
     """Each item's share of all targets seen in training mode, the present batch included."""
 
     def __init__(self, num_items: int) -> None:
@@ -88,3 +88,5 @@ class StreamingFrequencies(InitialisedIfMissing, nn.Module):
     def _initialize_missing(self) -> None:
         if not self._was_loaded:
             self._extra_state.zero_()
+
+    _is_hf_initialized = initializing_flag(_initialize_missing)

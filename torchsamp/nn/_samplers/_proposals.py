@@ -6,9 +6,10 @@ classes. Drawing with replacement is the case of a single stratum. Nothing here 
 back from an accelerator.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,9 +36,6 @@ class Proposal(ABC):
         self.num_drawable = num_drawable
         self.device = device
         self._strata: dict[int, Strata] = {}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _strata={})  # a pickle may hold this cache in another layout
 
     @abstractmethod
     def edge(self, rank: Tensor) -> Tensor:
@@ -103,15 +101,19 @@ class UniformProposal(Proposal):
         return position
 
     def class_at(self, rank: Tensor) -> Tensor:
+        if len(self._excluded) == 0:
+            return rank
         return rank + torch.searchsorted(self._ranks_skipped_at, rank, right=True)
 
     def log_chance(self, ids: Tensor, num_strata: int, dtype: torch.dtype) -> Tensor:
-        ids, strata = ids.contiguous(), self._layout(num_strata)
-        below = torch.searchsorted(self._excluded, ids)
-        is_excluded = torch.searchsorted(self._excluded, ids, right=True) > below
-        rank = (ids - below).masked_fill_(is_excluded, self.num_drawable - 1)
-        stratum = torch.searchsorted(strata.first[1:], rank, right=True)
-        return strata.width.take(stratum).to(dtype).reciprocal_().log_()
+        rank, (size, spare) = ids, divmod(self.num_drawable, num_strata)
+        if len(self._excluded):  # such a class gets the last rank
+            below = torch.searchsorted(self._excluded, ids := ids.contiguous())
+            is_excluded = torch.searchsorted(self._excluded, ids, right=True) > below
+            rank = (ids - below).masked_fill_(is_excluded, self.num_drawable - 1)
+        log_chance = torch.full_like(ids, -math.log(size), dtype=dtype)
+        # The first strata have one class more.
+        return log_chance.masked_fill_(rank < spare * (size + 1), -math.log(size + 1))
 
     def split(self, num_strata: int) -> Tensor:
         size, spare = divmod(self.num_drawable, num_strata)
@@ -137,13 +139,13 @@ class TableProposal(Proposal):
         return torch.searchsorted(self._ends, position, right=True)
 
     def class_at(self, rank: Tensor) -> Tensor:
-        return self._order.take(rank)
+        return look_up(self._order, rank)
 
     def log_chance(self, ids: Tensor, num_strata: int, dtype: torch.dtype) -> Tensor:
         tables = self._layout(num_strata).log_chances
         if dtype not in tables:
             tables[dtype] = self._log_chances(num_strata, dtype)
-        return tables[dtype].take(ids)
+        return look_up(tables[dtype], ids)
 
     def _log_chances(self, num_strata: int, dtype: torch.dtype) -> Tensor:
         """`log_chance` of every class, by id. One without mass gets the rarest drawable one's."""
@@ -173,7 +175,7 @@ class TableProposal(Proposal):
         rank = offset.div(strata.mean_mass, rounding_mode="trunc").add_(strata.first).view(-1)
         position = (offset + strata.start).view(-1)
         missed = ((position < self.edge(rank)) | (position >= self.edge(rank + 1))).nonzero()[:, 0]
-        return rank.index_copy_(0, missed, self.rank_at(position.take(missed))).view(offset.shape)
+        return rank.index_copy_(0, missed, self.rank_at(position[missed])).view(offset.shape)
 
     def split(self, num_strata: int) -> Tensor:
         stratum = torch.arange(num_strata, device=self.device)
@@ -184,7 +186,7 @@ class TableProposal(Proposal):
         # The rest are cut at the class edge nearest each multiple of the share. Every one of them
         # is lighter than a share, so no two cuts meet.
         steps = (stratum - num_heavy).clamp(min=0)
-        ideal = self.edge(num_heavy) + steps * share.take(num_heavy)
+        ideal = self.edge(num_heavy) + steps * look_up(share, num_heavy)
         rank = self.rank_at(ideal)
         nearest = rank + (self.edge(rank + 1) - ideal < ideal - self.edge(rank))
         starts = torch.where(stratum <= num_heavy, stratum, nearest)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsamp.nn._stages._batch import Batch
+from torchsamp._core.random.discrete import look_up
 from torchsamp.nn._stages._candidates import Candidates
 from torchsamp.nn._stages._logits import Logits, list_classes
 
@@ -56,14 +56,13 @@ class Hits(NamedTuple):
         return self.zero_(values.expand(len(self.found), -1).clone()).sum(1, keepdim=True)
 
 
-def find_hits(batch: Batch, ids: Tensor) -> Hits:
-    """Where the (k,) or (N, k) ``ids`` are among a row's targets."""
-    target = batch.where_kept(batch.target, -1)
+def find_hits(target: Tensor, ids: Tensor) -> Hits:
+    """Where the (k,) or (N, k) ``ids`` are in a row of the (N, T) ``target``, padded with -1."""
     if _can_search(target, ids):
         sorted_ids, order = ids.sort()
         if sorted_ids.diff().all():  # then each target has at most one column to hide
-            columns = order.take(torch.searchsorted(sorted_ids[:-1], target.contiguous()))
-            return Hits(ids.take(columns) == target, columns)
+            columns = look_up(order, torch.searchsorted(sorted_ids[:-1], target.contiguous()))
+            return Hits(look_up(ids, columns) == target, columns)
     if target.shape[1] == 1:
         return Hits(target == ids, None)
     return Hits((target.unsqueeze(2) == ids.unsqueeze(-2)).any(1), None)

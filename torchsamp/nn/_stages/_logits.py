@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsamp.nn._fast._row_products import row_products, with_length
+from torchsamp.nn._stages._forms import Route, uses_only
 from torchsamp.nn._stages._products import product, tracked_product
 
 
@@ -31,6 +32,7 @@ class LogitForm(NamedTuple):
     angular_margin: float = 0.0
     cosine_margin: float = 0.0
     operands: torch.dtype | None = None  # of the large products; see `_products`
+    route: Route | None = None  # None for the fastest that applies
 
     def logits(self, hidden: Tensor, classes: Classes, num_own: int = 0) -> "Logits":
         """The logits of ``classes``, which must be listed in the order that `Logits` describes."""
@@ -53,9 +55,10 @@ class LogitForm(NamedTuple):
             queries, with_length(vectors) if self.normalize else vectors, offset, num_own, self
         )
 
-    def is_plain(self) -> bool:
-        """Whether a logit is just a product and a bias."""
-        return not (self.normalize or self.has_temperature() or self.softcap or self.has_margin())
+    def finish(self, linear: Tensor, shift: Tensor | None) -> Tensor:
+        """What follows the product and the bias. ``shift`` is the sampling correction."""
+        capped = linear if self.softcap is None else self.softcap * (linear / self.softcap).tanh()
+        return capped if shift is None else capped + shift
 
     def operands_for(self, queries: Tensor) -> torch.dtype | None:
         return None if queries.dtype == torch.float64 else self.operands
@@ -95,7 +98,7 @@ class Logits(NamedTuple):
     def minus(self, amounts: Tensor | float) -> "Logits":
         """With one amount, or one for each listed class, subtracted from the finished logits."""
         offset, shift = self.offset, self.shift
-        if self.form.softcap is None and not self.form.has_margin():
+        if uses_only(self.form, "normalize", "temperature"):
             offset = offset - amounts
         else:
             shift = (torch.zeros_like(offset) if shift is None else shift) - amounts
@@ -119,17 +122,16 @@ class Logits(NamedTuple):
             true = form.margin(cosine) / form.temperature + offset
             linear = torch.cat([true, linear[:, num_true:]], 1)
         shift = None if self.shift is None else self.shift[:count].view(linear.shape)
-        return _cap_and_shift(linear, form.softcap, shift)
+        return form.finish(linear, shift)
 
     def split(self) -> tuple["OwnFactors", "SharedFactors"]:
         shape = self.queries.shape[0], self.num_own
         own_vectors, shared_vectors = split_listed(self.vectors, shape)
         own_offset, shared_offset = split_listed(self.offset, shape)
         shift = None if self.shift is None else self.shift[shape[0] * shape[1] :]
-        options = self.form.softcap, shift, self.form.operands_for(self.queries)
         return (
             OwnFactors(self.queries, own_vectors, own_offset),
-            SharedFactors(self.queries, shared_vectors, shared_offset, *options),
+            SharedFactors(self.queries, shared_vectors, shared_offset, self.form, shift),
         )
 
 
@@ -146,29 +148,23 @@ class SharedFactors(NamedTuple):
     queries: Tensor  # (N, d)
     vectors: Tensor  # (k, d)
     offset: Tensor  # (k,)
-    softcap: float | None
-    shift: Tensor | None  # (k,)
-    operands: torch.dtype | None
+    form: LogitForm
+    shift: Tensor | None = None  # (k,)
 
     def linear(self, scale: float = 1, out: Tensor | None = None) -> Tensor:
         """``scale`` times the products plus offsets. With ``out`` it has no gradients."""
-        factors = self.queries, self.vectors.t()
-        if self.operands is None:
+        factors, operands = (self.queries, self.vectors.t()), self.form.operands_for(self.queries)
+        if operands is None:
             return torch.addmm(self.offset, *factors, beta=scale, alpha=scale, out=out)
         if out is None:
-            products = tracked_product(*factors, self.operands)
+            products = tracked_product(*factors, operands)
         else:
-            products = product(*factors, self.operands, out)
+            products = product(*factors, operands, out)
         offset = self.offset if scale == 1 else self.offset * scale
         return torch.add(offset, products, alpha=scale, out=out)
 
     def finished(self) -> Tensor:
-        return _cap_and_shift(self.linear(), self.softcap, self.shift)
-
-
-def _cap_and_shift(linear: Tensor, softcap: float | None, shift: Tensor | None) -> Tensor:
-    capped = linear if softcap is None else softcap * (linear / softcap).tanh()
-    return capped if shift is None else capped + shift
+        return self.form.finish(self.linear(), self.shift)
 
 
 def split_listed(values: Tensor, own_shape: Sequence[int]) -> tuple[Tensor, Tensor]:

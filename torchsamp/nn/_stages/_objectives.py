@@ -4,6 +4,7 @@ Both objectives see the negatives only through that total. So it can be computed
 their logits, in blocks, or on other ranks.
 """
 
+import math
 from enum import Enum
 from typing import NamedTuple
 
@@ -13,19 +14,20 @@ from torch import Tensor
 
 from torchsamp.nn._stages._batch import Batch
 
-
-class Total(Enum):
-    """How an objective adds up the logits of a row's negatives."""
-
-    LOG_SUM_EXP = "softmax"
-    SUM_SOFTPLUS = "logistic"
+SOFTPLUS_IS_LINEAR = 40  # at torch's default of 20 that is not yet exact in float64
 
 
-def total_of(logits: Tensor, total: Total) -> Tensor:
-    """(N, k) to (N, 1)."""
-    if total is Total.LOG_SUM_EXP:
-        return log_sum_exp(logits)
-    return softplus(logits).sum(1, keepdim=True)
+class Objective(Enum):
+    """Decides how the logits of a row's negatives are added up."""
+
+    SOFTMAX = "log-sum-exp"
+    LOGISTIC = "sum of softplus"
+
+    def total(self, logits: Tensor) -> Tensor:
+        """(N, k) to (N, 1)."""
+        if self is Objective.SOFTMAX:
+            return log_sum_exp(logits)
+        return softplus(logits).sum(1, keepdim=True)
 
 
 class Parts(NamedTuple):
@@ -35,11 +37,11 @@ class Parts(NamedTuple):
     total: Tensor  # (N, 1)
     # Only for smoothing and the z-loss:
     true_log_count: Tensor | None = None  # (N, T), which was subtracted from `true`
-    spread: Tensor | None = None  # (N, 1), the sum of the negatives' logits times their shares
-    mass: Tensor | None = None  # (N, 1), the sum of those shares
+    weighted_logits: Tensor | None = None  # (N, 1), the negatives' sum under the smoothing weights
+    total_weight: Tensor | None = None  # (N, 1), the sum of those weights
 
     def with_log_count(self, true_log_count: Tensor | None) -> "Parts":
-        return Parts(self.true, self.total, true_log_count, self.spread, self.mass)
+        return Parts(self.true, self.total, true_log_count, self.weighted_logits, self.total_weight)
 
 
 def softmax_loss(
@@ -67,13 +69,34 @@ def logistic_loss(batch: Batch, true: Tensor, total: Tensor) -> Tensor:
 
 
 def softplus(scores: Tensor) -> Tensor:
-    # Past the default threshold of 20 the linear shortcut is not yet exact in float64.
-    return F.softplus(scores, threshold=40)
+    return F.softplus(drop_negligible(scores), threshold=SOFTPLUS_IS_LINEAR)
 
 
 def log_sum_exp(logits: Tensor) -> Tensor:
     """(N, k) to (N, 1), with a finite value and gradient even if all logits are -inf."""
-    return logits.clamp(min=lowest(logits)).logsumexp(1, keepdim=True)
+    floor = logits.detach().amax(1, keepdim=True) + _negligible(logits)
+    return logits.clamp(min=floor.clamp(min=lowest(logits))).logsumexp(1, keepdim=True)
+
+
+def log_add_exp(first: Tensor, second: Tensor) -> Tensor:
+    """``logaddexp``, whose gradient is never subnormal."""
+    pairs = torch.stack(torch.broadcast_tensors(first, second), -1)
+    return log_sum_exp(pairs.view(-1, 2)).view(pairs.shape[:-1])
+
+
+def drop_negligible(log_probs: Tensor, unit: float = 1, inplace: bool = False) -> Tensor:
+    """-inf for the logs, in multiples of ``unit``, of probabilities too small to matter.
+
+    Many CPUs take a hundred times as long over a subnormal number. Accelerators do not.
+    """
+    if not log_probs.is_cpu:
+        return log_probs
+    return F.threshold(log_probs, _negligible(log_probs) / unit, -math.inf, inplace)
+
+
+def _negligible(values: Tensor) -> float:
+    """Log of 2e-13 in float32. Two such factors leave a gradient room for 1 / N and a feature."""
+    return math.log(torch.finfo(values.dtype).tiny) / 3
 
 
 def lowest(values: Tensor) -> float:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchsamp.nn._stages._batch import Batch
-from torchsamp.nn._stages._objectives import Parts, log_sum_of_targets, softmax_loss
+from torchsamp.nn._stages._objectives import Parts, log_add_exp, log_sum_of_targets, softmax_loss
 
 
 class Smoothing(NamedTuple):
@@ -26,18 +26,15 @@ class SoftmaxForm(NamedTuple):
     class_weight: Tensor | None = None
     z_loss: float = 0.0
 
-    def is_plain(self) -> bool:
-        return self.class_weight is None and not self.needs_log_counts()
-
     def needs_log_counts(self) -> bool:
         return self.label_smoothing != 0 or self.z_loss != 0
 
-    def shares(self, ids: Tensor, log_count: Tensor, like: Tensor) -> Tensor | None:
+    def smoothing_weights(self, ids: Tensor, log_count: Tensor, like: Tensor) -> Tensor | None:
         """How many classes each negative stands for in the smoothing, times its class weight."""
         if self.label_smoothing == 0:
             return None
-        shares = log_count.to(like.dtype).neg().exp()
-        return shares if self.class_weight is None else shares * self._weights(ids, like)
+        weights = log_count.to(like.dtype).neg().exp()
+        return weights if self.class_weight is None else weights * self._weights(ids, like)
 
     def losses(
         self, batch: Batch, parts: Parts, smoothing: Smoothing, global_batch: Batch | None = None
@@ -83,20 +80,22 @@ def _loss_of_uniform_labels(
     target belongs to that sample only as often as the sampler draws it. Counting it always would
     push a rare target down far harder than its own loss pulls it up.
     """
-    true, total, log_count, spread, mass = parts
+    true, total, log_count, weighted_logits, total_weight = parts
     assert log_count is not None
-    assert spread is not None
-    assert mass is not None
+    assert weighted_logits is not None
+    assert total_weight is not None
     if not smoothing.hides_hits:
-        return (mass * total - spread) / smoothing.num_classes
-    with_targets = total.logaddexp(log_sum_of_targets(batch, true))
+        return (total_weight * total - weighted_logits) / smoothing.num_classes
+    with_targets = log_add_exp(total, log_sum_of_targets(batch, true))
     normalizer = with_targets
     if not smoothing.has_all_targets:
         chance = batch.average_over_targets(log_count.clamp(max=0).exp())
         normalizer = chance * with_targets + (1 - chance) * total
     own = batch.where_distinct(with_targets - true, 0)
     own = own if weights is None else own * weights
-    return (mass * normalizer - spread + own.sum(1, keepdim=True)) / smoothing.num_classes
+    return (
+        total_weight * normalizer - weighted_logits + own.sum(1, keepdim=True)
+    ) / smoothing.num_classes
 
 
 def _log_normalizer(batch: Batch, parts: Parts, hides_hits: bool) -> Tensor:
@@ -104,5 +103,7 @@ def _log_normalizer(batch: Batch, parts: Parts, hides_hits: bool) -> Tensor:
     assert parts.true_log_count is not None
     estimate = parts.total
     if hides_hits:  # otherwise the negatives already account for the targets
-        estimate = estimate.logaddexp(log_sum_of_targets(batch, parts.true + parts.true_log_count))
+        estimate = log_add_exp(
+            estimate, log_sum_of_targets(batch, parts.true + parts.true_log_count)
+        )
     return estimate if batch.kept is None else estimate.where(batch.kept.any(1, keepdim=True), 0)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsamp._core.arguments.precision import is_half
 from torchsamp._core.quirks.eager import eager, is_traced
+from torchsamp.nn._stages._forms import uses_only
 from torchsamp.nn._stages._logits import Classes, LogitForm
 
 
@@ -44,7 +45,8 @@ class Table(NamedTuple):
 
     def block_to_multiply(self, classes: slice, queries: Tensor) -> Classes:
         """`block`, without widening vectors that a product would only narrow again."""
-        if self.form.normalize or self.form.operands_for(queries) != self.weight.dtype:
+        is_narrow = self.form.operands_for(queries) == self.weight.dtype
+        if not (is_narrow and uses_only(self.form, "temperature", "softcap")):
             return self.block(classes, queries.dtype)
         bias = None if self.bias is None else self.bias[classes].to(queries.dtype)
         return Classes(self.weight[classes], bias)
