@@ -109,12 +109,15 @@ class OneNode(torch.autograd.Function):
             if torch.is_grad_enabled():
                 inputs = hidden, table.weight, table.bias
                 return *recomputed_gradients(by_stages, inputs, needs, grad), None
-            grad_total = excess.sigmoid().mul_(cast(grad, excess.dtype) / ctx.count)
-            scale, grad_true = grad_total / divisor, grad_total.neg_()
-            operand = narrowed(probs, operands)
+            grad_total = excess.sigmoid().mul_(grad).div_(ctx.count)
+            scale, operand = grad_total / divisor, narrowed(probs, operands)
+            grad_offset = scale.new_empty(ids.shape[0], 1)
+            grad_true, grad_sampled = grad_offset.split_with_sizes(probs.shape)
+            torch.neg(grad_total, out=grad_true)
             if needs[0]:
                 pull = product(operand, vectors, operands).mul_(scale)
-                grads[0] = pull.addcmul_(true_vectors, grad_true)
+                out = pull if pull.dtype == hidden.dtype else torch.empty_like(hidden)
+                grads[0] = torch.addcmul(pull, true_vectors, grad_true, out=out)
             if needs[1]:
                 values = scale.new_empty(ids.shape[0], hidden.shape[1])
                 true_part, sampled_part = values.split_with_sizes(probs.shape)
@@ -124,22 +127,23 @@ class OneNode(torch.autograd.Function):
                 torch.mul(hidden, grad_true, out=true_part)
                 grads[1] = _gradient_of_rows(table.weight, ids, values, table.sparse)
             if needs[2]:
-                values = torch.cat([grad_true, scale.t().mm(probs).t()]).view(-1)
-                grads[2] = _gradient_of_rows(table.bias, ids, values, table.sparse)
+                torch.mm(scale.t(), probs, out=grad_sampled.view(1, -1))
+                grads[2] = _gradient_of_rows(table.bias, ids, grad_offset, table.sparse)
         return tuple(grads)
 
 
 def _gradient_of_rows(parameter: Tensor, ids: Tensor, values: Tensor, sparse: bool) -> Tensor:
-    """The gradient of ``parameter``, given that of ``parameter[ids]`` in float32 or wider."""
-    if is_half(parameter) and (sparse or values.dim() > 1):  # add up repeats, and round once
+    """The gradient of ``parameter``, given that of each (M, d) row in float32 or wider."""
+    is_small = not sparse and parameter.dim() == 1  # then a whole float32 gradient costs little
+    if is_half(parameter) and not is_small:  # add up a repeated row first, and round once
         given, ids = ids, ids.sort().values
-        values = cast(_sum_rows(values, torch.searchsorted(ids, given), len(ids)), parameter.dtype)
+        values = _sum_rows(values, torch.searchsorted(ids, given), len(ids)).to(parameter.dtype)
     if not sparse:
-        return _sum_rows(values, ids, len(parameter))
+        return _sum_rows(values, ids, len(parameter)).view(parameter.shape)
+    values = values.view(ids.shape[0], *parameter.shape[1:])
     return torch.sparse_coo_tensor(ids[None], values, parameter.shape, check_invariants=False)
 
 
 def _sum_rows(values: Tensor, places: Tensor, count: int) -> Tensor:
-    if values.dim() == 1:
-        return values.new_zeros(count).index_add_(0, places, values)
+    """As ``index_add_`` into zeros, in one operation."""
     return torch.ops.aten.embedding_dense_backward(values, places, count, -1, False)

@@ -14,7 +14,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsamp._core.quirks.devices import has_float64
 from torchsamp._core.random.discrete import integer_masses, look_up, uniform_below
+from torchsamp._core.random.noise import integers
 
 # The number of strata from which `_rank_within` guesses ranks. With fewer, the strata are too wide
 # for good guesses, or the draws too few to repay the extra operations.
@@ -120,6 +122,13 @@ class UniformProposal(Proposal):
         stratum = torch.arange(num_strata + 1, device=self.device)
         return stratum * size + stratum.clamp(max=spare)
 
+    def _offsets(
+        self, strata: Strata, shape: Sequence[int], generator: torch.Generator | None
+    ) -> Tensor:
+        if self.num_drawable > 1 << 32:  # a remainder would favour the low ranks by over 1e-9
+            return super()._offsets(strata, shape, generator)
+        return integers(62, shape, self.device, generator) % strata.width
+
 
 class TableProposal(Proposal):
     """Any weights, of which ``num_drawable`` are positive. Holds 20 bytes a class."""
@@ -159,7 +168,7 @@ class TableProposal(Proposal):
         self, strata: Strata, shape: Sequence[int], generator: torch.Generator | None
     ) -> Tensor:
         # MPS lacks float64, and the compiler's float64 uniforms have only 24 bits.
-        if strata.width.is_mps or torch.compiler.is_compiling():
+        if torch.compiler.is_compiling() or not has_float64(self.device):
             return super()._offsets(strata, shape, generator)
         # This takes a third of the operations, and 53 bits get each chance right to within 2e-16.
         uniform = torch.rand(shape, generator=generator, dtype=torch.float64, device=self.device)
