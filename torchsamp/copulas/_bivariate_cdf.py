@@ -17,6 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsamp._core.arguments.precision import as_float64
 from torchsamp._core.quirks.gradients import first_order_only
 from torchsamp.copulas._probability import Probability
 from torchsamp.special._elementwise import map_chunks
@@ -34,7 +35,7 @@ def bivariate_cdf(
     conditional: Callable[[Probability, Probability], Probability],
 ) -> Tensor:
     """C at (..., 2) points. ``scores`` gives their quantiles as ``bounded * exp(excess)``."""
-    fixed = Probability(*(side.detach().double() for side in u))
+    fixed = Probability(*(as_float64(side.detach()) for side in u))
     bounded, excess = scores(fixed)
     largest = excess.amax(-1)
     x, y = (bounded * (excess - largest[..., None]).exp()).unbind(-1)

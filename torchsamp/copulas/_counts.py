@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, distributions
 
 from torchsamp._core.arguments.checks import check_finite
+from torchsamp._core.arguments.precision import as_float64
 from torchsamp.special import betainc
 
 _BisectedLaw = distributions.Poisson | distributions.Binomial | distributions.NegativeBinomial
@@ -24,7 +25,7 @@ def count_quantile(law: CountLaw, u: Tensor) -> Tensor:
         return (((-u).log1p() / (-law.probs.to(u.dtype)).log1p()).ceil() - 1).clamp(min=0)
     if isinstance(law, distributions.Categorical):
         return _category(law.probs.to(u.dtype), u)
-    return _search(law, u.double()).to(u.dtype) if u.numel() else u
+    return _search(law, as_float64(u)).to(u.dtype) if u.numel() else u
 
 
 def _category(probs: Tensor, u: Tensor) -> Tensor:
@@ -64,9 +65,9 @@ def _search(law: _BisectedLaw, u: Tensor) -> Tensor:
 def _cdf_and_moments(law: _BisectedLaw) -> tuple[Callable[[Tensor], Tensor], Tensor, Tensor]:
     """The CDF, mean and variance, in float64."""
     if isinstance(law, distributions.Poisson):
-        rate = law.rate.double()
+        rate = as_float64(law.rate)
         return lambda k: torch.special.gammaincc(k + 1, rate), rate, rate
-    count = law.total_count.double()
+    count = as_float64(law.total_count)
     if law._param is vars(law).get("logits"):  # the one given, not the one derived from it
         p, q = law.logits.double().sigmoid(), (-law.logits.double()).sigmoid()
     else:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsamp._core.arguments.checks import check_values
 from torchsamp._core.arguments.parameters import Placement, TensorLike, as_tensor, place
 from torchsamp._core.arguments.precision import clamp_inside
+from torchsamp._core.quirks.devices import has_float64
 from torchsamp.stats._ranks import average_ranks
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -51,7 +52,7 @@ def as_observations(u: TensorLike) -> tuple[Tensor, Placement]:
     A likelihood is flat at its maximum, so finding that takes the extra precision.
     """
     placement = place(u)
-    wide = torch.float32 if placement.device.type == "mps" else torch.float64
+    wide = torch.float64 if has_float64(placement.device) else torch.float32
     data = as_tensor("u", u, wide, placement.device).detach()
     if data.dim() < 2 or min(data.shape[-2:]) < 2:
         raise ValueError(

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchsamp._core.arguments.parameters import TensorLike, compact, place
+from torchsamp._core.arguments.precision import as_float64
 from torchsamp._core.laws.law import should_validate
 from torchsamp._core.quirks.eager import can_read, is_traced
 from torchsamp._core.quirks.watch import Watch
@@ -147,7 +148,7 @@ class StudentTCopula(EllipticalCopula):
         return joint - margins + (df + 1) * excess.sum(-1)
 
     def _joint_cdf(self, u: Probability) -> Tensor:
-        df = finite_df(self.df).double()
+        df = as_float64(finite_df(self.df))
         return self._bivariate_cdf(u, df, lambda u: _scores(df[..., None], u))
 
     def _conditional_cdf(self, v: Probability, u: Probability) -> Probability:

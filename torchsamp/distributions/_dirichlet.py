@@ -10,6 +10,7 @@ from torchsamp._core.arguments.parameters import TensorLike, as_parameters, comp
 from torchsamp._core.arguments.precision import cast_finite, cast_positive, widened
 from torchsamp._core.laws.law import Law, should_validate
 from torchsamp._core.quirks import private
+from torchsamp._core.quirks.devices import has_float64
 from torchsamp._core.quirks.eager import can_read, is_traced
 from torchsamp._core.random.gamma import gamma_factors
 from torchsamp._core.random.noise import Generator
@@ -119,7 +120,7 @@ def differentiable_shares(a: Tensor, draws: Tensor, log_boost: Tensor | None) ->
     """
     draws = draws if log_boost is None else draws * log_boost.exp()
     shares = draws / draws.sum(-1, keepdim=True)
-    if not torch.is_grad_enabled() or a.is_mps or a.shape[-1] == 1:
+    if not torch.is_grad_enabled() or a.shape[-1] == 1 or not has_float64(a.device):
         return shares
     in_range = ((a >= _ACCURATE_RANGE[0]) & (a <= _ACCURATE_RANGE[1])).all(-1, keepdim=True)
     less_noisy = _DirichletGradient.apply(a.where(in_range, 1), draws.detach().where(in_range, 1))

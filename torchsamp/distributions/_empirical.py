@@ -90,7 +90,7 @@ class Empirical(Law):
         # Not ceil(p n), whose rounding would break icdf(cdf(x)) == x.
         nearest = (value.detach() * size).round()
         rank = nearest.long() + (self._divide_by_size(nearest) < value)
-        index = self._order.take((rank - 1).clamp(0, size - 1))
+        index = look_up(self._order, (rank - 1).clamp(0, size - 1))
         return self._broadcast(look_up(self.data, index))
 
     def _mean(self) -> Tensor:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchsamp._core.quirks.devices import require_float64
 from torchsamp._core.random.chunks import chunk_limit
 from torchsamp._core.random.discrete import uniform_integers
 from torchsamp._core.random.noise import Generator, uniform
@@ -80,6 +81,7 @@ def fixed_size_subsets(
     if size == 0:
         return extra
 
+    require_float64(device)
     # Independent trials supply nearly all members, already distinct and sorted.
     chance = max(size - 3 * math.sqrt(size), 0) / length
     trials = successes(bounds[-1:], bounds.new_full((1,), chance, dtype=torch.float64), generator)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsamp._core.arguments.checks import broadcast_batch, check_values
 from torchsamp._core.arguments.parameters import TensorLike, as_tensor, compact, place
+from torchsamp._core.arguments.precision import as_float64
 from torchsamp._core.quirks.eager import can_branch_on, is_traced
 
 _CPU_CHUNK = 1 << 16  # the smallest size that torch splits between two threads
@@ -38,7 +39,7 @@ def check_range(name: str, values: Tensor, low: float, high: float, allowed: str
     if values.numel() and can_branch_on(values):
         least, greatest = compact(values.detach()).aminmax()
         if not low <= least.item() <= greatest.item() <= high:
-            values = values.double()
+            values = as_float64(values)
             check_values(name, values, (values >= low) & (values <= high), allowed)
 
 
@@ -57,7 +58,7 @@ def map_chunks(function: Callable[..., Tensor], dtype: torch.dtype, *tensors: Te
 
 
 def _call(function: Callable[..., Tensor], dtype: torch.dtype, tensors: Sequence[Tensor]) -> Tensor:
-    return function(*(tensor.double() for tensor in tensors)).to(dtype)
+    return function(*map(as_float64, tensors)).to(dtype)
 
 
 class _Chunked(torch.autograd.Function):

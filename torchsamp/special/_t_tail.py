@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchsamp._core.arguments.precision import as_float64
 from torchsamp.special import _log_f, _tables, _tails
 from torchsamp.special._log_odds import probability
 
@@ -35,7 +36,7 @@ class TailTable(NamedTuple):
             tables.append(table.where(~is_far, 0))
             tables[-1][0, is_far] = _tails.MAX_LOG_ODDS
         first = _tables.PIECES * torch.arange(df.numel(), device=df.device).view(df.shape)
-        return cls(df.detach().double(), torch.cat(tables, 1).to(df.device), first)
+        return cls(as_float64(df.detach()), torch.cat(tables, 1).to(df.device), first)
 
     def tail(self, x: Tensor) -> Tensor:
         """P(T > |x|), with a gradient in ``x``."""

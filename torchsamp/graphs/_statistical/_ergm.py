@@ -152,7 +152,7 @@ class ERGM(FollowsParameters, mcmc.Kernel):
         with no_autocast(adjacency.device):
             for i in range(size - 1):
                 # Logistic noise plus the log odds is positive with probability sigmoid(log odds).
-                margins = uniform((size - 1 - i, chains), adjacency, generator).logit_()
+                margins = uniform((size - 1 - i, chains), adjacency, generator).logit()
                 for j, margin in enumerate(margins, i + 1):
                     upper, lower = adjacency[:, i, j].zero_(), adjacency[:, j, i].zero_()
                     for term, coefficient in zip(self.terms, coefficients, strict=True):

@@ -7,6 +7,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchsamp._core.arguments.checks import check_choice, check_cost, check_int
+from torchsamp._core.random.discrete import look_up
 from torchsamp._core.random.noise import Generator, integers
 from torchsamp.graphs._graph import Graph
 from torchsamp.graphs._statistical._structure import check_graph, ratio, simple_edges, walk_ranges
@@ -115,11 +116,13 @@ class _Search:
     def _advance(self, frontier: Tensor, nodes: Tensor, marks: Tensor) -> Tensor:
         """Mark and return the unvisited neighbours of ``frontier``, each once."""
         found = [frontier[:0]]
-        for owners, edges in walk_ranges(self._starts.take(nodes), self._degrees.take(nodes)):
-            states = frontier.take(owners).add_(self._jumps.take(edges))
-            states = states[marks.take(states) == 0]
+        for owners, edges in walk_ranges(
+            look_up(self._starts, nodes), look_up(self._degrees, nodes)
+        ):
+            states = look_up(frontier, owners).add_(look_up(self._jumps, edges))
+            states = states[look_up(marks, states) == 0]
             # Remove duplicates without a sort: of the ids written to one state, only one survives.
             ids = torch.arange(1, len(states) + 1, dtype=marks.dtype, device=marks.device)
             marks.scatter_(0, states, ids)
-            found.append(states[marks.take(states) == ids])
+            found.append(states[look_up(marks, states) == ids])
         return torch.cat(found)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsamp._core.arguments.parameters import place
 from torchsamp._core.arguments.precision import widened
 from torchsamp._core.random.chunks import chunk_limit
+from torchsamp._core.random.discrete import look_up
 from torchsamp.graphs._graph import Graph
 
 
@@ -68,5 +69,5 @@ def walk_ranges(starts: Tensor, lengths: Tensor) -> Iterator[tuple[Tensor, Tenso
         last = min(int(torch.searchsorted(ends, done + limit)) + 1, len(ends))
         stop = int(ends[last - 1])
         owners = torch.repeat_interleave(lengths[first:last], output_size=stop - done).add_(first)
-        yield owners, torch.arange(done, stop, device=ends.device).add_(shifts.take(owners))
+        yield owners, torch.arange(done, stop, device=ends.device).add_(look_up(shifts, owners))
         first, done = last, stop

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchsamp._core.random.discrete import look_up
 from torchsamp.graphs._graph import Graph
 from torchsamp.graphs._statistical._structure import (
     check_graph,
@@ -64,13 +65,13 @@ def _closed_pairs(edges: Tensor, size: int, directed: bool) -> Tensor:
     row_ends = torch.bincount(low, minlength=size).cumsum(0)
     closed = keys.new_zeros(size)
     for first, second in walk_ranges(following, row_ends[low] - following):
-        wanted = high.take(first) * size + high.take(second)
+        wanted = look_up(high, first) * size + look_up(high, second)
         third = torch.searchsorted(keys, wanted).clamp_(max=len(keys) - 1)
-        found = keys.take(third) == wanted
+        found = look_up(keys, third) == wanted
         if directed:
             (ba, ab), (ca, ac), (cb, bc) = arcs[:, first], arcs[:, second], arcs[:, third]
             pairs = ab * ac * (bc + cb) + ba * bc * (ac + ca) + ca * cb * (ab + ba)
-            closed.index_add_(0, low.take(first), (found * pairs).long())
+            closed.index_add_(0, look_up(low, first), (found * pairs).long())
         else:
-            closed.index_add_(0, low.take(first), found * 6)
+            closed.index_add_(0, look_up(low, first), found * 6)
     return closed[rank]

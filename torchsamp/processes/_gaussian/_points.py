@@ -16,11 +16,12 @@ from torchsamp._core.arguments.parameters import (
     warn_if_merged,
 )
 from torchsamp._core.arguments.precision import widened
+from torchsamp._core.quirks.devices import has_float64
 
 
 def as_wide(name: str, value: TensorLike, like: Tensor | Placement) -> Tensor:
     """``value`` in float64 where the device has it. Python numbers keep all their digits."""
-    dtype = torch.float32 if like.device.type == "mps" else torch.float64
+    dtype = torch.float64 if has_float64(like.device) else torch.float32
     return as_tensor(name, value, dtype, like.device)
 
 
