@@ -9,12 +9,18 @@ from pathlib import Path
 import torch
 
 import torchsamp
+from benchmarks.harness.counts import MANY_THREADS, Counts
 from benchmarks.harness.memory import Usage
-from benchmarks.harness.rows import OURS, Memory, Speed
+from benchmarks.harness.rows import OURS, Counted, Memory, Speed
 from benchmarks.harness.timing import Times
+from benchmarks.harness.versions import ALLOWED_RATIO, CannotRun, Comparison
 
 SPEED_COLUMNS = ("Case", "float32", "Fastest peer", "Its time", "Ratio", "Target", "Met", "float64")
 MEMORY_COLUMNS = ("Case", "Peak memory", "Peers", "Target", "Met")
+COUNT_COLUMNS = (
+    *("Case", "Context switches", "Page faults"),
+    *(f"Switches, {MANY_THREADS} threads", f"Faults, {MANY_THREADS} threads", "Target", "Met"),
+)
 BLANK = "-"
 
 
@@ -69,6 +75,39 @@ def memory_line(row: Memory, usages: Mapping[str, Usage]) -> str:
         met = _verdict(peak <= row.at_most_outputs * output + row.at_most_bytes)
     peers = "; ".join(f"{name}: {_size(usages[name].peak)}" for name in row.peers)
     return line([row.name, ours, peers or BLANK, target, met])
+
+
+def count_line(row: Counted, usual: Counts, crowded: Counts) -> str:
+    """A line under `COUNT_COLUMNS`."""
+    target = met = BLANK
+    if row.fewer_switches_than is not None:
+        target = f"under {row.fewer_switches_than:,} switches"
+        met = _verdict(usual.switches < row.fewer_switches_than)
+    return line([row.name, *(f"{count:,.0f}" for count in (*usual, *crowded)), target, met])
+
+
+def comparison_columns(commits: Iterable[str]) -> tuple[str, ...]:
+    """The columns of a table against earlier commits."""
+    return "Case", "Working tree", *commits, f"At most {ALLOWED_RATIO:g}x"
+
+
+def comparison_line(
+    row: Speed, seconds: float, commits: Mapping[str, Comparison | CannotRun]
+) -> str:
+    """A line under `comparison_columns`."""
+    cells = [
+        f"{duration(each.seconds)}; ours takes {_digits(each.ratio)}x"
+        if isinstance(each, Comparison)
+        else cannot_run(each)
+        for each in commits.values()
+    ]
+    slips = [each.has_slipped for each in commits.values() if isinstance(each, Comparison)]
+    return line([row.name, duration(seconds), *cells, _verdict(not any(slips)) if slips else BLANK])
+
+
+def cannot_run(error: CannotRun) -> str:
+    """A cell that says why a version has no time."""
+    return f"cannot run ({str(error).replace('|', '/')})"
 
 
 def _ratio(row: Speed, times: Times) -> str:

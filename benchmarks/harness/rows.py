@@ -30,6 +30,22 @@ class HostPeer:
 
 
 @dataclass(frozen=True)
+class OnThreads:
+    """A call to be timed with torch set to `threads`, whatever the other contenders have."""
+
+    call: Call
+    threads: int
+
+    def __call__(self) -> Any:
+        return self.call()
+
+
+def on_one_thread(setup: Setup) -> Setup:
+    """The same contender, with torch set to one thread."""
+    return lambda dtype, device: OnThreads(setup(dtype, device), 1)
+
+
+@dataclass(frozen=True)
 class Speed:
     """Our time against the fastest peer's. Targets apply to float32.
 
@@ -85,9 +101,24 @@ class Memory:
     at_most_bytes: float = 0
 
 
-Row = Speed | Memory
+@dataclass(frozen=True)
+class Counted:
+    """The context switches and page faults of one float32 call, also with too many threads set.
+
+    Args:
+        name: What is computed, with its sizes.
+        ours: The torchsamp contender.
+        fewer_switches_than: The target, at the number of threads that torch has.
+    """
+
+    name: str
+    ours: Setup
+    fewer_switches_than: int | None = None
 
 
-def contenders(row: Row) -> dict[str, Setup]:
+Row = Speed | Memory | Counted
+
+
+def contenders(row: Speed | Memory) -> dict[str, Setup]:
     """Ours and the peers, by name."""
     return {OURS: row.ours, **row.peers}

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch.utils.benchmark import Timer
 
-from benchmarks.harness.rows import Call, HostPeer, Speed, contenders
+from benchmarks.harness.rows import Call, HostPeer, OnThreads, Speed, contenders
 
 # Many short turns, because a shared machine changes speed within seconds.
 TURNS = 15
+FEWEST_TURNS = 3
 TURN_SECONDS = 0.07
 # A contender sits out once it has been timed this long, so a slow one has a single turn.
 BUDGET_SECONDS = 3.0
@@ -23,7 +24,7 @@ Work = Callable[[Any], float] | None
 
 
 def time_row(
-    row: Speed, dtypes: Sequence[torch.dtype], device: torch.device
+    row: Speed, dtypes: Sequence[torch.dtype], device: torch.device, budget: float = 1
 ) -> dict[torch.dtype, Times]:
     """Seconds per call of each of a row's contenders, in each dtype."""
     times = {}
@@ -32,7 +33,7 @@ def time_row(
         torch.manual_seed(0)
         setups = {name: setup for name, setup in contenders(row).items() if name not in host_times}
         calls = {name: setup(dtype, device) for name, setup in setups.items()}
-        times[dtype] = host_times | time_in_turns(calls, row.work, row.budget)
+        times[dtype] = host_times | time_in_turns(calls, row.work, row.budget * budget)
         del calls  # so that two dtypes' inputs are never held at once
         host_times = {
             name: times[dtype][name]
@@ -46,13 +47,18 @@ def time_in_turns(calls: Mapping[str, Call], work: Work = None, budget: float = 
     """Each call's median over its turns, in seconds per call or per unit of `work`."""
     turns: dict[str, list[float]] = {name: [] for name in calls}
     spent = dict.fromkeys(calls, 0.0)
-    for _ in range(TURNS):
+    for _ in range(count_turns(budget)):
         for name, call in calls.items():
             if spent[name] < budget * BUDGET_SECONDS:
                 seconds, elapsed = _take_turn(call, work)
                 turns[name].append(seconds)
                 spent[name] += elapsed
     return {name: statistics.median(seconds) for name, seconds in turns.items()}
+
+
+def count_turns(budget: float) -> int:
+    """The most turns that a contender takes. A budget below 1 cuts them short."""
+    return max(FEWEST_TURNS, round(TURNS * min(budget, 1)))
 
 
 def wait_for_idle_threads() -> None:
@@ -71,7 +77,7 @@ def _take_turn(call: Call, work: Work) -> tuple[float, float]:
     timer = Timer(
         "call()" if work is None else "last[0] = call()",
         globals={"call": call, "last": last},
-        num_threads=torch.get_num_threads(),  # The default is one.
+        num_threads=call.threads if isinstance(call, OnThreads) else torch.get_num_threads(),
     )
     measurement = timer.blocked_autorange(min_run_time=TURN_SECONDS)
     # The mean, so that occasional work such as rebuilding a table is paid for.

@@ -1,4 +1,4 @@
-"""Large draws against the fastest sources of noise, mkl_random and JAX, and against one thread.
+"""Large draws against the fastest sources of noise, mkl_random and JAX.
 
 Each recipe serves NumPy and JAX alike. mkl_random draws only float64, and only on x86.
 """
@@ -102,19 +102,6 @@ def by_jax(recipe: Recipe, bits: str, dtype: torch.dtype, device: torch.device) 
     return lambda: compiled(key).block_until_ready()
 
 
-def on_one_thread(ours: Setup, dtype: torch.dtype, device: torch.device) -> Call:
-    draw, threads = ours(dtype, device), torch.get_num_threads()
-
-    def call() -> None:
-        torch.set_num_threads(1)
-        try:
-            draw()
-        finally:
-            torch.set_num_threads(threads)
-
-    return call
-
-
 def peers(recipe: Recipe) -> dict[str, Setup]:
     found: dict[str, Setup] = {
         "JAX": partial(by_jax, recipe, "threefry2x32"),
@@ -148,12 +135,6 @@ DRAWS: dict[str, tuple[Setup, Recipe]] = {
     "Orthogonal, 2,000 x 32": (haar.ours(matrices.orthogonal, 2000, 32), orthogonal),
 }
 
-TITLE = "Threads and the fastest noise"
+TITLE = "The fastest noise"
 PACKAGES = ["jax", "mkl_random"]
-ROWS: list[Row] = [
-    *(Speed(name, ours, peers(recipe)) for name, (ours, recipe) in DRAWS.items()),
-    *(
-        Speed(f"{name}, against itself", ours, {"one thread": partial(on_one_thread, ours)})
-        for name, (ours, _) in DRAWS.items()
-    ),
-]
+ROWS: list[Row] = [Speed(name, ours, peers(recipe)) for name, (ours, recipe) in DRAWS.items()]

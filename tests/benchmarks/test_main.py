@@ -40,6 +40,8 @@ def test_selected_rows_are_printed_with_the_environment(toy, capsys):
         (["nope"], "invalid choice"),
         (["toy", "--only", "nope"], "Two blocks"),
         (["toy", "--device", "nope"], "--device 'nope' is not available"),
+        (["toy", "--budget", "0"], "--budget must be a positive number"),
+        (["toy", "--only", "blocks", "--against", "HEAD"], "matches none of these rows"),
     ],
 )
 def test_bad_arguments_are_explained(toy, capsys, arguments, message):

@@ -7,7 +7,7 @@ import torch
 from torch.utils.benchmark import Timer
 
 from benchmarks.harness import timing
-from benchmarks.harness.rows import OURS, HostPeer, Speed
+from benchmarks.harness.rows import OURS, HostPeer, OnThreads, Speed
 
 
 @pytest.fixture
@@ -44,6 +44,11 @@ def test_a_larger_budget_buys_more_turns(lasting):
     assert lasting.log == ["slow"] * 6  # each turn warms up first
 
 
+def test_a_small_budget_cuts_the_turns_short(lasting):
+    timing.time_in_turns({"a": lasting(0.01, "a"), "b": lasting(0.01, "b")}, budget=0.2)
+    assert [name for name, _ in itertools.groupby(lasting.log)] == ["a", "b"] * 3
+
+
 def test_times_are_per_unit_of_work(lasting):
     assert timing.time_in_turns({"a": lasting(6)}, work=lambda result: result / 2) == {"a": 2}
 
@@ -56,6 +61,12 @@ def test_calls_keep_the_thread_count(lasting):
     finally:
         torch.set_num_threads(original)
     assert seen == {2}
+
+
+def test_a_contender_may_choose_its_thread_count(lasting):
+    original, seen, call = torch.get_num_threads(), set(), lasting(30)
+    timing.time_in_turns({"a": OnThreads(lambda: (seen.add(torch.get_num_threads()), call()), 3)})
+    assert (seen, torch.get_num_threads()) == ({3}, original)
 
 
 def test_torch_peers_follow_the_dtype_and_host_peers_are_timed_once(lasting):
