@@ -5,7 +5,8 @@ from torch.testing import assert_close
 
 from tests.helpers.laws import assert_cdf, assert_mean, assert_rates
 from torchsamp._core.random import gamma as _gamma
-from torchsamp._core.random.gamma import _SQUEEZE, _rejection_chance, gamma
+from torchsamp._core.random.gamma import _SQUEEZE, _rejection_chance, gamma, log_gamma
+from torchsamp._core.random.streams import Stream
 
 
 @pytest.mark.parametrize("concentration", [1.0, 40.0])
@@ -16,6 +17,19 @@ def test_moments_of_the_vectorised_draw(concentration, dtype):
     scores = (draws - law.mean()) / law.std()
     assert_mean(scores, 0)
     assert_mean(scores.square(), 1)
+
+
+@pytest.mark.parametrize("size", [10_000, 150_000], ids=["one call", "vectorised"])
+@pytest.mark.parametrize("values", [[0.3], [1e7], [1e-3, 0.7, 1.0, 40.0]], ids=str)
+def test_draws_from_a_chunk_s_stream(values, size, dtype):
+    concentration, stream = torch.tensor(values, dtype=dtype), Stream.seeded([1, 2, 3, 4])
+    if min(values) < 0.1:
+        draws, law = log_gamma(concentration, (size, len(values)), stream), stats.loggamma
+    else:
+        draws, law = gamma(concentration, (size, len(values)), stream), stats.gamma
+    assert draws.dtype == dtype
+    for column, value in zip(draws.T, values, strict=True):
+        assert_cdf(column[:20_000], law(value).cdf)
 
 
 def test_rejection_chance_is_one_less_the_ratio_of_densities():

@@ -1,6 +1,10 @@
 """Large draws on several threads: their streams, their seeds, and the state around them."""
 
+import math
 import multiprocessing
+import os
+import platform
+import random
 import signal
 import subprocess
 import sys
@@ -20,10 +24,15 @@ from torch.utils.checkpoint import checkpoint
 import torchsamp as ts
 from tests.helpers.laws import assert_cdf, assert_mean, assert_rates
 from tests.helpers.threads import threads
-from torchsamp._core.random import noise
-from torchsamp._core.random.chunks import CHUNK_ELEMENTS
+from torchsamp._core.random import chunks, noise
+from torchsamp._core.random.chunks import (
+    CHUNK_ELEMENTS,
+    WORKER_ELEMENTS,
+    draw_in_chunks,
+    draw_in_slices,
+)
 from torchsamp._core.random.streams import Stream
-from torchsamp._core.random.workers import run_jobs
+from torchsamp._core.random.workers import in_turn_if_short, is_in_job, run_jobs
 
 CPU, LARGE = torch.device("cpu"), 8 * CHUNK_ELEMENTS
 NOISES = {noise.uniform: stats.uniform, noise.exponential: stats.expon, noise.normal: stats.norm}
@@ -55,10 +64,10 @@ def test_the_law_holds_into_the_far_tails(draw, dtype):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_chunks_are_uncorrelated_across_their_borders(dtype):
-    chunks = noise.normal((16, CHUNK_ELEMENTS), torch.empty(0, dtype=dtype), None)
+    rows = noise.normal((4, WORKER_ELEMENTS), torch.empty(0, dtype=dtype), None)
     for lag in 0, 1, 16:
-        for each in chunks, chunks.square() - 1:
-            assert_mean((each[1:, lag:] * each[:-1, : CHUNK_ELEMENTS - lag]).flatten(), 0)
+        for each in rows, rows.square() - 1:
+            assert_mean((each[1:, lag:] * each[:-1, : WORKER_ELEMENTS - lag]).flatten(), 0)
 
 
 def test_no_word_repeats_within_or_between_draws():
@@ -125,6 +134,98 @@ def test_jobs_take_as_many_cores_as_torch_has(count):
         run_jobs(job, 4 * count)
         assert torch.get_num_threads() == later.submit(torch.get_num_threads).result() == count
     assert [cores for _, cores in seen] == [1] * count
+
+
+def test_only_runs_of_short_operations_take_turns():
+    meeting, inside, most = threading.Barrier(2, timeout=30), [], []
+
+    def job(_):
+        with in_turn_if_short(10**6):
+            meeting.wait()
+        with in_turn_if_short(100), in_turn_if_short(10):
+            inside.append(is_in_job())
+            time.sleep(0.02)
+            most.append(sum(inside))
+            inside.pop()
+
+    run_jobs(job, 2)
+    assert most == [1, 1]
+    with threads(1):
+        run_jobs(lambda _: most.append(is_in_job()), 1)
+    assert most[-1]
+    assert not is_in_job()
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_slices_fill_every_place_once(seed, monkeypatch):
+    source = random.Random(seed)
+    shape = [source.randint(1, 4) for _ in range(source.randint(1, 3))]
+    axis = source.randrange(len(shape))
+    shape[axis] = length = source.choice([1, 2, 3, 17, 1000, 5003])
+    each = math.prod(shape) // length
+    limit = source.randint(1 + length * each // 30, 2 * length * each)
+    monkeypatch.setattr(chunks, "chunk_limit", lambda *_: limit)
+    monkeypatch.setattr(chunks, "can_split", lambda _: seed % 3 > 0)
+    whole, lengths = torch.rand(shape, requires_grad=seed % 2 == 1), []
+
+    def draw(start, stop, generator):
+        lengths.append(stop - start)
+        return whole.narrow(axis, start, stop - start) + 0
+
+    result = draw_in_slices(draw, axis, length, each, CPU, None)
+    assert result.equal(whole)
+    assert result.requires_grad == whole.requires_grad
+    assert sum(lengths) == length
+    assert max(lengths) <= max(1, 1.05 * limit / each)
+
+
+@pytest.mark.parametrize(("size", "count"), [(10**6, 2), (3 * 10**6, 4), (2 * 10**7, 20)])
+def test_workers_get_few_chunks_that_two_can_share(size, count):
+    lengths = []
+
+    def draw(shape, generator):
+        lengths.append(shape.numel())
+        return torch.empty(*shape, 0)
+
+    draw_in_chunks(draw, (size,), 1, CPU, None)
+    assert [each for each in lengths if each] == pytest.approx([size / count] * count, abs=16)
+
+
+@pytest.mark.parametrize("name", ["Gamma", "Beta", "StudentT", "Dirichlet"])
+def test_a_large_batch_keeps_its_members_apart_at_any_thread_count(name):
+    first = torch.linspace(50, 500, 150_001).expand(2, -1)
+    arguments = {"Dirichlet": [first.T], "StudentT": [first, first.flip(1)]}.get(name, [first, 3.0])
+    law = getattr(ts.distributions, name)(*arguments)
+
+    def draw(count):
+        with threads(count):
+            return law.sample((1,), generator=torch.Generator().manual_seed(1))
+
+    draws = draw(3)
+    assert draws.equal(draw(1))
+    scores = ((draws - law.mean) / law.stddev)[0]
+    scores = scores[:, 0] if name == "Dirichlet" else scores.flatten()
+    assert_mean(scores, 0)
+    assert_mean(scores.square(), 1)
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="relies on glibc's allocator")
+def test_chunks_reuse_each_other_s_memory():
+    program = """
+import resource, numpy as np
+from torchsamp._core.random.chunks import draw_in_chunks, torch
+
+def draw(shape, generator):
+    temporaries = [np.ones(1 << 20, np.uint8) for _ in range(8)]
+    return torch.empty(*shape, 0)
+
+before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+draw_in_chunks(draw, (100,), 1 << 18, torch.device("cpu"), None, is_thread_safe=False)
+print((resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before) * resource.getpagesize())
+"""
+    plain = {name: value for name, value in os.environ.items() if not name.startswith("MALLOC_")}
+    output = subprocess.check_output([sys.executable, "-c", program], env=plain)
+    assert int(output) < 100 << 20  # of the 800 MiB that were written
 
 
 def test_calls_from_several_threads():

@@ -26,6 +26,7 @@ from torchsamp.copulas._fitting import as_observations, maximise
 from torchsamp.copulas._probability import Probability
 from torchsamp.distributions._student import check_df, finite_df, standard_log_prob
 from torchsamp.special import student_t_cdf, student_t_icdf
+from torchsamp.special._t_lookup import t_cdf_of_draws
 from torchsamp.special._t_tail import TailTable
 from torchsamp.stats import kendall
 
@@ -122,7 +123,7 @@ class StudentTCopula(EllipticalCopula):
         scores = scores * log_scale.clamp(max=_LARGEST_LOG_SCALE).exp()
         excess = (log_scale - _LARGEST_LOG_SCALE).clamp(min=0)
         if can_read(excess) and not excess.any():
-            return student_t_cdf(df, scores)
+            return t_cdf_of_draws(df, scores)
         return t_probability(df, scores, excess, table).lower
 
     def _df_and_table(self) -> tuple[Tensor, TailTable | None]:

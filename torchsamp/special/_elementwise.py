@@ -11,8 +11,10 @@ from torchsamp._core.arguments.checks import broadcast_batch, check_values
 from torchsamp._core.arguments.parameters import TensorLike, as_tensor, compact, place
 from torchsamp._core.arguments.precision import as_float64
 from torchsamp._core.quirks.eager import can_branch_on, is_traced
+from torchsamp._core.random.workers import is_in_job
 
 _CPU_CHUNK = 1 << 16  # the smallest size that torch splits between two threads
+_WORKER_CHUNK = 1 << 18  # beside other workers, fewer operations matter more than the cache
 _ACCELERATOR_CHUNK = 1 << 22
 
 
@@ -99,7 +101,9 @@ class _Chunked(torch.autograd.Function):
 
 
 def _chunk_size(tensor: Tensor) -> int:
-    return _CPU_CHUNK if tensor.is_cpu else _ACCELERATOR_CHUNK
+    if not tensor.is_cpu:
+        return _ACCELERATOR_CHUNK
+    return _WORKER_CHUNK if is_in_job() else _CPU_CHUNK
 
 
 def _split(tensors: list[Tensor]) -> Iterator[list[Tensor]]:

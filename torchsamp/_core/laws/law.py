@@ -14,7 +14,12 @@ from torchsamp._core.arguments.parameters import Placement, TensorLike, as_tenso
 from torchsamp._core.arguments.precision import cast, is_autocasting, no_autocast
 from torchsamp._core.laws.following import FollowsParameters
 from torchsamp._core.quirks.eager import is_traced
-from torchsamp._core.random.chunks import CHUNK_ELEMENTS, chunk_limit, draw_each, draw_in_chunks
+from torchsamp._core.random.chunks import (
+    CHUNK_ELEMENTS,
+    chunk_limit,
+    draw_in_chunks,
+    draw_in_slices,
+)
 from torchsamp._core.random.noise import Generator
 
 
@@ -178,8 +183,8 @@ class Law(FollowsParameters, Distribution):
         def chunk(shape: torch.Size, generator: Generator) -> Tensor:
             if draw is not None:
                 return draw(shape + self.batch_shape, generator)
-            if self._splits_batch and self.batch_shape and shape.numel() * size > limit:
-                return self._draw_in_pieces(shape, generator, -(-size // limit))
+            if self._splits_batch and self.batch_shape and shape.numel() and size > limit:
+                return self._draw_in_slices(shape, generator)
             return self._cast_draws(self._draw(shape + self.batch_shape, generator))
 
         limit, is_safe = chunk_limit(device, self._chunk_elements), not self._calls_other_laws
@@ -188,31 +193,26 @@ class Law(FollowsParameters, Distribution):
                 chunk, shape, size, device, generator, self._chunk_elements, is_thread_safe=is_safe
             )
 
-    def _draw_in_pieces(self, sample_shape: torch.Size, generator: Generator, count: int) -> Tensor:
-        axis = self.batch_shape.index(max(self.batch_shape))
-        pieces = self._split(axis, -(-self.batch_shape[axis] // count))
+    def _draw_in_slices(self, sample_shape: torch.Size, generator: Generator) -> Tensor:
+        length = max(self.batch_shape)
+        axis, device = self.batch_shape.index(length), self._placement.device
 
-        def draw(index: int, generator: Generator) -> Tensor:
-            piece = pieces[index]
+        def draw(start: int, stop: int, generator: Generator) -> Tensor:
+            piece = self._narrowed(axis, start, stop - start)
             return self._cast_draws(piece._draw(sample_shape + piece.batch_shape, generator))
 
-        draws = draw_each(draw, len(pieces), self._placement.device, generator)
-        return torch.cat(draws, len(sample_shape) + axis)
+        each = self._extended_shape(sample_shape).numel() // length
+        return draw_in_slices(draw, len(sample_shape) + axis, length, each, device, generator)
 
-    def _split(self, axis: int, step: int) -> list[Self]:
-        """Laws over consecutive slices of a batch axis, fit only for drawing."""
-        pieces, length = [], self.batch_shape[axis]
-        for start in range(0, length, step):
-            shape = list(self.batch_shape)
-            shape[axis] = min(step, length - start)
-            pieces.append(copy.copy(self))
-            pieces[-1]._batch_shape = torch.Size(shape)
+    def _narrowed(self, axis: int, start: int, length: int) -> Self:
+        """The law over a slice of a batch axis, fit only for drawing."""
+        piece, shape = copy.copy(self), self.batch_shape
+        piece._batch_shape = torch.Size([*shape[:axis], length, *shape[axis + 1 :]])
         for name in self._batched:
             value = vars(self)[name]
-            parts = value._split(axis, step) if isinstance(value, Law) else value.split(step, axis)
-            for piece, part in zip(pieces, parts, strict=True):
-                vars(piece)[name] = part
-        return pieces
+            narrow = value._narrowed if isinstance(value, Law) else value.narrow
+            vars(piece)[name] = narrow(axis, start, length)
+        return piece
 
     def _evaluate(
         self, function: Callable[[Tensor], Tensor], value: TensorLike, validate: bool = False

@@ -1,4 +1,4 @@
-"""Draws large samples piece by piece, which bounds temporaries and keeps them in cache.
+"""Draws large samples piece by piece, which bounds their temporaries.
 
 On the CPU each piece has a stream of its own, so that pieces can be drawn on every core. The pieces
 and their streams depend on the shape and the seed alone.
@@ -8,18 +8,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from torchsamp._core.random.pages import with_huge_pages
+from torchsamp._core.random.pages import keep_freed_pages, with_huge_pages
 from torchsamp._core.random.streams import Stream, can_split, draw_seeds
 from torchsamp._core.random.workers import run_jobs
 
 Draw = Callable[[torch.Size, torch.Generator | None], Tensor]
+DrawSlice = Callable[[int, int, torch.Generator | None], Tensor]  # from a start and a stop
 
 CHUNK_ELEMENTS = 1 << 18
+# Workers may hand over the GIL at every operation, and waking a thread can take 100 microseconds on
+# a virtual machine. So their chunks are as few as memory allows, at the cost of the cache.
+WORKER_ELEMENTS = 1 << 20
 # torch's own threads spin for a while after an operation, and would compete for a shorter draw.
 THREADS_FROM = 1_000_000
 _ACCELERATOR_FACTOR = 64  # an accelerator needs large launches and gains nothing from a CPU cache
@@ -44,63 +49,102 @@ def draw_in_chunks(
 
     With ``is_thread_safe``, ``draw`` must run none of the user's code and accept an empty shape.
     """
-    limit = chunk_limit(device, chunk_elements)
-    total, step = math.prod(sample_shape), max(1, limit // max(1, elements_per_draw))
-    if total <= step:
+    total, limit = math.prod(sample_shape), chunk_limit(device, chunk_elements)
+    elements = total * elements_per_draw
+    if elements > CHUNK_ELEMENTS and can_split(device):
+        keep_freed_pages()
+    if total <= 1 or elements <= limit:
         return draw(torch.Size(sample_shape), generator)
-    count = -(-total // step)
-    unit = 16 if step >= 1024 else 1  # round sizes suit vector instructions and packed products
-    edges = [total * index // count // unit * unit for index in range(count)] + [total]
 
-    def chunk(index: int, source: torch.Generator | None) -> Tensor:
-        return draw(torch.Size([edges[index + 1] - edges[index]]), source)
+    def chunk(start: int, stop: int, source: torch.Generator | None) -> Tensor:
+        return draw(torch.Size([stop - start]), source)
 
-    if not (is_thread_safe and total * elements_per_draw >= THREADS_FROM and can_split(device)):
-        return _in_turn((chunk(index, generator) for index in range(count)), sample_shape)
-    seeds = draw_seeds(count, generator)
-    empty = draw(torch.Size([0]), Stream.seeded(seeds[0]))
+    is_threaded = is_thread_safe and elements >= THREADS_FROM and can_split(device)
+    route = _on_workers if is_threaded else _in_turn
+    return route(chunk, 0, sample_shape, elements_per_draw, device, generator, chunk_elements)
+
+
+def draw_in_slices(
+    draw: DrawSlice,
+    axis: int,
+    length: int,
+    elements_per_index: int,
+    device: torch.device,
+    generator: torch.Generator | None,
+) -> Tensor:
+    """``draw(0, length, generator)``, assembled from calls for slices of its result's ``axis``.
+
+    ``draw`` must run none of the user's code and accept an empty slice.
+    """
+    route = _on_workers if can_split(device) else _in_turn
+    return route(draw, axis, [length], elements_per_index, device, generator, CHUNK_ELEMENTS)
+
+
+def _in_turn(
+    draw: DrawSlice,
+    axis: int,
+    sizes: Sequence[int],
+    elements_per_index: int,
+    device: torch.device,
+    generator: torch.Generator | None,
+    chunk_elements: int,
+) -> Tensor:
+    spans = _spans(math.prod(sizes), elements_per_index, chunk_limit(device, chunk_elements))
+    return _joined((draw(*span, generator) for span in spans), axis, sizes)
+
+
+def _on_workers(
+    draw: DrawSlice,
+    axis: int,
+    sizes: Sequence[int],
+    elements_per_index: int,
+    device: torch.device,
+    generator: torch.Generator | None,
+    chunk_elements: int,
+) -> Tensor:
+    limit = chunk_limit(device, max(chunk_elements, WORKER_ELEMENTS))
+    # An even number, since with three chunks one of two cores would idle half the time.
+    spans = _spans(math.prod(sizes), elements_per_index, limit, multiple=2)
+    streams = [Stream.seeded(seed) for seed in draw_seeds(len(spans), generator)]
+    empty = draw(0, 0, streams[0])
     is_tracked = empty.requires_grad or unpack_dual(empty).tangent is not None
     # Workers record no gradients. And a few huge draws are faster in turn, each on all threads.
-    if is_tracked or (elements_per_draw > limit and count < torch.get_num_threads()):
-        chunks = (chunk(index, Stream.seeded(seed)) for index, seed in enumerate(seeds))
-        return _in_turn(chunks, sample_shape)
-    result = with_huge_pages(empty.new_empty(*sample_shape, *empty.shape[1:]))
-    rows = result.view(total, *empty.shape[1:])
-
-    def fill(index: int) -> None:
-        rows[edges[index] : edges[index + 1]] = chunk(index, Stream.seeded(seeds[index]))
-
-    run_jobs(fill, count)
+    if is_tracked or (elements_per_index > limit and len(spans) < torch.get_num_threads()):
+        chunks = (draw(*span, stream) for span, stream in zip(spans, streams, strict=True))
+        return _joined(chunks, axis, sizes)
+    result, flat = _allocate(empty, axis, sizes)
+    with_huge_pages(result)
+    places = [flat.narrow(axis, start, stop - start) for start, stop in spans]
+    run_jobs(lambda index: places[index].copy_(draw(*spans[index], streams[index])), len(spans))
     return result
 
 
-def draw_each(
-    draw: Callable[[int, torch.Generator | None], Tensor],
-    count: int,
-    device: torch.device,
-    generator: torch.Generator | None,
-) -> list[Tensor]:
-    """``draw(index, generator)`` for each index below ``count``. It must be thread-safe."""
-    if not can_split(device):
-        return [draw(index, generator) for index in range(count)]
-    streams = [Stream.seeded(seed) for seed in draw_seeds(count, generator)]
-    if torch.is_grad_enabled():
-        return [draw(index, stream) for index, stream in enumerate(streams)]
-    draws: dict[int, Tensor] = {}
-    run_jobs(lambda index: draws.update({index: draw(index, streams[index])}), count)
-    return [draws[index] for index in range(count)]
+def _spans(
+    length: int, elements_per_index: int, limit: int, multiple: int = 1
+) -> list[tuple[int, int]]:
+    """Starts and stops of slices of nearly equal length, of about ``limit`` numbers at most."""
+    step = max(1, limit // max(1, elements_per_index))
+    count = min(length, -(-length // (step * multiple)) * multiple)
+    # Round sizes suit vector instructions and packed products.
+    unit = 16 if length >= 512 * count else 1
+    return list(pairwise([*(length * at // count // unit * unit for at in range(count)), length]))
 
 
-def _in_turn(chunks: Iterator[Tensor], sample_shape: Sequence[int]) -> Tensor:
+def _allocate(chunk: Tensor, axis: int, sizes: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """A result with ``sizes`` in place of a chunk's ``axis``, and a view with those flattened."""
+    result = chunk.new_empty(*chunk.shape[:axis], *sizes, *chunk.shape[axis + 1 :])
+    return result, result.flatten(axis, axis + len(sizes) - 1)
+
+
+def _joined(chunks: Iterator[Tensor], axis: int, sizes: Sequence[int]) -> Tensor:
     chunk: Tensor | None = next(chunks)
     assert chunk is not None
     if chunk.requires_grad:  # backward through slice assignments would copy the whole each time
-        return torch.cat([chunk, *chunks]).unflatten(0, tuple(sample_shape))
-    result, start = chunk.new_empty(*sample_shape, *chunk.shape[1:]), 0
-    rows = result.flatten(0, len(sample_shape) - 1)
+        return torch.cat([chunk, *chunks], axis).unflatten(axis, tuple(sizes))
+    (result, flat), start = _allocate(chunk, axis, sizes), 0
     while chunk is not None:
-        rows[start : start + len(chunk)] = chunk
-        start += len(chunk)
+        flat.narrow(axis, start, chunk.shape[axis]).copy_(chunk)
+        start += chunk.shape[axis]
         del chunk  # so that the next can take its memory
         chunk = next(chunks, None)
     return result

@@ -12,13 +12,17 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.arguments.parameters import compact
-from torchsamp._core.arguments.precision import widened
+from torchsamp._core.arguments.precision import cast, widened
 from torchsamp._core.quirks import private
 from torchsamp._core.quirks.eager import can_read, is_traced
 from torchsamp._core.quirks.gradients import is_tracked
 from torchsamp._core.random.noise import Generator, normal, plain_gamma, random_bytes, uniform
+from torchsamp._core.random.streams import Stream
 
 _VECTORISE_FROM = 8192
+# In a chunk, fewer draws than this come from one call of NumPy. The vectorised sampler's dozens of
+# short operations would keep the workers waking each other.
+_ONE_CALL_BELOW = 1 << 17
 _LOG_SMALL = -20.0
 # From this concentration up, torch's sampler is safe: under one draw in 1e18 underflows float32.
 _IN_RANGE_FROM = 0.5
@@ -54,7 +58,10 @@ def gamma_factors(
     boosted = not is_readable or _smallest(concentration) < boost_below
     fixed = concentration.detach()
     raised = fixed + (fixed < 1) if boosted else fixed
-    if vectorised:
+    if vectorised and isinstance(generator, Stream) and math.prod(shape) < _ONE_CALL_BELOW:
+        a = raised.item() if raised.numel() == 1 else raised.numpy()
+        draws = cast(torch.from_numpy(generator.bits.standard_gamma(a, tuple(shape))), raised.dtype)
+    elif vectorised:
         draws = _marsaglia_tsang(raised, shape, generator)
     else:
         raised = raised if raised.shape == shape else raised.expand(tuple(shape))
@@ -111,7 +118,7 @@ def _log_boost(concentration: Tensor, like: Tensor, generator: Generator) -> Ten
         logs = uniform(like.shape, like, generator).log()
     elif like.numel() < _VECTORISE_FROM or not like.is_cpu:
         logs = torch.empty_like(like).exponential_(generator=generator).neg_()
-    elif 2 * is_small.count_nonzero() < is_small.numel():
+    elif is_small.numel() > 1 and 2 * int(is_small.count_nonzero()) < is_small.numel():
         # Uniforms are the main cost, so only the entries that need one get one.
         batch = like.shape[like.dim() - concentration.dim() :]
         columns = is_small.expand(batch).flatten().nonzero()[:, 0]
@@ -136,15 +143,17 @@ def _marsaglia_tsang(concentration: Tensor, shape: Sequence[int], generator: Gen
     """
     d = concentration - 1 / 3
     x = normal(shape, concentration, generator)
-    first_byte = random_bytes(shape, x.device, generator).float()
-    bound = x.to(torch.float32, copy=True).square_().square_().mul_((256 * _SQUEEZE / d).float())
-    index = bound.ge_(first_byte).view(-1).bool().nonzero()[:, 0]
-    y = x.mul_(d.rsqrt() / 3)
+    first_byte = random_bytes(shape, x.device, generator)
+    fourth_power = cast(x, torch.float32).square().square_()
+    room = first_byte.float().addcdiv_(fourth_power, cast(d, torch.float32), value=-256 * _SQUEEZE)
+    (index,) = room.le_(0).bool().view(-1).nonzero(as_tuple=True)
+    del fourth_power, room
+    y = x.mul_(d.rsqrt().div_(3))
 
     doubtful = concentration.expand(y.shape).take(index)
     chance = _rejection_chance(y.take(index).double(), doubtful.double() - 1 / 3)
-    level = uniform(index.shape, chance, generator).add_(first_byte.take(index))
-    rejected = (level < 256 * chance).nonzero()[:, 0]
+    level = torch.empty_like(chance).uniform_(generator=generator).add_(first_byte.take(index))
+    (rejected,) = (level < chance.mul_(256)).nonzero(as_tuple=True)
     retry = plain_gamma(doubtful.take(rejected), generator)
 
     draws = y.add_(1).pow_(3).mul_(d)

@@ -35,7 +35,7 @@ def words(shape: Sequence[int], device: torch.device, generator: Generator) -> T
     if _should_split(shape, device, generator):
         return _split(words, shape, device, device, generator)
     if isinstance(generator, Stream) and 0 not in shape:
-        bits = generator.bits.integers(0, 2**64, tuple(shape), np.uint64)
+        bits = generator.bits.bit_generator.random_raw(tuple(shape))
         return torch.from_numpy(bits.view(np.int64))
     if device.type not in _DRAWS_64_BITS:
         quarters = torch.empty(4 * math.prod(shape), dtype=torch.int16, device=device)

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsamp._core.random.workers import in_turn_if_short
+
 
 def redraw(
     propose: Callable[[Tensor], tuple[Tensor, Tensor]],
@@ -31,9 +33,10 @@ def redraw(
         if not len(pending):
             break
         proposed += len(pending)
-        values, accepted = propose(pending)
-        result[pending] = values
-        pending = pending[~accepted]
+        with in_turn_if_short(len(pending) * result.shape[1:].numel()):
+            values, accepted = propose(pending)
+            result[pending] = values
+            pending = pending[~accepted]
     if len(pending):
         raise ValueError(
             f"{what} gave up after {max_rounds} rounds with {len(pending)} of {size} draws still "

@@ -1,7 +1,7 @@
 """Threads that each run whole jobs on one core, as many as ``torch.get_num_threads()``.
 
 torch spreads one operation over its threads, but draws random numbers on one. So a job here both
-draws a chunk and transforms it, while it is in that core's cache.
+draws a chunk and transforms it.
 """
 
 import functools
@@ -10,13 +10,40 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from concurrent import futures
+from contextlib import AbstractContextManager, nullcontext
+from contextvars import ContextVar, copy_context
+from typing import Any
 
 import torch
 
+from torchsamp._core.quirks.eager import is_traced
 
-def run_jobs(job: Callable[[int], None], count: int) -> None:
+_SHORT_BELOW = 1 << 15  # numbers; an operation on fewer ends before a waiting thread has woken
+# In a job, the lock that the jobs of its call share.
+_turn: ContextVar[AbstractContextManager[Any] | None] = ContextVar("turn", default=None)
+
+
+def is_in_job() -> bool:
+    """Whether `run_jobs` made this call, on a worker or, with one thread, on the caller's."""
+    return not is_traced() and _turn.get() is not None
+
+
+def in_turn_if_short(elements: int) -> AbstractContextManager[Any]:
+    """Admits one job at a time to a run of operations on ``elements`` numbers, if those are few.
+
+    Two workers in such runs would hand each other the GIL at every operation, and gain nothing.
+    """
+    return (is_in_job() and elements < _SHORT_BELOW and _turn.get()) or nullcontext()
+
+
+def run_jobs(job: Callable[[int], object], count: int) -> None:
     """Call ``job`` on each index below ``count``, in any order and without gradients."""
     pending, is_inference = deque(range(count)), torch.is_inference_mode_enabled()
+    turn = threading.RLock()
+
+    def marked_job(index: int) -> None:
+        _turn.set(turn)
+        job(index)
 
     def work() -> None:
         with torch.inference_mode(is_inference), torch.no_grad():
@@ -25,7 +52,7 @@ def run_jobs(job: Callable[[int], None], count: int) -> None:
                     index = pending.popleft()
                 except IndexError:
                     return
-                job(index)
+                copy_context().run(marked_job, index)
 
     threads = torch.get_num_threads()  # 1 on a worker, so nested jobs run on that worker
     if min(threads, count) <= 1:

@@ -16,6 +16,7 @@ from torchsamp._core.quirks.gradients import first_order_only
 from torchsamp._core.random.gamma import gamma
 from torchsamp._core.random.noise import Generator, uniform
 from torchsamp._core.random.redraw import redraw
+from torchsamp._core.random.workers import in_turn_if_short
 
 # The number of Gauss-Legendre nodes, and how many widths of the density's peak they cover on either
 # side of a point.
@@ -25,7 +26,8 @@ _PEAK_WIDTHS = {torch.float32: 8, torch.float64: 12}
 
 def draw_angle(concentration: Tensor, shape: torch.Size, dim: int, generator: Generator) -> Tensor:
     """Angles of ``shape`` for ``dim`` of at least 2, differentiable in the concentration."""
-    angle = _draw_by_rejection(concentration.detach(), shape, dim, generator)
+    with in_turn_if_short(shape.numel()):
+        angle = _draw_by_rejection(concentration.detach(), shape, dim, generator)
     return _ImplicitGradient.apply(concentration, angle, dim)
 
 
