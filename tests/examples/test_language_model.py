@@ -140,7 +140,7 @@ def test_benchmark_table_compares_with_full_softmax():
     ]
 
 
-@pytest.mark.parametrize("loss", ["full"])
+@pytest.mark.parametrize("loss", ["sampled", "full"])
 def test_bfloat16_ends_near_float32(small_run, loss, monkeypatch, tmp_path):
     monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"amx_bf16": True}, raising=False)
     ends = []

@@ -54,7 +54,8 @@ class DeferredLogits:
     def of_layer(
         cls, layer: nn.Linear, hidden: Tensor, loss: Callable[..., Tensor]
     ) -> "DeferredLogits":
-        return cls(hidden, Layer(layer.weight, layer.bias, operand_dtype(layer.weight)), loss)
+        operands = operand_dtype(layer.weight, layer.training)
+        return cls(hidden, Layer(layer.weight, layer.bias, operands), loss)
 
     @property
     def weight(self) -> Tensor:

@@ -140,7 +140,7 @@ def _table(weight: Tensor, bias: Tensor | None, sparse: bool) -> Table:
         check_tensor("bias", bias, floating=True)
         if bias.shape != weight.shape[:1]:
             raise ValueError(f"bias must have shape ({len(weight)},), got {tuple(bias.shape)}")
-    return Table(weight, bias, sparse, LogitForm(operands=operand_dtype(weight)))
+    return Table(weight, bias, sparse, LogitForm(operands=operand_dtype(weight, training=True)))
 
 
 def _check(

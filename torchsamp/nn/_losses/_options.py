@@ -100,7 +100,7 @@ class HasOptions(nn.Module):
             options |= dict.fromkeys(MARGINS, 0.0)
         elif (self.angular_margin or self.cosine_margin) and not self.normalize:
             raise ValueError("a margin applies to cosines, so it needs normalize=True")
-        operands = None if weight is None else operand_dtype(weight)
+        operands = None if weight is None else operand_dtype(weight, training)
         return LogitForm(**options, operands=operands, route=self._route)
 
     def _softmax_form(self, like: Tensor) -> SoftmaxForm:

@@ -14,7 +14,7 @@ from torchsamp._core.quirks.devices import has_bfloat16_products, is_apple
 from torchsamp._core.quirks.eager import is_exporting, is_traced, run_while_tracing
 
 
-def operand_dtype(weight: Tensor, training: bool = False) -> torch.dtype | None:
+def operand_dtype(weight: Tensor, training: bool) -> torch.dtype | None:
     """Autocast's dtype or a half-precision ``weight``'s, where the device is faster in it."""
     device = weight.device
     dtype = torch.get_autocast_dtype(device.type) if is_autocasting(device) else weight.dtype
