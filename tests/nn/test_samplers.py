@@ -18,7 +18,6 @@ from torchsamp.nn import (
     UniformSampler,
     UnigramSampler,
 )
-from torchsamp.nn._samplers import _proposals
 
 COUNTS = [3, 0, 900, 14, 1, 200, 14, 55, 7, 2, 31, 90]
 V = len(COUNTS)
@@ -242,34 +241,6 @@ class TestAdaptive:
             sampler.load_state_dict(AdaptiveUnigramSampler(5).state_dict())
         with pytest.raises(RuntimeError, match=r'Missing key.*"counts"'):
             sampler.load_state_dict({})
-
-
-@pytest.mark.parametrize("shape", [(), (3, 2), (0,)])
-@pytest.mark.parametrize("kind", ["equal", "zipf", "steps", "geometric", "barely enough"])
-def test_guessed_ranks_are_those_that_a_search_finds(kind, shape, monkeypatch):
-    ranks = torch.arange(1, 2100 if kind == "barely enough" else 60_000, dtype=torch.float64)
-    weights = {"equal": ranks**0, "steps": 1 + 3000 // ranks, "geometric": 0.99**ranks}
-    sampler = UnigramSampler(weights.get(kind, 1 / ranks), power=1.0)
-
-    def draw():
-        return sampler.sample(2048, generator=torch.Generator().manual_seed(0), sample_shape=shape)
-
-    monkeypatch.setattr(_proposals, "_GUESS_FROM", 1)
-    guessed = draw()
-    monkeypatch.setattr(_proposals, "_GUESS_FROM", math.inf)
-    assert_close(guessed, draw(), rtol=0, atol=0)
-
-
-@pytest.mark.parametrize("too_low", [False, True])
-def test_guessed_ranks_are_right_at_both_ends_of_every_class(too_low, monkeypatch):
-    monkeypatch.setattr(_proposals, "_GUESS_FROM", 1)
-    proposal = UnigramSampler(1 / torch.arange(1.0, 400), power=1.0)._proposal()
-    strata = proposal._layout(20)
-    strata = strata._replace(mean_mass=strata.width) if too_low else strata
-    last = torch.cat([strata.first[1:], torch.tensor([399])]) - 1
-    ranks = (strata.first + torch.arange(399)[:, None]).minimum(last)
-    for position in proposal.edge(ranks), proposal.edge(ranks + 1) - 1:
-        assert torch.equal(proposal._rank_within(strata, position - strata.start), ranks)
 
 
 @pytest.mark.parametrize("steps", range(6))

@@ -10,8 +10,6 @@ from torch import Tensor
 
 from torchsamp._core.arguments.precision import working_dtype
 
-_RADIX_FROM = 1 << 15
-
 
 class Touched(NamedTuple):
     """The rows that a gradient touches."""
@@ -50,9 +48,8 @@ class RowSums:
         # A bias follows its weight and has the same rows, so it needs no second sort.
         last = self._rows
         if last is None or last.device != indices.device or not last.equal(indices):
-            sorted_ids, self._order = _sort(indices.flatten(), len(gradient))
-            ids, counts = sorted_ids.unique_consecutive(return_counts=True)
-            self._ids = ids.long()
+            sorted_ids, self._order = indices.flatten().sort(stable=True)
+            self._ids, counts = sorted_ids.unique_consecutive(return_counts=True)
             self._rows, self._starts = indices, counts.cumsum(0).sub_(counts)
         return self._ids, _sum_runs(gradient, self._order, self._starts)
 
@@ -62,17 +59,6 @@ def _sum_runs(gradient: Tensor, order: Tensor, starts: Tensor) -> Tensor:
     row_shape = gradient.shape[1:]
     values = gradient._values().to(working_dtype(gradient.dtype)).reshape(-1, math.prod(row_shape))
     return F.embedding_bag(order, values, starts, mode="sum").view(-1, *row_shape)
-
-
-def _sort(ids: Tensor, bound: int) -> tuple[Tensor, Tensor]:
-    """A stable sort of ids below ``bound``."""
-    count = len(ids)
-    if not ids.is_cpu or count < _RADIX_FROM // 4 or bound >= 2**31:
-        return ids.sort(stable=True)
-    # Pad to the size at which torch switches to a radix sort, which takes a third of the time.
-    padded = F.pad(ids.int(), (0, max(0, _RADIX_FROM - count)), value=bound)
-    values, order = padded.sort(stable=True)
-    return values[:count], order[:count]
 
 
 def coalesced_gradients(parameters: Iterable[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:

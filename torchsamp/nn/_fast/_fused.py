@@ -26,7 +26,6 @@ from torchsamp.nn._stages._products import narrowed, product
 
 _LOG_2 = math.log(2)
 _LARGEST_SIGMOID_CAP = 100
-_PAD_FROM = 1 << 16  # scores; fewer fit in the cache anyway
 
 
 class Request(NamedTuple):
@@ -223,7 +222,7 @@ def _uses_sigmoid(scores: Tensor, softcap: float) -> bool:
 
 def new_scores(queries: Tensor, columns: int, copies: int = 1) -> Tensor:
     rows = copies * queries.shape[0]
-    if not queries.is_cpu or rows * columns < _PAD_FROM:
+    if not queries.is_cpu:
         return queries.new_empty(rows, columns)
     # The CPU's products are slower if rows start inside a cache line, or if they are a power of two
     # apart and so compete for the same cache sets.

@@ -18,10 +18,6 @@ from torchsamp._core.quirks.devices import has_float64
 from torchsamp._core.random.discrete import integer_masses, look_up, uniform_below
 from torchsamp._core.random.noise import integers
 
-# The number of strata from which `_rank_within` guesses ranks. With fewer, the strata are too wide
-# for good guesses, or the draws too few to repay the extra operations.
-_GUESS_FROM = 2048
-
 
 class Strata(NamedTuple):
     """Consecutive runs of ranks."""
@@ -29,7 +25,6 @@ class Strata(NamedTuple):
     first: Tensor  # the first rank of each
     start: Tensor  # its position
     width: Tensor  # the mass of each
-    mean_mass: Tensor  # of its classes, rounded up
     log_chances: dict[torch.dtype, Tensor]  # of all classes, for a proposal that tabulates them
 
 
@@ -64,7 +59,8 @@ class Proposal(ABC):
     ) -> Tensor:
         """Classes, one for each stratum along the last axis."""
         strata = self._layout(num_strata)
-        return self.class_at(self._rank_within(strata, self._offsets(strata, shape, generator)))
+        positions = self._offsets(strata, shape, generator).add_(strata.start)
+        return self.class_at(self.rank_at(positions))
 
     def _offsets(
         self, strata: Strata, shape: Sequence[int], generator: torch.Generator | None
@@ -72,19 +68,13 @@ class Proposal(ABC):
         """A uniform position within each stratum."""
         return uniform_below(strata.width, shape, generator)
 
-    def _rank_within(self, strata: Strata, offset: Tensor) -> Tensor:
-        """The rank that lies ``offset`` past the start of each stratum."""
-        return self.rank_at(offset.add_(strata.start))
-
     def _layout(self, num_strata: int) -> Strata:
         if num_strata not in self._strata:
             if len(self._strata) >= 4:  # bounds the cache when k keeps changing
                 self._strata.clear()
             bounds = self.split(num_strata)
             edges = self.edge(bounds)
-            width = edges.diff()
-            mean_mass = (width - 1) // bounds.diff() + 1
-            self._strata[num_strata] = Strata(bounds[:-1], edges[:-1], width, mean_mass, {})
+            self._strata[num_strata] = Strata(bounds[:-1], edges[:-1], edges.diff(), {})
         return self._strata[num_strata]
 
 
@@ -173,18 +163,6 @@ class TableProposal(Proposal):
         # This takes a third of the operations, and 53 bits get each chance right to within 2e-16.
         uniform = torch.rand(shape, generator=generator, dtype=torch.float64, device=self.device)
         return uniform.mul_(strata.width).long()
-
-    def _rank_within(self, strata: Strata, offset: Tensor) -> Tensor:
-        # Finding the guesses that missed would make an accelerator wait.
-        must_search = not offset.is_cpu or torch.compiler.is_compiling()
-        if must_search or strata.first.shape[0] < _GUESS_FROM:
-            return super()._rank_within(strata, offset)
-        # The classes of a stratum have nearly equal masses, so a division finds most ranks. That
-        # reads the table once, where a search misses the cache at most of its steps.
-        rank = offset.div(strata.mean_mass, rounding_mode="trunc").add_(strata.first).view(-1)
-        position = (offset + strata.start).view(-1)
-        missed = ((position < self.edge(rank)) | (position >= self.edge(rank + 1))).nonzero()[:, 0]
-        return rank.index_copy_(0, missed, self.rank_at(position[missed])).view(offset.shape)
 
     def split(self, num_strata: int) -> Tensor:
         stratum = torch.arange(num_strata, device=self.device)
