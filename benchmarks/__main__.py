@@ -12,8 +12,8 @@ from types import ModuleType
 import torch
 
 from benchmarks import topics
-from benchmarks.harness import counts, earlier, memory, report, timing, versions
-from benchmarks.harness.rows import Counted, Memory, Row, Speed
+from benchmarks.harness import counts, earlier, kernels, memory, report, timing, versions
+from benchmarks.harness.rows import Counted, Kernels, Memory, Row, Speed
 
 show = partial(print, flush=True)  # A row can take a minute, so each appears as it ends.
 
@@ -44,6 +44,11 @@ def run_topic(
             show()
         else:
             show("Windows does not count context switches and page faults.\n")
+    if kernel_rows := [row for row in rows if isinstance(row, Kernels)]:
+        show(report.header(report.KERNEL_COLUMNS))
+        for kernel_row in kernel_rows:
+            show(report.kernel_line(kernel_row, kernels.count_row(kernel_row)))
+        show()
     if memory_rows := [row for row in rows if isinstance(row, Memory)]:
         if not memory.can_measure():
             show("Peak memory is measured only on Linux.\n")

@@ -11,7 +11,7 @@ import torch
 import torchsamp
 from benchmarks.harness.counts import MANY_THREADS, Counts
 from benchmarks.harness.memory import Usage
-from benchmarks.harness.rows import OURS, Counted, Memory, Speed
+from benchmarks.harness.rows import OURS, Counted, Kernels, Memory, Speed
 from benchmarks.harness.timing import Times
 from benchmarks.harness.versions import ALLOWED_RATIO, CannotRun, Comparison
 
@@ -21,6 +21,7 @@ COUNT_COLUMNS = (
     *("Case", "Context switches", "Page faults"),
     *(f"Switches, {MANY_THREADS} threads", f"Faults, {MANY_THREADS} threads", "Target", "Met"),
 )
+KERNEL_COLUMNS = ("Case", "Kernels", "Target", "Met")
 BLANK = "-"
 
 
@@ -108,6 +109,11 @@ def comparison_line(
 def cannot_run(error: CannotRun) -> str:
     """A cell that says why a version has no time."""
     return f"cannot run ({str(error).replace('|', '/')})"
+
+
+def kernel_line(row: Kernels, count: int) -> str:
+    """A line under `KERNEL_COLUMNS`."""
+    return line([row.name, str(count), f"at most {row.at_most}", _verdict(count <= row.at_most)])
 
 
 def _ratio(row: Speed, times: Times) -> str:

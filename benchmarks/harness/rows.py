@@ -116,7 +116,16 @@ class Counted:
     fewer_switches_than: int | None = None
 
 
-Row = Speed | Memory | Counted
+@dataclass(frozen=True)
+class Kernels:
+    """How many operations one call would launch on an accelerator, and the most that it should."""
+
+    name: str
+    ours: Setup
+    at_most: int
+
+
+Row = Speed | Memory | Counted | Kernels
 
 
 def contenders(row: Speed | Memory) -> dict[str, Setup]:

@@ -44,11 +44,24 @@ def batches(size: Size) -> tuple[Tensor, Tensor]:
 
 
 def training_step(
-    size: Size, loss: Loss, parameters: Iterable[Tensor], update: Update | None = None
+    size: Size,
+    loss: Loss,
+    parameters: Iterable[Tensor],
+    update: Update | None = None,
+    *,
+    deviation: float | None = None,
+    padded: bool = False,
 ) -> Call:
-    """Forward and backward on the next batch, then any update."""
+    """Forward and backward on the next batch, then any update.
+
+    ``deviation`` is that of a new layer's logits. ``padded`` ignores a tenth of the targets.
+    """
     leaves = list(parameters)
     hidden, draws = batches(size)
+    if deviation is not None:
+        hidden *= deviation * math.sqrt(3)  # a new layer's rows have a squared length of 1 / 3
+    if padded:
+        draws[:, ::10] = -100
     hidden, targets = hidden.to(leaves[0]).requires_grad_(), draws.to(leaves[0].device)
     next_target = itertools.cycle(targets).__next__
     apply = None if update is None else update(leaves)
@@ -82,16 +95,27 @@ def sampled(
     update: Update | None = None,
     loss: Callable[..., nn.Module] = ts.nn.SampledSoftmaxLoss,
     sparse: bool = True,
+    padded: bool = False,
     **options: Any,
 ) -> Setup:
     """One of our losses with its default sampler, so drawing and learning counts are timed too."""
 
     def setup(dtype: torch.dtype, device: torch.device) -> Call:
         head = loss(*size[1:], sparse=sparse, dtype=dtype, device=device, **options)
-        step = training_step(size, head, head.parameters(), update)
+        step = training_step(size, head, head.parameters(), update, padded=padded)
         for _ in range(NUM_BATCHES):  # A new sampler rebuilds its table more often than a used one.
             step()
         return step
+
+    return setup
+
+
+def confident(size: Size, make: Callable[[], nn.Module], deviation: float) -> Setup:
+    """A step of the loss that ``make`` returns, on logits of that standard deviation."""
+
+    def setup(dtype: torch.dtype, device: torch.device) -> Call:
+        head = make().to(device, dtype)
+        return training_step(size, head, head.parameters(), deviation=deviation)
 
     return setup
 

@@ -67,6 +67,12 @@ ROWS: list[Row] = [
         for small in (SIZE._replace(classes=10_000), SIZE._replace(classes=2_000))
     ),
     Speed(
+        "With a tenth of the targets padded",
+        sampled(SIZE, lazy_adamw, padded=True),
+        {"no padding": sampled(SIZE, lazy_adamw)},
+        at_most=1.1,
+    ),
+    Speed(
         "Against the same loss with `SparseAdam`",
         sampled(SIZE, lazy_adamw),
         {"`SparseAdam`": sampled(SIZE, heads.sparse_adam)},

@@ -57,8 +57,9 @@ def test_the_device_counts_and_refuses(simulated):
 
 
 @pytest.mark.parametrize("autocast", [False, True])
-def test_a_dense_step(simulated, autocast):
-    call = llama_head(simulated, autocast)[1]
+@pytest.mark.parametrize("kind", [ts.nn.AdaptiveUnigramSampler, ts.nn.UniformSampler])
+def test_a_dense_step(simulated, autocast, kind):
+    call = llama_head(simulated, autocast, sampler=kind(V))[1]
     costs = repeated(lambda: call().backward(), warm_up=5)  # between rebuilds of the table
     assert len(costs.kernels) <= 70, costs.kernels
     assert costs.waits == []

@@ -185,9 +185,7 @@ class _Block(NamedTuple):
     def add_gradients_(self, grad_sums: list[Tensor], rows: slice, *grads: Tensor | None) -> None:
         """Add this block's part to the ``grads`` of all queries, vectors and offsets."""
         factors, (queries, vectors, offset) = self.factors, grads
-        grad, scale = product_gradient(
-            self.probs, grad_sums, self.request, factors.form, overwrite=True
-        )
+        grad, scale = product_gradient(self.probs, grad_sums, self.request, factors.form, True)
         scale = grad.new_ones(len(grad), 1) if scale is None else scale
         operands = factors.form.operands_for(factors.queries)
         operand = narrowed(grad, operands)

@@ -69,7 +69,7 @@ def ranks(batch: Batch, table: Table, prior: Tensor | None, among: Filter) -> Te
 
 def _lower_bound(logits: Logits) -> Tensor:
     """The targets' logits less a matrix product's rounding error, so that ties stay ties."""
-    true, (queries, vectors, offset) = logits.own(logits.num_own), logits.split()[0]
+    true, queries, (vectors, offset, _) = logits.own(logits.num_own), logits.queries, logits.split()
     size = (queries[:, None] * vectors).abs().sum(2) + offset.abs()
     slack = (math.sqrt(queries.shape[1]) * size + 2 * true.abs()) * torch.finfo(true.dtype).eps
     return true - slack.nan_to_num(0, 0)

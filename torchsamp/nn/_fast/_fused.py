@@ -12,6 +12,7 @@ from torchsamp._core.arguments.precision import no_autocast
 from torchsamp._core.quirks.eager import is_traced
 from torchsamp._core.quirks.gradients import is_graph_retained, recomputed_gradients
 from torchsamp._core.random.chunks import chunk_limit
+from torchsamp.nn._fast._row_products import row_products
 from torchsamp.nn._stages._correction import Hits
 from torchsamp.nn._stages._forms import MARGINS, uses_only
 from torchsamp.nn._stages._logits import LogitForm, Logits, SharedFactors, split_listed
@@ -80,10 +81,10 @@ def sums_by_formula(negatives: Tensor, request: Request) -> list[Tensor]:
 def _by_formula(
     queries: Tensor, vectors: Tensor, offset: Tensor, logits: Logits, request: Request
 ) -> tuple[Tensor, ...]:
-    own, shared = Logits(
-        queries, vectors, offset, logits.num_own, logits.form, logits.shift
-    ).split()
-    return own.linear(), *sums_by_formula(shared.finished(), request)
+    logits = Logits(queries, vectors, offset, logits.num_own, logits.form, logits.shift)
+    own_vectors, own_offset, shared = logits.split()
+    linear = row_products(queries, own_vectors) + own_offset
+    return linear, *sums_by_formula(shared.finished(), request)
 
 
 class _Fused(torch.autograd.Function):
@@ -97,13 +98,14 @@ class _Fused(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, ...]:
         *factors, logits, request = arguments
-        own, shared = logits.split()
-        # First, while the gathered vectors are in the cache.
-        linear = own.linear() if logits.num_own else own.offset.new_empty(own.offset.shape)
+        own_vectors, own_offset, shared = logits.split()
+        linear = own_offset.new_empty(own_offset.shape)
+        if logits.num_own:  # first, while the gathered vectors are in the cache
+            linear = row_products(logits.queries, own_vectors) + own_offset
         sums, probs = add_up(shared, request)
         ctx.num_own, ctx.form, ctx.objective = logits.num_own, logits.form, request.objective
         constants = logits.shift, request.weights, *(request.hits or (None, None))
-        ctx.save_for_backward(*factors, own.vectors, shared.vectors, *probs, *constants)
+        ctx.save_for_backward(*factors, own_vectors, shared.vectors, *probs, *constants)
         return linear, *sums
 
     @staticmethod
@@ -119,13 +121,8 @@ class _Fused(torch.autograd.Function):
                 return *recomputed_gradients(_by_formula, inputs, needs, grads), None, None
 
             grad_own, *grad_sums = grads
-            grad, scale = product_gradient(
-                Probabilities(*probs),
-                grad_sums,
-                request,
-                ctx.form,
-                overwrite=not is_graph_retained(),
-            )
+            kept, can_overwrite = Probabilities(*probs), not is_graph_retained()
+            grad, scale = product_gradient(kept, grad_sums, request, ctx.form, can_overwrite)
             grad_queries = grad_vectors = grad_offset = None
             own_scale, operand = grad_own.unsqueeze(2), narrowed(grad, operands)
             if needs[0]:
@@ -188,23 +185,21 @@ def _finished(factors: SharedFactors, scale: float, out: Tensor) -> tuple[Tensor
 
 
 def product_gradient(
-    probs: Probabilities,
-    grad_sums: Sequence[Tensor],
-    request: Request,
-    form: LogitForm,
-    *,
-    overwrite: bool,
+    probs: Probabilities, grads: Sequence[Tensor], request: Request, form: LogitForm, reuse: bool
 ) -> tuple[Tensor, Tensor | None]:
-    """The gradient of `add_up`'s products: an (N, k) matrix, perhaps times a scale for each row."""
+    """The gradient of `add_up`'s products: an (N, k) matrix, perhaps times a scale for each row.
+
+    ``grads`` are those of its sums. With ``reuse``, the result may overwrite ``probs``.
+    """
     (grad, divisor, squashed), (_, hits, weights), softcap = probs, request, form.softcap
-    scale = grad_sums[0] if divisor is None else grad_sums[0] / divisor
+    scale = grads[0] if divisor is None else grads[0] / divisor
     if weights is None and softcap is None:
         return grad, scale
     by_sigmoid = softcap is not None and _uses_sigmoid(grad, softcap)
     gain = 4 if by_sigmoid else 1  # the derivative of 2 sigmoid(2 x) over that of the sigmoid
-    grad = torch.mul(grad, gain * scale, out=grad if overwrite else None)
+    grad = torch.mul(grad, gain * scale, out=grad if reuse else None)
     if weights is not None:
-        grad.addcmul_(grad_sums[1], weights, value=gain)
+        grad.addcmul_(grads[1], weights, value=gain)
         grad = grad if hits is None else hits.zero_(grad)
     if softcap is not None:
         through = torch.ops.aten.sigmoid_backward if by_sigmoid else torch.ops.aten.tanh_backward

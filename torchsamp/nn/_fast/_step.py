@@ -63,32 +63,23 @@ class OneNode(torch.autograd.Function):
         offset = log_counts.neg_() if bias is None else bias.index_select(0, ids) - log_counts
         true_offset, offset = cast(offset, wide.dtype).split_with_sizes(sizes)
         rows = weight.index_select(0, ids)
-        true_vectors, vectors = (rows if operands else cast(rows, wide.dtype)).split_with_sizes(
-            sizes
-        )
+        rows, queries = (rows, hidden) if operands else (cast(rows, wide.dtype), wide)
+        true_vectors, vectors = rows.split_with_sizes(sizes)
         true = (wide * true_vectors).sum(1).add_(true_offset).unsqueeze(1)
 
-        factors = SharedFactors(
-            narrowed(hidden, operands) if operands else wide,
-            narrowed(vectors, operands),
-            offset,
-            table.form,
-        )
+        vectors = narrowed(vectors, operands)
+        factors = SharedFactors(narrowed(queries, operands), vectors, offset, table.form)
         # Hits in a row without a target change nothing, so they are not told from the others.
         hits = find_hits(target, sampled) if hide_hits else None
         scores = new_scores(wide, sizes[1])
         (total,), (probs, divisor, _) = add_up(factors, Request(Objective.SOFTMAX, hits), scores)
         excess = drop_negligible(batch.where_kept(total.sub_(true), -math.inf), inplace=True)
         loss = F.softplus(excess, threshold=SOFTPLUS_IS_LINEAR).sum()
-        count = (
-            1
-            if not is_mean
-            else max(sizes[0], 1)
-            if batch.kept is None
-            else batch.kept.sum().clamp_(min=1)
-        )
+        count = max(sizes[0], 1) if is_mean else 1
+        if is_mean and batch.kept is not None:
+            count = batch.kept.sum().clamp_(min=1)
 
-        ctx.save_for_backward(hidden, ids, true_vectors, factors.vectors, probs, divisor, excess)
+        ctx.save_for_backward(hidden, ids, true_vectors, vectors, probs, divisor, excess)
         # The table is not saved that way, so that another thread may update it, as it may an
         # embedding. The features are, so that activation checkpointing can free them.
         ctx.batch, ctx.table = batch._replace(hidden=None, given=None), table
@@ -121,9 +112,8 @@ class OneNode(torch.autograd.Function):
             if needs[1]:
                 values = scale.new_empty(ids.shape[0], hidden.shape[1])
                 true_part, sampled_part = values.split_with_sizes(probs.shape)
-                product(
-                    operand.t(), torch.mul(hidden, scale, out=true_part), operands, sampled_part
-                )
+                scaled = torch.mul(hidden, scale, out=true_part)
+                product(operand.t(), scaled, operands, sampled_part)
                 torch.mul(hidden, grad_true, out=true_part)
                 grads[1] = _gradient_of_rows(table.weight, ids, values, table.sparse)
             if needs[2]:

@@ -51,8 +51,8 @@ def sampled_softmax_loss(
         >>> ts.nn.functional.sampled_softmax_loss(hidden, weight, None, target, candidates).exp()
         tensor(7.0000)
     """
-    table = _table(weight, bias, sparse)
-    batch, candidates = _check(hidden, table, target, candidates, ignore_index)
+    batch, table = _batch_and_table(hidden, weight, bias, target, sparse, ignore_index)
+    candidates = check_candidates(candidates, batch, target.shape, weight.shape[0])
     options = remove_accidental_hits, SoftmaxForm(), weight.shape[0]
     return _sampled.softmax(batch, table, candidates, reduction, *options)
 
@@ -89,8 +89,8 @@ def nce_loss(
         >>> ts.nn.functional.nce_loss(hidden, weight, None, target, candidates)
         tensor(4.2386)
     """
-    table = _table(weight, bias, sparse)
-    batch, candidates = _check(hidden, table, target, candidates, ignore_index)
+    batch, table = _batch_and_table(hidden, weight, bias, target, sparse, ignore_index)
+    candidates = check_candidates(candidates, batch, target.shape, weight.shape[0])
     if log_normalizer is None:
         log_normalizer = math.log(weight.shape[0])
     elif isinstance(log_normalizer, Tensor) and log_normalizer.numel() != 1:
@@ -127,12 +127,14 @@ def negative_sampling_loss(
         >>> ts.nn.functional.negative_sampling_loss(hidden, weight, None, target, candidates)
         tensor(3.4657)
     """
-    table = _table(weight, bias, sparse)
-    batch, candidates = _check(hidden, table, target, candidates, ignore_index, counts=False)
+    batch, table = _batch_and_table(hidden, weight, bias, target, sparse, ignore_index)
+    candidates = check_candidates(candidates, batch, target.shape, weight.shape[0], counts=False)
     return _sampled.logistic(batch, table, candidates, reduction, None)
 
 
-def _table(weight: Tensor, bias: Tensor | None, sparse: bool) -> Table:
+def _batch_and_table(
+    hidden: Tensor, weight: Tensor, bias: Tensor | None, target: Tensor, sparse: bool, ignored: int
+) -> tuple[Batch, Table]:
     check_tensor("weight", weight, floating=True)
     if weight.dim() != 2 or weight.numel() == 0:
         raise ValueError(f"weight must be a non-empty (V, d) matrix, got {tuple(weight.shape)}")
@@ -140,17 +142,5 @@ def _table(weight: Tensor, bias: Tensor | None, sparse: bool) -> Table:
         check_tensor("bias", bias, floating=True)
         if bias.shape != weight.shape[:1]:
             raise ValueError(f"bias must have shape ({len(weight)},), got {tuple(bias.shape)}")
-    return Table(weight, bias, sparse, LogitForm(operands=operand_dtype(weight, training=True)))
-
-
-def _check(
-    hidden: Tensor,
-    table: Table,
-    target: Tensor,
-    candidates: Candidates,
-    ignore_index: int,
-    counts: bool = True,
-) -> tuple[Batch, Candidates]:
-    weight, num_classes = table.weight, table.weight.shape[0]
-    batch = make_batch(hidden, target, weight, num_classes, ignore_index)
-    return batch, check_candidates(candidates, batch, target.shape, num_classes, counts=counts)
+    table = Table(weight, bias, sparse, LogitForm(operands=operand_dtype(weight, training=True)))
+    return make_batch(hidden, target, weight, weight.shape[0], ignored), table

@@ -63,15 +63,8 @@ class SampledHead(OutputLayer):
             )
         num_classes, in_features = weight.shape
         # On the meta device the loss neither allocates nor initialises a second table.
-        loss = cls(
-            in_features,
-            num_classes,
-            num_samples,
-            bias=linear.bias is not None,
-            device="meta",
-            dtype=weight.dtype,
-            **options,
-        )
+        table: Any = {"bias": linear.bias is not None, "device": "meta", "dtype": weight.dtype}
+        loss = cls(in_features, num_classes, num_samples, **table, **options)
         loss._share_parameters(linear)
         loss._shares_a_linear = True
         if is_inside("from_pretrained"):

@@ -221,10 +221,14 @@ class CandidateSampler(nn.Module):
             )
         num_strata = 1 if replacement else num_samples
         dtype = working_dtype(self._placement.dtype)
+        learns = self.training and target is not None
+        learns = learns and is_overridden(self.observe, CandidateSampler.observe)
         if is_capturing(proposal.device):
-            self._prepare_for_capture(
-                proposal, num_strata, will_observe=self.training and target is not None
-            )
+            if learns:
+                remedy = "use a fixed sampler, or draw outside the graph and pass candidates="
+                refuse_capture(proposal.device, f"{type(self).__name__}, which learns,", remedy)
+            # The graph reads these tables at every replay, so they must outlive the caches.
+            self._captured = (*self._captured, (proposal, proposal._layout(num_strata)))
 
         def log_count(ids: Tensor) -> Tensor:
             log_chance = proposal.log_chance(ids, num_strata, dtype)
@@ -234,7 +238,7 @@ class CandidateSampler(nn.Module):
         if target is None:
             return Candidates(ids, log_count(ids), None)
         drawn = Candidates(ids, log_count(ids), log_count(target))
-        if self.training and is_overridden(self.observe, CandidateSampler.observe):
+        if learns:
             kept = torch.ones_like(target, dtype=torch.bool) if kept is None else kept
             self.observe(target.flatten(), kept.flatten())
         return drawn
@@ -245,13 +249,6 @@ class CandidateSampler(nn.Module):
         if num_strata <= proposal.num_drawable:  # otherwise the draw raises the error
             proposal._layout(num_strata)
             proposal.log_chance(none, num_strata, working_dtype(self._placement.dtype))
-
-    def _prepare_for_capture(self, proposal: Proposal, num_strata: int, will_observe: bool) -> None:
-        if will_observe and is_overridden(self.observe, CandidateSampler.observe):
-            remedy = "use a fixed sampler, or draw outside the graph and pass candidates="
-            refuse_capture(proposal.device, f"{type(self).__name__}, which learns,", remedy)
-        # The graph reads these tables at every replay, so they must outlive the caches.
-        self._captured = (*self._captured, (proposal, proposal._layout(num_strata)))
 
     def _log_probs(self, device: torch.device) -> Tensor:
         """log q of every class."""

@@ -107,11 +107,12 @@ class Logits(NamedTuple):
 
     def own(self, num_true: int) -> Tensor:
         """The (N, m) logits of each row's own classes."""
-        return self.finish_own(self.split()[0].linear(), num_true)
+        vectors, offset, _ = self.split()
+        return self.finish_own(row_products(self.queries, vectors) + offset, num_true)
 
     def shared(self) -> Tensor:
         """The (N, k) logits of the shared classes."""
-        return self.split()[1].finished()
+        return self.split()[2].finished()
 
     def finish_own(self, linear: Tensor, num_true: int) -> Tensor:
         """The own classes' logits, from their products plus offsets."""
@@ -124,24 +125,14 @@ class Logits(NamedTuple):
         shift = None if self.shift is None else self.shift[:count].view(linear.shape)
         return form.finish(linear, shift)
 
-    def split(self) -> tuple["OwnFactors", "SharedFactors"]:
+    def split(self) -> tuple[Tensor, Tensor, "SharedFactors"]:
+        """The own classes' (N, m, d) vectors and (N, m) offsets, and the shared classes."""
         shape = self.queries.shape[0], self.num_own
         own_vectors, shared_vectors = split_listed(self.vectors, shape)
         own_offset, shared_offset = split_listed(self.offset, shape)
         shift = None if self.shift is None else self.shift[shape[0] * shape[1] :]
-        return (
-            OwnFactors(self.queries, own_vectors, own_offset),
-            SharedFactors(self.queries, shared_vectors, shared_offset, self.form, shift),
-        )
-
-
-class OwnFactors(NamedTuple):
-    queries: Tensor  # (N, d)
-    vectors: Tensor  # (N, m, d)
-    offset: Tensor  # (N, m)
-
-    def linear(self) -> Tensor:
-        return row_products(self.queries, self.vectors) + self.offset
+        shared = SharedFactors(self.queries, shared_vectors, shared_offset, self.form, shift)
+        return own_vectors, own_offset, shared
 
 
 class SharedFactors(NamedTuple):
@@ -153,7 +144,8 @@ class SharedFactors(NamedTuple):
 
     def linear(self, scale: float = 1, out: Tensor | None = None) -> Tensor:
         """``scale`` times the products plus offsets. With ``out`` it has no gradients."""
-        factors, operands = (self.queries, self.vectors.t()), self.form.operands_for(self.queries)
+        factors = self.queries, self.vectors.t()
+        operands = self.form.operands_for(self.queries)
         if operands is None:
             return torch.addmm(self.offset, *factors, beta=scale, alpha=scale, out=out)
         if out is None:

@@ -26,13 +26,11 @@ class Table(NamedTuple):
 
     def all_and_gathered(self, ids: Tensor, dtype: torch.dtype) -> tuple[Classes, Classes]:
         """All classes, and those in ``ids``, for a loss that gives every class a gradient."""
-        weights = _whole_and_rows(self.weight, ids, dtype, self.sparse)
-        biases = (
-            (None, None)
-            if self.bias is None
-            else _whole_and_rows(self.bias, ids, dtype, self.sparse)
-        )
-        return Classes(weights[0], biases[0]), Classes(weights[1], biases[1])
+        weight, rows = _whole_and_rows(self.weight, ids, dtype, self.sparse)
+        if self.bias is None:
+            return Classes(weight, None), Classes(rows, None)
+        bias, biases = _whole_and_rows(self.bias, ids, dtype, self.sparse)
+        return Classes(weight, bias), Classes(rows, biases)
 
     def restricted(self, ids: Tensor, dtype: torch.dtype) -> "Table":
         """A table of just those classes."""

@@ -8,14 +8,15 @@ from torch import Tensor, nn
 
 from torchsamp._core.quirks.watch import Watch
 from torchsamp.nn._workarounds._data_parallel import broadcast_counts_once
-from torchsamp.nn._workarounds._hugging_face import InitialisedIfMissing
+from torchsamp.nn._workarounds._hugging_face import initializing_flag
 
 
-class HasCounts(InitialisedIfMissing, nn.Module):
+class HasCounts(nn.Module):
     """For a module with int64 buffers that start at 0, and that each rank updates in place."""
 
     _COUNTS: ClassVar[tuple[str, ...]]
     _buffers: dict[str, Any]
+    _is_hf_initialized = initializing_flag()
 
     def reset_parameters(self) -> None:
         """Forget what has been counted."""

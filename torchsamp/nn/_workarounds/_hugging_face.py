@@ -56,10 +56,6 @@ def initializing_flag(initialize: Callable[[Any], None] = reset_missing) -> Any:
     return property(read, lambda module, value: vars(module).update({_FLAG: value}))
 
 
-class InitialisedIfMissing:
-    _is_hf_initialized = initializing_flag()
-
-
 def drop_shared_names(state: dict[str, Any], prefix: str) -> None:
     """Of two names for one tensor, ``save_pretrained`` would keep the loss's and drop a layer's."""
     for key in prefix + "weight", prefix + "bias":
