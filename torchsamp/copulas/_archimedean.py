@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsamp._core.arguments.checks import check_int
 from torchsamp._core.arguments.parameters import TensorLike, as_parameters
-from torchsamp._core.laws.law import should_validate
+from torchsamp._core.laws.following import argument
 from torchsamp.copulas._base import Copula
 from torchsamp.copulas._fitting import as_observations, maximise
 
@@ -18,12 +18,22 @@ class ArchimedeanCopula(Copula):
     _batched: ClassVar = {"theta": 0}
     _read_at_each_call = ("theta",)
 
+    theta: Tensor = argument()
+
     def __init__(self, theta: TensorLike, dim: int = 2, validate_args: bool | None = None) -> None:
+        self._follow(validate_args, theta=theta, dim=dim)
+
+    def _build(self, theta: TensorLike, dim: int) -> None:
         (self.theta,), placement = as_parameters(theta=theta)
         dim = check_int("dim", dim, 2)
-        if should_validate(validate_args):
+        if self._validate_args:
             self._check_theta(self.theta, dim)
-        super().__init__(self.theta.shape, dim, placement, validate_args)
+        self._declare(self.theta.shape, dim, placement)
+
+    @argument
+    def dim(self) -> int:
+        """The number of coordinates."""
+        return self.event_shape[0]
 
     @classmethod
     def from_kendall_tau(cls, tau: TensorLike, dim: int = 2) -> Self:

@@ -46,12 +46,14 @@ class Copula(Law):
     @property
     def kendall_tau(self) -> Tensor:
         """Kendall's tau, as a matrix for elliptical copulas and one number for Archimedean ones."""
-        return self._kendall_tau().to(self._placement.dtype)
+        law = self._current()
+        return law._kendall_tau().to(law._placement.dtype)
 
     @property
     def tail_dependence(self) -> TailDependence:
         """The ``lower`` and ``upper`` tail-dependence coefficients, shaped like `kendall_tau`."""
-        return TailDependence(*(side.to(self._placement.dtype) for side in self._tail_dependence()))
+        law = self._current()
+        return TailDependence(*(side.to(law._placement.dtype) for side in law._tail_dependence()))
 
     def conditional_cdf(self, value: TensorLike, given: TensorLike) -> Tensor:
         r"""The CDF of one coordinate of a bivariate copula, given the other.
@@ -60,11 +62,13 @@ class Copula(Law):
 
         Here v is ``value`` and u is ``given``. Either coordinate may be U.
         """
-        return self._condition(self._conditional_cdf, value, given)
+        law = self._current()
+        return law._condition(law._conditional_cdf, value, given)
 
     def conditional_icdf(self, value: TensorLike, given: TensorLike) -> Tensor:
         """The v at which ``conditional_cdf(v, given)`` equals the probability ``value``."""
-        return self._condition(self._conditional_icdf, value, given)
+        law = self._current()
+        return law._condition(law._conditional_icdf, value, given)
 
     def _log_density(self, u: Probability) -> Tensor:
         raise NotImplementedError

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsamp._core.arguments.checks import broadcast_batch
 from torchsamp._core.arguments.parameters import Placement, TensorLike
 from torchsamp._core.arguments.precision import no_autocast
-from torchsamp._core.laws.law import should_validate
+from torchsamp._core.laws.following import argument
 from torchsamp._core.numerics.roots import half_log_det, matrix_root, solve_tril
 from torchsamp._core.random.noise import Generator
 from torchsamp.copulas._base import Copula
@@ -22,19 +22,17 @@ from torchsamp.copulas._probability import Probability
 class EllipticalCopula(Copula):
     """A copula with a ``correlation`` matrix, which may be singular until a density is needed."""
 
-    def __init__(
-        self,
-        correlation: TensorLike,
-        placement: Placement,
-        validate_args: bool | None,
-        **batch_shapes: torch.Size,
+    correlation: Tensor = argument()
+
+    def _assemble(
+        self, correlation: TensorLike, placement: Placement, **batch_shapes: torch.Size
     ) -> None:
-        validate = should_validate(validate_args)
+        validate = self._validate_args
         with no_autocast(placement.device):
             self.correlation = as_correlation("correlation", correlation, placement, validate)
             self._root = matrix_root("correlation", self.correlation, validate=False)
         batch_shape = broadcast_batch(correlation=self.correlation.shape[:-2], **batch_shapes)
-        super().__init__(batch_shape, self.correlation.shape[-1], placement, validate_args)
+        self._declare(batch_shape, self.correlation.shape[-1], placement)
 
     def _draw_reflected(self, shape: torch.Size, generator: Generator) -> Tensor:
         return self._draw(shape, generator)

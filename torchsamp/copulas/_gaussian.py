@@ -43,7 +43,10 @@ class GaussianCopula(EllipticalCopula):
     _batched: ClassVar = {"correlation": 2}
 
     def __init__(self, correlation: TensorLike, validate_args: bool | None = None) -> None:
-        super().__init__(correlation, place(correlation), validate_args)
+        self._follow(validate_args, correlation=correlation)
+
+    def _build(self, correlation: TensorLike) -> None:
+        self._assemble(correlation, place(correlation))
 
     @classmethod
     def from_kendall_tau(cls, tau: TensorLike, *, repair: bool = False) -> Self:
@@ -83,8 +86,9 @@ class GaussianCopula(EllipticalCopula):
     @property
     def spearman_rho(self) -> Tensor:
         r"""The matrix of Spearman correlations, :math:`(6 / \pi) \arcsin(R / 2)`."""
-        rho = (self.correlation / 2).asin() * (6 / math.pi)
-        return self.correlation.where(self.correlation.abs() == 1, rho).to(self._placement.dtype)
+        law = self._current()
+        rho = (law.correlation / 2).asin() * (6 / math.pi)
+        return law.correlation.where(law.correlation.abs() == 1, rho).to(law._placement.dtype)
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         # Phi(z) = erfc(-z / sqrt 2) / 2, with the scaling done once, on the root.

@@ -12,6 +12,7 @@ from torch.distributions import constraints
 from torchsamp._core.arguments.checks import broadcast_batch, check_values, check_vector
 from torchsamp._core.arguments.parameters import place
 from torchsamp._core.arguments.precision import clamp_inside
+from torchsamp._core.laws.following import argument
 from torchsamp._core.laws.foreign import tensors_of
 from torchsamp._core.laws.law import Law
 from torchsamp._core.random.noise import Generator
@@ -56,9 +57,17 @@ class JointDistribution(Law):
     _calls_other_laws = True
     _chunk_elements = 1 << 19  # each quantile function sees only one column
 
+    copula: Copula = argument()
+    marginals: tuple[Any, ...] = argument()
+
     def __init__(
         self, copula: Copula, marginals: Iterable[Any], validate_args: bool | None = None
     ) -> None:
+        if isinstance(marginals, Iterable):
+            marginals = tuple(marginals)  # an iterator could be read only once
+        self._follow(validate_args, copula=copula, marginals=marginals)
+
+    def _build(self, copula: Copula, marginals: Iterable[Any]) -> None:
         check_copula("copula", copula)
         if not isinstance(marginals, Iterable):
             raise TypeError(f"marginals must be a list of distributions, got {marginals!r:.80}")
@@ -79,14 +88,15 @@ class JointDistribution(Law):
             shapes[name] = getattr(margin, "batch_shape", ())
         parts = [tensor for part in (copula, *self.marginals) for tensor in tensors_of(part)]
         batch_shape = broadcast_batch(copula=copula.batch_shape, **shapes)
-        super().__init__(batch_shape, copula.event_shape, place(*parts), validate_args)
+        self._declare(batch_shape, copula.event_shape, place(*parts))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.copula!r}, {list(self.marginals)!r})"
 
     @property
     def has_rsample(self) -> bool:  # type: ignore[override]
-        return self.copula.has_rsample and not any(map(has_atoms, self.marginals))
+        law = self._current()
+        return law.copula.has_rsample and not any(map(has_atoms, law.marginals))
 
     @property
     def support(self) -> constraints.Constraint:
@@ -96,7 +106,9 @@ class JointDistribution(Law):
         return constraints.independent(constraints.cat(columns, -1, [1] * len(columns)), 1)
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
-        u = clamp_inside(self.copula._draw(shape, generator).to(self._placement.working), 1.0)
+        u = clamp_inside(
+            self.copula._current()._draw(shape, generator).to(self._placement.working), 1.0
+        )
         columns = u.movedim(-1, 0).contiguous()
         pairs = list(zip(self.marginals, columns, strict=True))  # torch 2.9 cannot compile the zip
         return torch.stack([quantile(margin, column).to(u.dtype) for margin, column in pairs], -1)
@@ -109,14 +121,16 @@ class JointDistribution(Law):
         columns = self._columns(value)
         margins = functools.reduce(torch.add, (margin.log_prob(x) for margin, x in columns))
         u = Probability.of(*self._margin_cdfs(margin_cdf, value))
-        total = margins + self.copula._log_density(u)
+        total = margins + self.copula._current()._log_density(u)
         return margins.where(margins.isneginf(), total)
 
     def _cdf(self, value: Tensor) -> Tensor:
         self._require_continuous("cdf")
         lower, upper = self._margin_cdfs(margin_cdf_anywhere, value)
-        return self.copula._joint_cdf(Probability.of(lower, upper)).masked_fill(
-            (lower == 0).any(-1), 0
+        return (
+            self.copula._current()
+            ._joint_cdf(Probability.of(lower, upper))
+            .masked_fill((lower == 0).any(-1), 0)
         )
 
     def _mean(self) -> Tensor:

@@ -13,11 +13,10 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from torchsamp._core.arguments.parameters import TensorLike, compact, place
+from torchsamp._core.arguments.parameters import TensorLike, place
 from torchsamp._core.arguments.precision import as_float64
-from torchsamp._core.laws.law import should_validate
+from torchsamp._core.laws.following import argument
 from torchsamp._core.quirks.eager import can_read, is_traced
-from torchsamp._core.quirks.watch import Watch
 from torchsamp._core.random.gamma import gamma_factors
 from torchsamp._core.random.noise import Generator, correlated_normal
 from torchsamp.copulas._correlation import made_definite
@@ -61,16 +60,22 @@ class StudentTCopula(EllipticalCopula):
         "correlation": constraints.positive_semidefinite,
     }
     _batched: ClassVar = {"df": 0, "correlation": 2}
-    _tabulated: tuple[Watch, Tensor, TailTable | None] | None = None
+    _checked_on_any_device = ("df",)
+
+    df: Tensor = argument()
 
     def __init__(
         self, df: TensorLike, correlation: TensorLike, validate_args: bool | None = None
     ) -> None:
+        self._follow(validate_args, df=df, correlation=correlation)
+
+    def _build(self, df: TensorLike, correlation: TensorLike) -> None:
         placement = place(df, correlation)
         self.df = placement.tensor("df", df)
-        if should_validate(validate_args):
+        if self._validate_args:
             check_df(self.df)
-        super().__init__(correlation, placement, validate_args, df=self.df.shape)
+        self._tables: dict[torch.Size, TailTable | None] = {}  # by batch shape; copies share it
+        self._assemble(correlation, placement, df=self.df.shape)
 
     @classmethod
     def from_kendall_tau(cls, tau: TensorLike, df: TensorLike, *, repair: bool = False) -> Self:
@@ -114,8 +119,7 @@ class StudentTCopula(EllipticalCopula):
         return finite_df(self.df).to(like.dtype)
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
-        df, table = self._df_and_table()
-        df = finite_df(df)[..., None]
+        df, table = finite_df(self.df)[..., None], self._table()
         factor, log_boost = gamma_factors(df / 2, (*shape, 1), generator)
         log_ratio = (factor / (df / 2)).log()
         log_scale = (log_ratio if log_boost is None else log_ratio + log_boost) / -2
@@ -126,18 +130,14 @@ class StudentTCopula(EllipticalCopula):
             return t_cdf_of_draws(df, scores)
         return t_probability(df, scores, excess, table).lower
 
-    def _df_and_table(self) -> tuple[Tensor, TailTable | None]:
+    def _table(self) -> TailTable | None:
         """Off the CPU, a table of the t CDF is cached, since the general one often synchronises."""
         df = self.df
         if df.is_cpu or df.requires_grad or is_traced():
-            return df, None
-        if self._tabulated is not None:
-            watch, tabulated_df, table = self._tabulated
-            if watch.is_unchanged(df) and (not self._validate_args or df.equal(tabulated_df)):
-                return tabulated_df, table
-        (watch := Watch()).note(df)
-        self._tabulated = watch, df.clone(), TailTable.of(finite_df(compact(df))[..., None])
-        return self._tabulated[1:]
+            return None
+        if df.shape not in self._tables:
+            self._tables[df.shape] = TailTable.of(finite_df(df)[..., None])
+        return self._tables[df.shape]
 
     def _log_density(self, u: Probability) -> Tensor:
         df = self._finite_df(u.lower)

@@ -5,8 +5,10 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchsamp._core.arguments.parameters import TensorLike
+from torchsamp._core.arguments.parameters import TensorLike, place
 from torchsamp._core.arguments.precision import clamp_inside
+from torchsamp._core.laws.following import argument
+from torchsamp._core.laws.foreign import tensors_of
 from torchsamp._core.quirks.gradients import bounded
 from torchsamp._core.random.noise import Generator
 from torchsamp.copulas._base import Copula, check_copula
@@ -35,10 +37,15 @@ class SurvivalCopula(Copula):
     arg_constraints = {}  # noqa: RUF012
     _batched: ClassVar = {"base": 1}
 
+    base: Copula = argument()
+
     def __init__(self, base: Copula, validate_args: bool | None = None) -> None:
+        self._follow(validate_args, base=base)
+
+    def _build(self, base: Copula) -> None:
         check_copula("base", base)
         self.base = base
-        super().__init__(base.batch_shape, base.event_shape, base._placement, validate_args)
+        self._declare(base.batch_shape, base.event_shape, place(*tensors_of(base)))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.base!r})"
@@ -61,34 +68,34 @@ class SurvivalCopula(Copula):
         return cls(family.fit(clamp_inside((1 - data).to(placement.dtype), 1.0)))
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
-        return self.base._draw_reflected(shape, generator)
+        return self.base._current()._draw_reflected(shape, generator)
 
     def _draw_reflected(self, shape: torch.Size, generator: Generator) -> Tensor:
-        return self.base._draw(shape, generator)
+        return self.base._current()._draw(shape, generator)
 
     def _log_density(self, u: Probability) -> Tensor:
-        return self.base._log_density(u.flip())
+        return self.base._current()._log_density(u.flip())
 
     def _joint_cdf(self, u: Probability) -> Tensor:
         if self.dim != 2:
             raise NotImplementedError(f"SurvivalCopula has a cdf only for dim 2, got {self.dim}")
-        result = u.lower[..., 0] - u.upper[..., 1] + self.base._joint_cdf(u.flip())
+        result = u.lower[..., 0] - u.upper[..., 1] + self.base._current()._joint_cdf(u.flip())
         return bounded(result, 0).minimum(u.lower.amin(-1))
 
     def _conditional_cdf(self, v: Probability, u: Probability) -> Probability:
-        return self.base._conditional_cdf(v.flip(), u.flip()).flip()
+        return self.base._current()._conditional_cdf(v.flip(), u.flip()).flip()
 
     def _conditional_icdf(self, p: Probability, u: Probability) -> Probability:
-        return self.base._conditional_icdf(p.flip(), u.flip()).flip()
+        return self.base._current()._conditional_icdf(p.flip(), u.flip()).flip()
 
     def _kendall_tau(self) -> Tensor:
-        return self.base._kendall_tau()
+        return self.base._current()._kendall_tau()
 
     def _tail_dependence(self) -> tuple[Tensor, Tensor]:
-        return self.base._tail_dependence()[::-1]
+        return self.base._current()._tail_dependence()[::-1]
 
     def _entropy(self) -> Tensor:
-        return self.base._entropy()
+        return self.base._current()._entropy()
 
 
 def _check_family(family: Any) -> None:

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchsamp._core.arguments.checks import broadcast_batch, check_positive
 from torchsamp._core.arguments.parameters import TensorLike, as_parameters, compact
 from torchsamp._core.arguments.precision import cast_positive, widened
-from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.laws.following import argument
+from torchsamp._core.laws.law import Law
 from torchsamp._core.quirks.gradients import is_tracked
 from torchsamp._core.random.gamma import gamma_factors
 from torchsamp._core.random.noise import Generator
@@ -36,9 +37,12 @@ class Beta(Law, torch.distributions.Beta):
         tensor(0.6875)
     """
 
-    _batched = {"_dirichlet": 0}  # noqa: RUF012
+    _batched = {"concentration1": 0, "concentration0": 0}  # noqa: RUF012
     _splits_batch = True
-    _dirichlet: Dirichlet
+    _read_at_each_call = ("concentration1", "concentration0")
+
+    concentration1: Tensor = argument()
+    concentration0: Tensor = argument()
 
     def __init__(
         self,
@@ -46,24 +50,33 @@ class Beta(Law, torch.distributions.Beta):
         concentration0: TensorLike,
         validate_args: bool | None = None,
     ) -> None:
+        self._follow(validate_args, concentration1=concentration1, concentration0=concentration0)
+
+    def _build(self, concentration1: TensorLike, concentration0: TensorLike) -> None:
         (a, b), placement = as_parameters(
             concentration1=concentration1, concentration0=concentration0
         )
         batch = broadcast_batch(concentration1=a.shape, concentration0=b.shape)
-        if should_validate(validate_args):
+        if self._validate_args:
             check_positive("concentration1", a)
             check_positive("concentration0", b)
-        # torch's class reads its concentrations, mode and entropy from here.
-        self._dirichlet = Dirichlet(torch.stack([a.expand(batch), b.expand(batch)], -1), False)
-        Law.__init__(self, batch, (), placement, validate_args)
+        self.concentration1, self.concentration0 = a, b
+        self._declare(batch, (), placement)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(batch_shape: {self.batch_shape})"
 
+    @property
+    def _dirichlet(self) -> Dirichlet:  # type: ignore[override]
+        """What torch's class takes its mode and entropy from."""
+        return Dirichlet(torch.stack([self.concentration1, self.concentration0], -1), False)
+
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
-        first, first_boost = gamma_factors(self.concentration1, shape, generator)
-        second, second_boost = gamma_factors(self.concentration0, shape, generator)
-        if is_tracked(pair := self._dirichlet.concentration):
+        a, b = self.concentration1, self.concentration0
+        first, first_boost = gamma_factors(a, shape, generator)
+        second, second_boost = gamma_factors(b, shape, generator)
+        if is_tracked(a) or is_tracked(b):
+            pair = torch.stack([a, b], -1)
             boosts = [
                 torch.zeros_like(first) if x is None else x for x in (first_boost, second_boost)
             ]

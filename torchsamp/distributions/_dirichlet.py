@@ -4,17 +4,20 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from torchsamp._core.arguments.checks import Shape, check_positive, check_vector
 from torchsamp._core.arguments.parameters import TensorLike, as_parameters, compact
 from torchsamp._core.arguments.precision import cast_finite, cast_positive, widened
-from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.laws.following import argument
+from torchsamp._core.laws.law import Law
 from torchsamp._core.quirks import private
 from torchsamp._core.quirks.devices import has_float64
 from torchsamp._core.quirks.eager import can_read, is_traced
 from torchsamp._core.random.gamma import gamma_factors
 from torchsamp._core.random.noise import Generator
 from torchsamp.distributions._edges import log_power
+from torchsamp.distributions._supports import SHORT_SIMPLEX, simplex
 
 # The concentrations for which torch's gradient of a share is accurate.
 _ACCURATE_RANGE = 0.3, 1e4
@@ -45,12 +48,22 @@ class Dirichlet(Law, torch.distributions.Dirichlet):
     _splits_batch = True
     _read_at_each_call = ("concentration",)
 
+    concentration: Tensor = argument()
+
     def __init__(self, concentration: TensorLike, validate_args: bool | None = None) -> None:
+        self._follow(validate_args, concentration=concentration)
+
+    def _build(self, concentration: TensorLike) -> None:
         (self.concentration,), placement = as_parameters(concentration=concentration)
         size = check_vector("concentration", self.concentration)
-        if should_validate(validate_args):
+        if self._validate_args:
             check_positive("concentration", self.concentration)
-        Law.__init__(self, self.concentration.shape[:-1], size, placement, validate_args)
+        self._declare(self.concentration.shape[:-1], size, placement)
+
+    @constraints.dependent_property(is_discrete=False, event_dim=1)
+    def support(self) -> constraints.Constraint:
+        """The simplex, with room for the rounding of a long sum."""
+        return constraints.simplex if self.event_shape[0] <= SHORT_SIMPLEX else simplex
 
     def sample_log(self, sample_shape: Shape = (), *, generator: Generator = None) -> Tensor:
         """The logarithms of draws, accurate also where the draws themselves underflow."""
@@ -59,7 +72,8 @@ class Dirichlet(Law, torch.distributions.Dirichlet):
 
     def rsample_log(self, sample_shape: Shape = (), *, generator: Generator = None) -> Tensor:
         """Like `sample_log`, with pathwise gradients in the concentration."""
-        return self._draw_all(sample_shape, generator, self._draw_log)
+        law = self._current()
+        return law._draw_all(sample_shape, generator, law._draw_log)
 
     def _draw_factors(
         self, shape: torch.Size, generator: Generator

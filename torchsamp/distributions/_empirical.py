@@ -2,15 +2,22 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import constraints
-from torch.distributions.utils import lazy_property
 
 from torchsamp._core.arguments.checks import broadcast_batch, check_finite
-from torchsamp._core.arguments.parameters import TensorLike, as_parameters, warn_if_merged
-from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.arguments.parameters import (
+    TensorLike,
+    as_parameters,
+    as_tensor,
+    warn_if_merged,
+)
+from torchsamp._core.laws.following import argument
+from torchsamp._core.laws.law import Law
 from torchsamp._core.quirks.eager import can_branch_on
+from torchsamp._core.quirks.snapshot import Cache
 from torchsamp._core.random.discrete import look_up, uniform_below
 from torchsamp._core.random.noise import Generator
 from torchsamp.distributions._supports import Atoms
@@ -35,35 +42,40 @@ class Empirical(Law):
     """
 
     arg_constraints = {"data": constraints.real}  # noqa: RUF012
+    _read_at_each_call = ("data",)
+
+    data: Tensor = argument()
 
     def __init__(self, data: TensorLike, validate_args: bool | None = None) -> None:
+        if isinstance(data, np.ndarray) and data.dtype.kind == "f":
+            data = as_tensor("data", data, None, None)  # so that a large array is copied only once
+        self._follow(validate_args, data=data)
+
+    def _build(self, data: TensorLike) -> None:
         (self.data,), placement = as_parameters(data=data)
         if not self.data.dim() or not self.data.numel():
             raise ValueError(
                 f"data must have shape (n, ...) and not be empty, got {tuple(self.data.shape)}"
             )
-        if should_validate(validate_args):
+        if self._validate_args:
             check_finite("data", self.data)
         warn_if_merged("data", data, self.data)
-        Law.__init__(self, torch.Size(), self.data.shape[1:], placement, validate_args)
+        self._sorting = Cache()
+        self._declare(torch.Size(), self.data.shape[1:], placement)
 
     @property
     def support(self) -> constraints.Constraint:
         """Discrete, but any real point is accepted. Those not observed have mass 0."""
         return constraints.independent(Atoms(), len(self.event_shape))
 
-    @lazy_property
-    def _order(self) -> Tensor:
+    def _sorted(self) -> tuple[Tensor, Tensor]:
+        """The sorted observations, and where each is in the data."""
         if self.event_shape:
             raise ValueError(
                 f"cdf and icdf need data of shape (n,), got {tuple(self.data.shape)}; "
                 "make one Empirical for each column"
             )
-        return self.data.argsort()
-
-    @lazy_property
-    def _sorted(self) -> Tensor:
-        return self.data.detach()[self._order]
+        return self._sorting.get(self.data, torch.sort)
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         size = torch.full((), len(self.data), device=self.data.device)
@@ -78,11 +90,12 @@ class Empirical(Law):
         elif self.event_shape:
             matches = self._count_equal_rows(value.detach())
         else:
-            matches = self._rank(value, right=True) - self._rank(value, right=False)
+            points = self._sorted()[0]
+            matches = _rank(points, value, right=True) - _rank(points, value, right=False)
         return self._broadcast(self._divide_by_size(matches.to(value.dtype)).log())
 
     def _cdf(self, value: Tensor) -> Tensor:
-        levels = self._divide_by_size(self._rank(value, right=True).to(value.dtype))
+        levels = self._divide_by_size(_rank(self._sorted()[0], value, right=True).to(value.dtype))
         return self._broadcast(levels.masked_fill(value.isnan(), math.nan))
 
     def _icdf(self, value: Tensor) -> Tensor:
@@ -90,7 +103,7 @@ class Empirical(Law):
         # Not ceil(p n), whose rounding would break icdf(cdf(x)) == x.
         nearest = (value.detach() * size).round()
         rank = nearest.long() + (self._divide_by_size(nearest) < value)
-        index = look_up(self._order, (rank - 1).clamp(0, size - 1))
+        index = look_up(self._sorted()[1], (rank - 1).clamp(0, size - 1))
         return self._broadcast(look_up(self.data, index))
 
     def _mean(self) -> Tensor:
@@ -114,10 +127,6 @@ class Empirical(Law):
         """
         return counts / counts.new_full((), len(self.data))
 
-    def _rank(self, value: Tensor, *, right: bool) -> Tensor:
-        """The number of observations below ``value`` or, if ``right``, at most ``value``."""
-        return torch.searchsorted(self._sorted, value.detach().contiguous(), right=right)
-
     def _count_equal_rows(self, value: Tensor) -> Tensor:
         """By sorting, since comparing every pair would take quadratic memory."""
         size, width = len(self.data), self.event_shape.numel()
@@ -128,3 +137,8 @@ class Empirical(Law):
 
     def _broadcast(self, result: Tensor) -> Tensor:
         return result.expand(broadcast_batch(value=result.shape, law=self.batch_shape))
+
+
+def _rank(points: Tensor, value: Tensor, *, right: bool) -> Tensor:
+    """The number of sorted ``points`` below ``value`` or, if ``right``, at most ``value``."""
+    return torch.searchsorted(points, value.detach().contiguous(), right=right)

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchsamp._core.arguments.checks import broadcast_batch, check_positive
 from torchsamp._core.arguments.parameters import TensorLike, as_parameters, compact
 from torchsamp._core.arguments.precision import cast_positive, widened
-from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.laws.following import argument
+from torchsamp._core.laws.law import Law
 from torchsamp._core.random.gamma import gamma_factors
 from torchsamp._core.random.noise import Generator
 from torchsamp.distributions._edges import log_power, with_edge_slope
@@ -39,17 +40,23 @@ class Gamma(Law, torch.distributions.Gamma):
     _splits_batch = True
     _read_at_each_call = ("concentration", "rate")
 
+    concentration: Tensor = argument()
+    rate: Tensor = argument()
+
     def __init__(
         self, concentration: TensorLike, rate: TensorLike = 1.0, validate_args: bool | None = None
     ) -> None:
+        self._follow(validate_args, concentration=concentration, rate=rate)
+
+    def _build(self, concentration: TensorLike, rate: TensorLike) -> None:
         (self.concentration, self.rate), placement = as_parameters(
             concentration=concentration, rate=rate
         )
         batch = broadcast_batch(concentration=self.concentration.shape, rate=self.rate.shape)
-        if should_validate(validate_args):
+        if self._validate_args:
             check_positive("concentration", self.concentration)
             check_positive("rate", self.rate)
-        Law.__init__(self, batch, (), placement, validate_args)
+        self._declare(batch, (), placement)
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         draws, log_boost = gamma_factors(self.concentration, shape, generator)

@@ -20,6 +20,7 @@ from torchsamp._core.arguments.checks import (
 )
 from torchsamp._core.arguments.parameters import TensorLike, as_tensor
 from torchsamp._core.arguments.precision import no_autocast, widened
+from torchsamp._core.laws.following import argument
 from torchsamp._core.laws.law import Law
 from torchsamp._core.numerics.roots import Root, apply_matrix, matrix_root, solve_tril
 from torchsamp._core.quirks.eager import can_read
@@ -41,7 +42,7 @@ class Located(Law):
 
     support = constraints.real_vector
     has_rsample = True
-    loc: Tensor
+    loc: Tensor = argument()
     _root: Root
 
     def _mode(self) -> Tensor:

@@ -10,14 +10,15 @@ from torch.distributions import Distribution, constraints
 
 from torchsamp._core.arguments.checks import broadcast_batch, check_vector, check_weights
 from torchsamp._core.arguments.parameters import TensorLike, compact, place
+from torchsamp._core.laws.following import argument
 from torchsamp._core.laws.foreign import draw_from, tensors_of
-from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.laws.law import Law
 from torchsamp._core.numerics.inversion import smallest_reaching
 from torchsamp._core.quirks.gradients import is_tracked
 from torchsamp._core.random.discrete import categorical
 from torchsamp._core.random.noise import Generator
 from torchsamp.distributions._component import Component
-from torchsamp.distributions._supports import Union
+from torchsamp.distributions._supports import Union, simplex
 
 
 class Mixture(Law):
@@ -43,9 +44,12 @@ class Mixture(Law):
         (tensor([0.0000, 0.6931]), tensor(0.7000))
     """
 
-    arg_constraints = {"weights": constraints.simplex}  # noqa: RUF012
+    arg_constraints = {"weights": simplex}  # noqa: RUF012
     _batched = {"weights": 1}  # noqa: RUF012
     _calls_other_laws = True
+
+    weights: Tensor = argument()
+    components: tuple[Distribution, ...] = argument()
 
     def __init__(
         self,
@@ -53,29 +57,34 @@ class Mixture(Law):
         components: Sequence[Distribution],
         validate_args: bool | None = None,
     ) -> None:
+        self._follow(validate_args, weights=weights, components=components)
+
+    def _build(self, weights: TensorLike, components: Sequence[Distribution]) -> None:
         self.components = _check_components(components)
         placement = place(weights, *(each for law in components for each in tensors_of(law)))
         weights = placement.tensor("weights", weights)
         check_vector("weights", weights, len(components))
         shapes = {f"components[{k}]": law.batch_shape for k, law in enumerate(components)}
         batch = broadcast_batch(weights=weights.shape[:-1], **shapes)
-        if should_validate(validate_args):
+        if self._validate_args:
             check_weights("weights", weights)
         weights = weights / weights.detach().amax(-1, keepdim=True)  # the sum must not overflow
         self.weights = weights / weights.sum(-1, keepdim=True)
         self._wrapped = [Component(law, placement) for law in self.components]
-        Law.__init__(self, batch, components[0].event_shape, placement, validate_args)
+        self._declare(batch, components[0].event_shape, placement)
 
     @property
     def support(self) -> constraints.Constraint:
         """The union of the components' supports."""
-        return Union([part.support for _, part in self._parts()])
+        return Union([part.support for _, part in self._current()._parts()])
 
     def _parts(self) -> Iterator[tuple[Tensor, Component]]:
         """Each component with its weight. Nested mixtures are flattened to expose their atoms."""
         for weight, part in zip(self.weights.unbind(-1), self._wrapped, strict=True):
             if isinstance(part.law, Mixture):
-                yield from ((weight * share, inner) for share, inner in part.law._parts())
+                yield from (
+                    (weight * share, inner) for share, inner in part.law._current()._parts()
+                )
             else:
                 yield weight, part
 

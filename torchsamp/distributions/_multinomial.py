@@ -16,11 +16,12 @@ from torchsamp._core.arguments.checks import (
     check_weights,
 )
 from torchsamp._core.arguments.parameters import TensorLike, as_tensor, compact, place
-from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.laws.following import argument
+from torchsamp._core.laws.law import Law
 from torchsamp._core.quirks.gradients import bounded
 from torchsamp._core.random.noise import Generator
 from torchsamp.distributions._binomial import binomial_for
-from torchsamp.distributions._supports import Counts
+from torchsamp.distributions._supports import Counts, simplex
 
 _SERIES_FROM = 1000.0
 
@@ -47,11 +48,14 @@ class Multinomial(Law):
 
     arg_constraints = {  # noqa: RUF012
         "total_count": constraints.nonnegative_integer,
-        "probs": constraints.simplex,
+        "probs": simplex,
         "logits": constraints.real_vector,
     }
     _batched = {"total_count": 0, "_probs": 1, "_logits": 1}  # noqa: RUF012
     _splits_batch = True
+    _alternatives = ("probs", "logits")
+
+    total_count: Tensor = argument()
 
     def __init__(
         self,
@@ -60,6 +64,11 @@ class Multinomial(Law):
         logits: TensorLike | None = None,
         validate_args: bool | None = None,
     ) -> None:
+        self._follow(validate_args, total_count=total_count, probs=probs, logits=logits)
+
+    def _build(
+        self, total_count: TensorLike, probs: TensorLike | None, logits: TensorLike | None
+    ) -> None:
         name = check_one_of(probs=probs, logits=logits)
         given: Any = logits if probs is None else probs
         placement = place(given, device=place(total_count, given).device)
@@ -67,7 +76,7 @@ class Multinomial(Law):
         weights = as_tensor(name, given, torch.float64, placement.device)
         size = check_vector(name, weights)
         batch = broadcast_batch(total_count=count.shape, **{name: weights.shape[:-1]})
-        if should_validate(validate_args):
+        if self._validate_args:
             is_count = (count >= 0) & (count < 2**53) & (count % 1 == 0)
             check_values("total_count", count, is_count, "a whole number from 0 to 2^53 - 1")
             if probs is None:
@@ -83,14 +92,14 @@ class Multinomial(Law):
             self._probs = weights / weights.sum(-1, keepdim=True)
             is_zero = self._probs == 0  # kept away from log, whose gradient there is infinite
             self._logits = self._probs.masked_fill(is_zero, 1).log().masked_fill(is_zero, -math.inf)
-        Law.__init__(self, batch, size, placement, validate_args)
+        self._declare(batch, size, placement)
 
-    @property
+    @argument
     def probs(self) -> Tensor:
         """The normalised probabilities of the cells."""
         return self._probs.to(self._placement.dtype)
 
-    @property
+    @argument
     def logits(self) -> Tensor:
         """The logarithms of `probs`."""
         return self._logits.to(self._placement.dtype)
@@ -102,10 +111,11 @@ class Multinomial(Law):
 
     def log_prob(self, value: TensorLike) -> Tensor:
         """The log mass of the counts ``value``, which never pass through float32."""
-        counts = as_tensor("value", value, torch.float64, self._placement.device)
-        if self._validate_args:
-            self._check_value(counts, rounded=False)
-        return self._log_prob(counts).to(self._placement.dtype)
+        law = self._current()
+        counts = as_tensor("value", value, torch.float64, law._placement.device)
+        if law._validate_args:
+            law._check_value(counts, rounded=False)
+        return law._log_prob(counts).to(law._placement.dtype)
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         size = self.event_shape[0]

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import constraints
-from torch.distributions.utils import lazy_property
 
 from torchsamp._core.arguments.checks import (
     broadcast_batch,
@@ -17,7 +16,7 @@ from torchsamp._core.arguments.checks import (
 )
 from torchsamp._core.arguments.parameters import Placement, TensorLike, as_parameters
 from torchsamp._core.arguments.precision import added, no_autocast
-from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.laws.following import argument
 from torchsamp._core.numerics import roots
 from torchsamp._core.random.noise import Generator, correlated_normal
 from torchsamp.distributions._located import Indices, Located
@@ -53,6 +52,7 @@ class MultivariateNormal(Located, torch.distributions.MultivariateNormal):
     }
     _batched = {"loc": 1, "covariance_matrix": 2, "precision_matrix": 2, "scale_tril": 2}  # noqa: RUF012
     _read_at_each_call = ("loc",)
+    _alternatives = ("covariance_matrix", "precision_matrix", "scale_tril")
 
     def __init__(
         self,
@@ -62,12 +62,27 @@ class MultivariateNormal(Located, torch.distributions.MultivariateNormal):
         scale_tril: TensorLike | None = None,
         validate_args: bool | None = None,
     ) -> None:
+        self._follow(
+            validate_args,
+            loc=loc,
+            covariance_matrix=covariance_matrix,
+            precision_matrix=precision_matrix,
+            scale_tril=scale_tril,
+        )
+
+    def _build(
+        self,
+        loc: TensorLike,
+        covariance_matrix: TensorLike | None,
+        precision_matrix: TensorLike | None,
+        scale_tril: TensorLike | None,
+    ) -> None:
         matrices: dict[str, Any] = {
             "covariance_matrix": covariance_matrix,
             "precision_matrix": precision_matrix,
             "scale_tril": scale_tril,
         }
-        name, validate = check_one_of(**matrices), should_validate(validate_args)
+        name, validate = check_one_of(**matrices), self._validate_args
         (loc, matrix), placement = as_parameters(loc=loc, **{name: matrices[name]})
         check_square(name, matrix, check_vector("loc", loc))
         broadcast_batch(loc=loc.shape[:-1], **{name: matrix.shape[:-2]})
@@ -81,11 +96,12 @@ class MultivariateNormal(Located, torch.distributions.MultivariateNormal):
             else:
                 root = roots.Root(roots.given_tril(name, matrix, validate=validate), True)
         setattr(self, name, matrix)
-        self._assemble(loc, root, placement, validate)
+        self._assemble(loc, root, placement)
 
     def marginal(self, indices: Indices) -> "MultivariateNormal":
         """The law of the coordinates ``indices``, in that order."""
-        return self._with(*self._marginal(indices))
+        law = self._current()
+        return law._with(*law._marginal(indices))
 
     def condition(self, indices: Indices, values: TensorLike) -> "MultivariateNormal":
         """The law of the other coordinates, in their order, given ``x[..., indices] == values``.
@@ -94,30 +110,41 @@ class MultivariateNormal(Located, torch.distributions.MultivariateNormal):
             indices: The k observed coordinates.
             values: Their values, of shape (..., k). The leading axes broadcast with the batch.
         """
-        conditional = self._condition(indices, values)
-        return self._with(conditional.loc, conditional.root)
+        law = self._current()
+        conditional = law._condition(indices, values)
+        return law._with(conditional.loc, conditional.root)
 
-    @lazy_property
+    @argument
     def covariance_matrix(self) -> Tensor:
         """The covariance, of shape ``batch_shape + (d, d)``."""
         return self._matrix()
 
+    @argument
+    def precision_matrix(self) -> Tensor:
+        """The inverse of the covariance."""
+        inverse = torch.cholesky_inverse(self._unbroadcasted_scale_tril)
+        return inverse.expand(self.batch_shape + self.event_shape * 2)
+
+    @argument
+    def scale_tril(self) -> Tensor:
+        """The covariance's Cholesky factor."""
+        return self._unbroadcasted_scale_tril.expand(self.batch_shape + self.event_shape * 2)
+
     @property
     def _unbroadcasted_scale_tril(self) -> Tensor:  # type: ignore[override]
         """What torch's entropy, lazy matrices and KL formulas read."""
-        return self._root.tril("covariance_matrix")
+        return self._current()._root.tril("covariance_matrix")
 
-    def _assemble(
-        self, loc: Tensor, root: roots.Root, placement: Placement, validate: bool
-    ) -> None:
+    def _assemble(self, loc: Tensor, root: roots.Root, placement: Placement) -> None:
         self.loc, self._root = loc, root
         batch = broadcast_batch(loc=loc.shape[:-1], matrix=root.factor.shape[:-2])
-        Law.__init__(self, batch, loc.shape[-1], placement, validate)
+        self._declare(batch, loc.shape[-1], placement)
 
     def _with(self, loc: Tensor, root: roots.Root) -> "MultivariateNormal":
         new = MultivariateNormal.__new__(MultivariateNormal)
-        new._assemble(loc, root, self._placement, self._validate_args)
-        return new
+        new._validate_args = self._validate_args
+        new._assemble(loc, root, self._placement)
+        return new._unfollowed()
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         return added(correlated_normal(self._root.factor, shape, generator), self.loc)

@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 from torch.distributions import constraints
-from torch.distributions.utils import lazy_property
 
 from torchsamp._core.arguments.checks import (
     broadcast_batch,
@@ -15,7 +14,7 @@ from torchsamp._core.arguments.checks import (
 )
 from torchsamp._core.arguments.parameters import Placement, TensorLike, as_parameters
 from torchsamp._core.arguments.precision import cast_finite, no_autocast, widened
-from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.laws.following import argument
 from torchsamp._core.numerics.roots import Root, half_log_det, matrix_root, solve_tril
 from torchsamp._core.random.noise import Generator, correlated_normal
 from torchsamp.distributions import _student
@@ -56,6 +55,8 @@ class MultivariateStudentT(Located):
     _batched = {"df": 0, "loc": 1, "scale_matrix": 2}  # noqa: RUF012
     _read_at_each_call = ("df", "loc")
 
+    df: Tensor = argument()
+
     def __init__(
         self,
         df: TensorLike,
@@ -63,20 +64,24 @@ class MultivariateStudentT(Located):
         scale_matrix: TensorLike,
         validate_args: bool | None = None,
     ) -> None:
+        self._follow(validate_args, df=df, loc=loc, scale_matrix=scale_matrix)
+
+    def _build(self, df: TensorLike, loc: TensorLike, scale_matrix: TensorLike) -> None:
         (df, loc, matrix), placement = as_parameters(df=df, loc=loc, scale_matrix=scale_matrix)
         check_square("scale_matrix", matrix, check_vector("loc", loc))
-        validate = should_validate(validate_args)
+        validate = self._validate_args
         if validate:
             _student.check_df(df)
             check_finite("loc", loc)
         with no_autocast(placement.device):
             root = matrix_root("scale_matrix", matrix, validate=validate)
-        setattr(self, "scale_matrix", matrix)  # noqa: B010  (mypy takes it for read-only)
-        self._assemble(df, loc, root, placement, validate)
+        self.scale_matrix = matrix
+        self._assemble(df, loc, root, placement)
 
     def marginal(self, indices: Indices) -> "MultivariateStudentT":
         """The law of the coordinates ``indices``, in that order."""
-        return self._with(self.df, *self._marginal(indices))
+        law = self._current()
+        return law._with(law.df, *law._marginal(indices))
 
     def condition(self, indices: Indices, values: TensorLike) -> "MultivariateStudentT":
         r"""The law of the other coordinates, in their order, given ``x[..., indices] == values``.
@@ -89,13 +94,14 @@ class MultivariateStudentT(Located):
             indices: The observed coordinates.
             values: Their values, along the last axis. The leading axes broadcast with the batch.
         """
-        loc, root, squared_distance, rank = self._condition(indices, values)
-        df = widened(_student.finite_df(self.df))
+        law = self._current()
+        loc, root, squared_distance, rank = law._condition(indices, values)
+        df = widened(_student.finite_df(law.df))
         multiplier = ((df + squared_distance) / (df + rank)).sqrt().to(loc.dtype)
         scaled_root = Root(root.factor * multiplier[..., None, None], root.definite)
-        return self._with(self.df + rank, loc, scaled_root)
+        return law._with(law.df + rank, loc, scaled_root)
 
-    @lazy_property
+    @argument
     def scale_matrix(self) -> Tensor:
         """The matrix S, of shape ``batch_shape + (d, d)``."""
         return self._matrix()
@@ -103,21 +109,21 @@ class MultivariateStudentT(Located):
     @property
     def covariance_matrix(self) -> Tensor:
         r"""The covariance :math:`S \nu / (\nu - 2)`; not finite for df of 2 or less."""
-        return self.scale_matrix * _student.standard_variance(self.df)[..., None, None]
+        law = self._current()
+        return law.scale_matrix * _student.standard_variance(law.df)[..., None, None]
 
-    def _assemble(
-        self, df: Tensor, loc: Tensor, root: Root, placement: Placement, validate: bool
-    ) -> None:
+    def _assemble(self, df: Tensor, loc: Tensor, root: Root, placement: Placement) -> None:
         self.df, self.loc, self._root = df, loc, root
         batch = broadcast_batch(
             df=df.shape, loc=loc.shape[:-1], scale_matrix=root.factor.shape[:-2]
         )
-        Law.__init__(self, batch, loc.shape[-1], placement, validate)
+        self._declare(batch, loc.shape[-1], placement)
 
     def _with(self, df: Tensor, loc: Tensor, root: Root) -> "MultivariateStudentT":
         new = MultivariateStudentT.__new__(MultivariateStudentT)
-        new._assemble(df, loc, root, self._placement, self._validate_args)
-        return new
+        new._validate_args = self._validate_args
+        new._assemble(df, loc, root, self._placement)
+        return new._unfollowed()
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         multiplier = _student.draw_multiplier(self.df, shape, generator)[..., None]

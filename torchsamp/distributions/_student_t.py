@@ -8,7 +8,8 @@ from torch import Tensor
 from torchsamp._core.arguments.checks import broadcast_batch, check_finite, check_positive
 from torchsamp._core.arguments.parameters import TensorLike, as_parameters, compact
 from torchsamp._core.arguments.precision import cast_finite, widened
-from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.laws.following import argument
+from torchsamp._core.laws.law import Law
 from torchsamp._core.random.noise import Generator, normal
 from torchsamp.distributions import _student
 from torchsamp.distributions._scaling import map_finite, widen_on_overflow
@@ -42,6 +43,10 @@ class StudentT(Law, torch.distributions.StudentT):
     _splits_batch = True
     _read_at_each_call = ("df", "loc", "scale")
 
+    df: Tensor = argument()
+    loc: Tensor = argument()
+    scale: Tensor = argument()
+
     def __init__(
         self,
         df: TensorLike,
@@ -49,13 +54,16 @@ class StudentT(Law, torch.distributions.StudentT):
         scale: TensorLike = 1.0,
         validate_args: bool | None = None,
     ) -> None:
+        self._follow(validate_args, df=df, loc=loc, scale=scale)
+
+    def _build(self, df: TensorLike, loc: TensorLike, scale: TensorLike) -> None:
         (self.df, self.loc, self.scale), placement = as_parameters(df=df, loc=loc, scale=scale)
         batch = broadcast_batch(df=self.df.shape, loc=self.loc.shape, scale=self.scale.shape)
-        if should_validate(validate_args):
+        if self._validate_args:
             _student.check_df(self.df)
             check_finite("loc", self.loc)
             check_positive("scale", self.scale)
-        Law.__init__(self, batch, (), placement, validate_args)
+        self._declare(batch, (), placement)
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         if _student.suits_polar(self.df, shape):

@@ -6,15 +6,36 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, TransformedDistribution
+from torch.distributions import (
+    Distribution,
+    TransformedDistribution,
+    biject_to,
+    constraints,
+    transform_to,
+)
 from torch.distributions.constraints import Constraint
 
+from torchsamp._core.arguments.checks import sum_tolerance
 from torchsamp._core.arguments.parameters import Placement
+
+SHORT_SIMPLEX = 16  # up to this many entries, no rounding exceeds torch's tolerance of 1e-6
 
 
 class _Named(Constraint):
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"  # torch's drops the first letter, expecting an underscore
+
+
+class Simplex(_Named, type(constraints.simplex)):  # type: ignore[misc]
+    """torch's simplex, with a tolerance that grows with the number of entries."""
+
+    def check(self, value: Tensor) -> Tensor:
+        return (value >= 0).all(-1) & ((value.sum(-1) - 1).abs() < sum_tolerance(value.shape[-1]))
+
+
+simplex = Simplex()
+biject_to.register(Simplex, lambda _: biject_to(constraints.simplex))
+transform_to.register(Simplex, lambda _: transform_to(constraints.simplex))
 
 
 class Atoms(_Named):

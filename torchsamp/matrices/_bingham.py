@@ -16,8 +16,7 @@ from torchsamp._core.arguments.checks import (
 )
 from torchsamp._core.arguments.parameters import TensorLike, as_parameters, place
 from torchsamp._core.arguments.precision import no_autocast, widened
-from torchsamp._core.laws.following import FollowsParameters
-from torchsamp._core.laws.law import should_validate
+from torchsamp._core.laws.following import FollowsParameters, argument, derived
 from torchsamp._core.numerics.roots import check_symmetric, symmetrize
 from torchsamp._core.random.chunks import chunk_limit
 from torchsamp._core.random.noise import Generator, uniform
@@ -49,16 +48,25 @@ class MatrixBingham(FollowsParameters):
         tensor(6.)
     """
 
+    _read_at_each_call = ("weights",)
+
+    matrix: Tensor = argument()
+    weights: Tensor = argument()
+    batch_shape: torch.Size = derived()
+    event_shape: torch.Size = derived()
+
     def __init__(
         self, matrix: TensorLike, weights: TensorLike, validate_args: bool | None = None
     ) -> None:
+        self._follow(validate_args, matrix=matrix, weights=weights)
+
+    def _build(self, matrix: TensorLike, weights: TensorLike) -> None:
         (matrix, weights), self._placement = as_parameters(matrix=matrix, weights=weights)
         n, k = check_square("matrix", matrix), check_vector("weights", weights)
         if k > n:
             raise ValueError(f"weights must have at most n = {n} entries, one a column, got {k}")
         self.batch_shape = broadcast_batch(matrix=matrix.shape[:-2], weights=weights.shape[:-1])
         self.event_shape = torch.Size([n, k])
-        self._validate_args = should_validate(validate_args)
         if self._validate_args:
             check_symmetric("matrix", matrix)
             check_finite("weights", weights)
@@ -72,33 +80,35 @@ class MatrixBingham(FollowsParameters):
     @property
     def mode(self) -> Tensor:
         """A matrix of highest density, without gradients. Any column may change sign."""
-        n, k = self.event_shape
-        vectors = self._eigenvectors.expand(*self.batch_shape, n, n)
-        indices = self._mode_indices(k).unsqueeze(-2).expand(*self.batch_shape, n, k)
-        return vectors.gather(-1, indices).to(self._placement.dtype)
+        law = self._current()
+        n, k = law.event_shape
+        vectors = law._eigenvectors.expand(*law.batch_shape, n, n)
+        indices = law._mode_indices(k).unsqueeze(-2).expand(*law.batch_shape, n, k)
+        return vectors.gather(-1, indices).to(law._placement.dtype)
 
     def unnormalized_log_prob(self, value: TensorLike) -> Tensor:
         r"""The log density at ``value``, up to a function of the parameters.
 
         .. math:: \operatorname{tr}(L Q^\top \Psi Q)
         """
-        wider = place(value, torch.empty(0, dtype=self._placement.dtype, device=self.matrix.device))
+        law = self._current()
+        wider = place(value, torch.empty(0, dtype=law._placement.dtype, device=law.matrix.device))
         frame = wider.tensor("value", value)
-        if frame.shape[-2:] != self.event_shape:
+        if frame.shape[-2:] != law.event_shape:
             raise ValueError(
-                f"value must end with the event shape {tuple(self.event_shape)}, "
+                f"value must end with the event shape {tuple(law.event_shape)}, "
                 f"got shape {tuple(frame.shape)}"
             )
-        broadcast_batch(value=frame.shape[:-2], law=self.batch_shape)
+        broadcast_batch(value=frame.shape[:-2], law=law.batch_shape)
         with no_autocast(frame.device):
-            if self._validate_args:
+            if law._validate_args:
                 identity = torch.eye(frame.shape[-1], device=frame.device)
                 wide = widened(frame)  # a TF32 product alone would use up the tolerance
                 error = (wide.mT @ wide - identity).abs()
                 tolerance = max(1e-3, 4 * torch.finfo(place(value).dtype).eps)
                 check_values("|value' value - I|", error, error <= tolerance, f"below {tolerance}")
-            quadratic = (frame * (self.matrix.to(frame.dtype) @ frame)).sum(-2)
-            return (quadratic * self.weights).sum(-1).to(wider.dtype)
+            quadratic = (frame * (law.matrix.to(frame.dtype) @ frame)).sum(-2)
+            return (quadratic * law.weights).sum(-1).to(wider.dtype)
 
     def sample(
         self,
@@ -116,26 +126,27 @@ class MatrixBingham(FollowsParameters):
             generator: The source of randomness; torch's global one by default.
             progress: Whether to show a progress bar.
         """
-        shape = check_shape(sample_shape) + self.batch_shape
+        law = self._current()
+        shape = check_shape(sample_shape) + law.batch_shape
         num_sweeps = check_int("num_sweeps", num_sweeps, 1)
-        (n, k), device = self.event_shape, self.matrix.device
+        (n, k), device = law.event_shape, law.matrix.device
         # Extra columns of weight 0 do not change the law of the first k. Rotating with one lets a
         # column leave the span of those k while the others stay fixed.
         width = min(n, 2 * k)
         # Only gaps between eigenvalues matter, and an offset would round them away.
-        eigenvalues = self._eigenvalues - self._eigenvalues[..., n // 2, None]
+        eigenvalues = law._eigenvalues - law._eigenvalues[..., n // 2, None]
         parameters = [
-            values.expand(*self.batch_shape, values.shape[-1]).flatten().view(-1, values.shape[-1])
-            for values in (eigenvalues, self._padded_weights(width), self._mode_indices(width))
+            values.expand(*law.batch_shape, values.shape[-1]).flatten().view(-1, values.shape[-1])
+            for values in (eigenvalues, law._padded_weights(width), law._mode_indices(width))
         ]
-        draws = self.matrix.new_empty(shape.numel(), n, k)
+        draws = law.matrix.new_empty(shape.numel(), n, k)
         step = max(1, chunk_limit(device) // (n * width))
         starts = range(0, len(draws), step)
         bar = tqdm(total=len(starts) * num_sweeps, unit="sweep", disable=not progress)
         with bar, no_autocast(device):
             for start in starts:
                 chains = torch.arange(start, min(start + step, len(draws)), device=device)
-                members = chains % self.batch_shape.numel()
+                members = chains % law.batch_shape.numel()
                 rows, columns, indices = (values[members].T.contiguous() for values in parameters)
                 # In the eigenbasis of Psi, of shape (n, width, chains).
                 state = rows.new_zeros(n, width, len(chains)).scatter_(0, indices[None], 1)
@@ -146,7 +157,7 @@ class MatrixBingham(FollowsParameters):
                 draws[start : start + step] = _sign_and_orthonormalize(
                     state[:, :k].permute(2, 0, 1), generator
                 )
-            return (self._eigenvectors @ draws.view(*shape, n, k)).to(self._placement.dtype)
+            return (law._eigenvectors @ draws.view(*shape, n, k)).to(law._placement.dtype)
 
     def _padded_weights(self, width: int) -> Tensor:
         return torch.nn.functional.pad(self.weights.detach(), (0, width - self.event_shape[1]))

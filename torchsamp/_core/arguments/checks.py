@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsamp._core.quirks import private
 
 Shape = Sequence[int] | int
+_NO_AXES = torch.Size()
 
 
 def check_int(name: str, value: Any, minimum: int = 0, maximum: int | None = None) -> int:
@@ -60,6 +61,8 @@ def check_callable(name: str, value: Any) -> None:
 
 def check_shape(shape: Shape, name: str = "sample_shape") -> torch.Size:
     """Return ``shape`` as a ``torch.Size``; a lone integer means one axis."""
+    if type(shape) is tuple and not shape:  # a single draw, which has no time to spare
+        return _NO_AXES
     # tuple comes first because the abstract check is slow.
     sizes = shape if isinstance(shape, (tuple, Sequence)) else (shape,)
     return torch.Size([check_int(f"each size in {name}", size) for size in sizes])
@@ -119,6 +122,11 @@ def check_weights(name: str, weights: Tensor) -> None:
     check_non_negative(name, weights)
     largest = weights.amax(-1)
     check_values(f"the largest of {name}", largest, largest > 0, "positive")
+
+
+def sum_tolerance(size: int) -> float:
+    """How far from 1 the sum of ``size`` probabilities may be, if float32 normalised them."""
+    return 2.0**-23 * max(8 * math.sqrt(size), size / 100)
 
 
 def check_vector(name: str, values: Tensor, size: int | None = None) -> int:

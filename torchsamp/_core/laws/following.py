@@ -1,273 +1,231 @@
 """Keeps an object in step with the tensors that it was built on.
 
-A constructor derives things from its arguments: a Cholesky factor, normalised weights, a float32
-copy. So the object keeps its arguments, and builds itself again when a public method or attribute
-finds that one has changed. torch's version counter shows most changes. Trained parameters are also
-compared by value, since fused optimisers and writes to ``.data`` bypass that counter.
+A constructor hands its arguments to `_follow`, which runs `_build` on them. Every public method
+starts from `_current`, which runs `_build` again if an argument has changed.
+
+`_build` is given a copy of each tensor, except those in `_read_at_each_call`. So whatever it
+derives agrees with what it stores, even after a change that `_current` cannot see.
 """
 
-import copy
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.distributions import Distribution
 from torch.distributions.utils import lazy_property
 
-from torchsamp._core.arguments.arrays import is_array_like
-from torchsamp._core.quirks.eager import is_traced
+from torchsamp._core.laws.recipe import Recipe, holds_tensors, kept
+from torchsamp._core.quirks import private
+from torchsamp._core.quirks.eager import eager, is_traced
+from torchsamp._core.quirks.snapshot import shares_memory
+
+# Older compilers answer ``instance.__dict__[name]`` by reading the attribute, which would recurse.
+_DICT_RECURSES = torch.__version__ < "2.13"
+_UNFOLLOWED = Recipe(None)
+
+
+def should_validate(validate_args: bool | None) -> bool:
+    return Distribution._validate_args if validate_args is None else validate_args
 
 
 class FollowsParameters:
-    """The base of every class that computes with its constructor's arguments."""
+    """The base of every class that derives something from its arguments in advance."""
 
-    # Arguments that are stored under their names, and from which nothing is derived in advance.
+    # Arguments that `_build` stores under their names, and from which it derives only shapes.
     _read_at_each_call: ClassVar[tuple[str, ...]] = ()
-    _recipe: "_Recipe | None" = None
+    # With checks on, these are compared by value even where that waits for an accelerator.
+    _checked_on_any_device: ClassVar[tuple[str, ...]] = ()
+    # Arguments of which exactly one is given, so that assigning one drops the others.
+    _alternatives: ClassVar[tuple[str, ...]] = ()
+    # None inside `_build`, and in what `_current` returns: there attributes are plain.
+    _recipe: Recipe | None = None
+    _asked_validation: bool | None = None
+    _validate_args: bool
+    # Checks and converts the arguments, and stores them with whatever is derived from them.
+    _build: Callable[..., None]
 
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        if not cls.__module__.startswith("torchsamp."):  # never rerun a user's constructor
+    def _follow(self, validate_args: bool | None, **arguments: Any) -> None:
+        """Build this object, and keep its arguments in order to build it again."""
+        self._asked_validation, self._validate_args = validate_args, should_validate(validate_args)
+        if not is_traced():
+            arguments = {name: kept(value) for name, value in arguments.items()}
+        self._build_and_watch(arguments)
+
+    def _current(self) -> Self:
+        """This object as its arguments now define it, to compute with for the length of a call."""
+        recipe = self._recipe
+        if recipe is None:
+            return self
+        if torch.compiler.is_compiling():  # which cannot look for changes, so it assumes them
+            return self._built_in_graph() if recipe.has_trained or recipe.is_pending else self
+        if recipe.is_outdated():
+            rebuilt = self._rebuilt(recipe.latest_arguments(self))
+            if private.is_transforming():  # its tensors must not outlive the transform
+                return rebuilt
+            self.__dict__ = rebuilt.__dict__
+        view = object.__new__(type(self))
+        view.__dict__.update(self.__dict__, _recipe=None)
+        return view
+
+    def _unfollowed(self) -> Self:
+        """Finish an object that was computed from another, and so has no arguments to follow."""
+        self._recipe = _UNFOLLOWED
+        return self
+
+    def _following_like(self, other: Self) -> Self:
+        """Finish a changed copy of ``other``. `_build` must be able to repeat the change."""
+        self._recipe = other._recipe
+        return self
+
+    @eager
+    def _assign(self, name: str, value: Any) -> None:
+        """Build again with another argument. If that raises, nothing has changed."""
+        recipe, group = self._recipe, self._alternatives
+        if recipe is not None and recipe.arguments is not None:
+            arguments = recipe.latest_arguments(self)
+        else:
+            names = inspect.signature(self._build).parameters
+            arguments = {each: None if each in group[1:] else getattr(self, each) for each in names}
+        dropped = dict.fromkeys(group if name in group else ())
+        self.__dict__ = self._rebuilt(arguments | dropped | {name: kept(value)}).__dict__
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The arguments, without what was derived: it may be out of date, or part of a graph."""
+        recipe = self._recipe
+        if recipe is None or recipe.arguments is None:
+            return self.__dict__
+        pending = Recipe(recipe.latest_arguments(self), is_pending=True)
+        return self._unbuilt(recipe.arguments).__dict__ | {"_recipe": pending}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        with contextlib.suppress(ValueError):  # its first use will report a value out of range
+            self._current()
+
+    def _build_and_watch(self, arguments: dict[str, Any]) -> None:
+        inputs = {
+            name: value.clone()
+            if isinstance(value, Tensor) and name not in self._read_at_each_call
+            else value
+            for name, value in arguments.items()
+        }
+        self._recipe = None
+        if is_traced():
+            self._build(**inputs)
+            self._recipe = _UNFOLLOWED
             return
-        for name, member in list(vars(cls).items()):
-            if name == "__init__":
-                cls.__init__ = _recording(cls, member)  # type: ignore[method-assign]
-            elif name in _ALSO_PUBLIC or not name.startswith("_"):
-                if inspect.isfunction(member):
-                    setattr(cls, name, _following(member))
-                elif type(member) is property:
-                    setattr(cls, name, property(_following(member.fget), doc=member.__doc__))
-        if "__init__" in vars(cls):
-            for name in inspect.signature(cls.__init__).parameters.keys() - _NOT_ATTRIBUTES:
-                inherited = inspect.getattr_static(cls, name, None)
-                if not isinstance(inherited, _Argument):
-                    setattr(cls, name, _Argument(name, inherited))
+        recipe, before = Recipe(arguments), set(self.__dict__)
+        self._build(**inputs)
+        recipe.built_names = self.__dict__.keys() - before
+        recipe.watch(self, inputs)
+        self._recipe = recipe
 
-    def _after_rebuilding(self, before: dict[str, Any]) -> None:
-        """Reapply changes made after construction. ``before`` holds the old attributes."""
+    def _rebuilt(self, arguments: dict[str, Any]) -> Self:
+        new = self._unbuilt(arguments)
+        # With gradients even if this call needs none, since later calls may.
+        with torch.inference_mode(False), torch.enable_grad():
+            new._build_and_watch(arguments)
+        return new
+
+    def _built_in_graph(self) -> Self:
+        assert self._recipe is not None
+        assert self._recipe.arguments is not None
+        new = object.__new__(type(self))
+        for name, value in self._real_dict().items():
+            if name not in self._recipe.built_names and name != "_recipe":
+                setattr(new, name, value)
+        new._validate_args = should_validate(self._asked_validation)
+        new._build(**self._recipe.arguments)
+        new._validate_args = self._validate_args
+        return new
+
+    def _unbuilt(self, arguments: dict[str, Any]) -> Self:
+        """A copy with only the attributes that were set outside `_build`, as by a subclass."""
+        assert self._recipe is not None
+        new, kind, built = object.__new__(type(self)), type(self), self._recipe.built_names
+        new.__dict__.update(
+            (name, value)
+            for name, value in self.__dict__.items()
+            if not (name in built or name in arguments or is_cached_property(kind, name))
+        )
+        return new
 
     def _real_dict(self) -> dict[str, Any]:
         return super().__getattribute__("__dict__")
 
 
-# Older compilers answer ``instance.__dict__[name]`` by reading the attribute, which would recurse.
-_DICT_RECURSES = torch.__version__ < "2.13"
-_ALSO_PUBLIC = ("_unbroadcasted_scale_tril",)  # which torch's formulas read
-_NOT_ATTRIBUTES = {
-    "self",
-    "validate_args",
-    "batch_shape",
-    "event_shape",
-    "placement",
-    "batch_shapes",
-}
+def is_cached_property(kind: type, name: str) -> bool:
+    return isinstance(getattr(kind, name, None), (lazy_property, functools.cached_property))
 
 
-class _Recipe:
-    """How an object was built, and the state that its tensors were in."""
+def argument(compute: Callable[[Any], Any] | None = None) -> Any:
+    """Declare an attribute that reports an argument of ``_build``, and can be assigned.
 
-    is_current = False  # True during a public call, so that nested calls skip the comparison
-
-    def __init__(self, built: Any, kind: type, arguments: dict[str, Any]) -> None:
-        self.kind, self.arguments = kind, arguments
-        self.tensors: list[Tensor] = []
-        self.trained: list[Tensor] = []
-        self.compared: list[Tensor] = []
-        is_checked = getattr(built, "_validate_args", True)
-        for name, value in arguments.items():
-            for tensor in _tensors_in(value):
-                self.tensors.append(tensor)
-                if _is_trained(tensor):
-                    self.trained.append(tensor)
-                    is_read = name in built._read_at_each_call
-                    if is_checked or not (is_read and _is_view(vars(built)[name], tensor)):
-                        self.compared.append(tensor)
-        self.values = [each.detach().clone() for each in self.compared]
-        self.marks: Any = self._marks()
-        self.lacks_graph = bool(self.trained) and not torch.is_grad_enabled()
-
-    def __copy__(self) -> "_Recipe":
-        twin = object.__new__(_Recipe)
-        vars(twin).update(vars(self), is_current=False)
-        return twin
-
-    def is_outdated(self) -> bool:
-        # Even a write of the same values invalidates the autograd graph of the derived tensors.
-        if self.marks != self._marks() or (self.lacks_graph and torch.is_grad_enabled()):
-            return True
-        return bool(self.compared) and not all(map(torch.equal, self.compared, self.values))
-
-    def _marks(self) -> Any:
-        marks: list[Any] = [(each._version, each.requires_grad) for each in self.tensors]
-        if self.trained:
-            marks += [(each.data_ptr(), each.shape, each.dtype) for each in self.trained]
-        return marks
+    ``compute`` gives its value where ``_build`` stores none.
+    """
+    return _Reported(compute, is_argument=True)
 
 
-def _recording(cls: type, constructor: Callable[..., None]) -> Callable[..., None]:
-    """``constructor``, made to store its arguments in a `_Recipe` if they hold tensors."""
-    names = list(inspect.signature(constructor).parameters)[1:]
-    if "placement" in names:  # a base class, which is handed arguments that are already converted
-        return constructor
-
-    @functools.wraps(constructor)
-    def construct(self: Any, *args: Any, **kwargs: Any) -> None:
-        if is_traced() or not (type(self) is cls or _is_outermost(type(self), cls)):
-            return constructor(self, *args, **kwargs)
-        args = tuple(map(_reusable, args))
-        kwargs = {name: _reusable(each) for name, each in kwargs.items()}
-        constructor(self, *args, **kwargs)
-        arguments = dict(zip(names, args, strict=False), **kwargs)
-        for name, value in arguments.items():
-            if _may_go_stale(self, name, value):
-                self._recipe = _Recipe(self, cls, {k: _kept(v) for k, v in arguments.items()})
-                break
-
-    return construct
+def derived() -> Any:
+    """Declare an attribute that only ``_build`` may set."""
+    return _Reported(None, is_argument=False)
 
 
-def _may_go_stale(built: Any, name: str, value: Any) -> bool:
-    if name in built._read_at_each_call and built.__dict__.get(name) is value:
-        return _is_trained(value)  # which may be cast, or leave its range
-    return bool(_tensors_in(value))
+class _Reported:
+    def __init__(self, compute: Callable[[Any], Any] | None, is_argument: bool) -> None:
+        self._compute, self._is_argument = compute, is_argument
+        self.__doc__ = compute.__doc__ if compute else None
 
-
-def _reusable(value: Any) -> Any:
-    return tuple(value) if hasattr(value, "__next__") else value
-
-
-def _kept(value: Any) -> Any:
-    """A copy of a list or array, which the caller may go on to overwrite."""
-    if type(value) in (list, tuple):
-        return type(value)(map(_kept, value))
-    return value if isinstance(value, Tensor) or not is_array_like(value) else copy.deepcopy(value)
-
-
-def _is_outermost(kind: type, cls: type) -> bool:
-    """Whether ``cls`` is the first torchsamp class with a constructor in the MRO of ``kind``."""
-    ours = (each for each in kind.__mro__ if each.__module__.startswith("torchsamp."))
-    return next(each for each in ours if "__init__" in vars(each)) is cls
-
-
-def _tensors_in(value: Any) -> list[Tensor]:
-    if isinstance(value, Tensor):
-        return [] if value.is_meta or value.is_inference() else [value]
-    if isinstance(value, FollowsParameters):
-        return [] if value._recipe is None else value._recipe.tensors
-    if isinstance(value, (list, tuple)):
-        nested = (each for each in value if not isinstance(each, (int, float)))
-        return [tensor for each in nested for tensor in _tensors_in(each)]
-    return []
-
-
-def _is_trained(tensor: Tensor) -> bool:
-    base = tensor if tensor._base is None else tensor._base
-    return isinstance(base, nn.Parameter) or (base.requires_grad and base.is_leaf)
-
-
-def _is_view(stored: Tensor, parameter: Tensor) -> bool:
-    return stored.dtype == parameter.dtype and stored.data_ptr() == parameter.data_ptr()
-
-
-def _following(method: Any) -> Any:
-    """``method``, made to rebuild its object first if an argument has changed."""
-
-    @functools.wraps(method)
-    def call(self: Any, *args: Any, **kwargs: Any) -> Any:
-        recipe = self._recipe
-        if recipe is None or recipe.is_current:
-            return method(self, *args, **kwargs)
-        if torch.compiler.is_compiling():
-            return method(_for_the_compiler(self), *args, **kwargs)
-        if recipe.is_outdated():
-            recipe = _bring_up_to_date(self)
-        recipe.is_current = True
-        try:
-            return method(self, *args, **kwargs)
-        finally:
-            recipe.is_current = False
-
-    return call
-
-
-def _built_anew(old: Any, arguments: dict[str, Any]) -> Any:
-    new = object.__new__(type(old))
-    old._recipe.kind.__init__(new, **arguments)
-    recipe, new._recipe = new._recipe, None
-    new._after_rebuilding(old.__dict__)
-    new._recipe = recipe
-    return new
-
-
-def _for_the_compiler(value: Any) -> Any:
-    """``value``, rebuilt if it has trained parameters: compiled code cannot check for changes."""
-    if isinstance(value, (list, tuple)):
-        return [_for_the_compiler(each) for each in value]
-    if not (isinstance(value, FollowsParameters) and value._recipe and value._recipe.trained):
-        return value
-    arguments = value._recipe.arguments
-    return _built_anew(value, {name: _for_the_compiler(each) for name, each in arguments.items()})
-
-
-def _bring_up_to_date(self: Any) -> _Recipe:
-    recipe = self._recipe
-    if not recipe.is_outdated():
-        return recipe
-    for value in recipe.arguments.values():
-        for part in value if isinstance(value, (list, tuple)) else [value]:
-            if isinstance(part, FollowsParameters) and part._recipe is not None:
-                _bring_up_to_date(part)
-    # Build with gradients even if this call needs none, since later calls may.
-    with torch.inference_mode(False), torch.enable_grad():
-        new = _built_anew(self, recipe.arguments)
-    for name in [each for each in vars(self) if _is_cache(getattr(type(self), each, None))]:
-        del vars(self)[name]
-    vars(self).update(vars(new))
-    return self._recipe or recipe
-
-
-def _is_cache(member: Any) -> bool:
-    return isinstance(member, (lazy_property, functools.cached_property))
-
-
-def _getter(descriptor: Any) -> Callable[[Any], Any] | None:
-    if descriptor is None:
-        return None
-    return lambda instance: descriptor.__get__(instance, type(instance))
-
-
-class _Argument:
-    """An attribute named after a constructor argument. Assigning it makes the object rebuild."""
-
-    def __init__(self, name: str, inherited: Any) -> None:
-        self._name, self._inherited = name, inherited
-        # A plain function, since the compiler cannot trace a call of a property's `__get__`.
-        self._compute = inherited.fget if isinstance(inherited, property) else _getter(inherited)
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
 
     def __get__(self, instance: Any, owner: Any = None) -> Any:
         if instance is None:
-            return self if self._inherited is None else self._inherited.__get__(None, owner)
-        recipe = instance._recipe
-        if recipe is not None and not recipe.is_current:
-            if torch.compiler.is_compiling():
-                instance = _for_the_compiler(instance)
-            else:
-                _bring_up_to_date(instance)
-        if _DICT_RECURSES and torch.compiler.is_compiling():
-            stored = instance._real_dict()
-            if self._name in stored:
-                return stored[self._name]
-        if self._name in instance.__dict__:
-            return instance.__dict__[self._name]
-        if self._compute is None:
+            return self
+        current = instance if instance._recipe is None else instance._current()
+        is_old_graph = _DICT_RECURSES and torch.compiler.is_compiling()
+        state = current._real_dict() if is_old_graph else current.__dict__
+        if self._name in state:
+            value = state[self._name]
+        elif self._compute is not None:
+            value = self._compute(current)
+        else:
             raise AttributeError(f"{type(instance).__name__} has no attribute {self._name!r}")
-        return self._compute(instance)
+        if current is instance or not isinstance(value, Tensor) or is_traced():
+            return value
+        return self._handed_out(instance, value)
 
     def __set__(self, instance: Any, value: Any) -> None:
-        instance.__dict__[self._name] = value
+        if instance._recipe is None:
+            instance.__dict__[self._name] = value
+        elif self._is_argument:
+            instance._assign(self._name, value)
+        elif value != self.__get__(instance):
+            raise AttributeError(
+                f"{self._name} follows from the arguments of {type(instance).__name__}, and cannot "
+                "be assigned; assign an argument, or build a new one"
+            )
+
+    def _handed_out(self, instance: Any, value: Tensor) -> Tensor:
+        """A tensor that the caller can write to without leaving derived values behind."""
         recipe = instance._recipe
-        if recipe and not recipe.is_current and recipe.arguments.get(self._name) is not None:
-            instance._recipe = recipe = copy.copy(recipe)
-            recipe.arguments, recipe.marks = recipe.arguments | {self._name: value}, None
+        if self._name in instance._read_at_each_call:
+            given = (recipe.arguments or {}).get(self._name)
+            if not holds_tensors(given) or (
+                isinstance(given, Tensor) and shares_memory(value, given)
+            ):
+                return value
+        elif (original := recipe.original_of(value)) is not None:
+            return original if original.shape == value.shape else original.expand(value.shape)
+        # Copy what an expanded tensor repeats only once.
+        distinct = value[tuple(slice(None if step else 1) for step in value.stride())]
+        return distinct.clone().expand(value.shape)

@@ -12,6 +12,7 @@ from torch.distributions import Distribution, Transform
 
 from torchsamp._core.laws.law import Law
 from torchsamp._core.quirks import private
+from torchsamp._core.quirks.eager import is_traced
 from torchsamp._core.random.noise import Generator
 
 
@@ -42,7 +43,8 @@ def tensors_of(value: Any) -> Iterator[Tensor]:
     if isinstance(value, Tensor):
         yield value
     elif isinstance(value, Law):
-        yield torch.empty(0, dtype=value._placement.dtype, device=value._placement.device)
+        dtype, device = (value if is_traced() else value._current())._placement
+        yield torch.empty(0, dtype=dtype, device=device)
     elif isinstance(value, (list, tuple)):
         for item in value:
             yield from tensors_of(item)

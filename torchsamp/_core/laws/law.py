@@ -1,5 +1,6 @@
 """The base class that gives every distribution the library's contract."""
 
+import contextlib
 import copy
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -7,12 +8,11 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
-from torch.distributions.utils import lazy_property
 
 from torchsamp._core.arguments.checks import Shape, broadcast_batch, check_probability, check_shape
 from torchsamp._core.arguments.parameters import Placement, TensorLike, as_tensor, place
 from torchsamp._core.arguments.precision import cast, is_autocasting, no_autocast
-from torchsamp._core.laws.following import FollowsParameters
+from torchsamp._core.laws.following import FollowsParameters, is_cached_property, should_validate
 from torchsamp._core.quirks.eager import is_traced
 from torchsamp._core.random.chunks import (
     CHUNK_ELEMENTS,
@@ -23,18 +23,14 @@ from torchsamp._core.random.chunks import (
 from torchsamp._core.random.noise import Generator
 
 
-def should_validate(validate_args: bool | None) -> bool:
-    return Distribution._validate_args if validate_args is None else validate_args
-
-
 class Law(FollowsParameters, Distribution):
     """Does the shape, dtype, autocast and generator work, so that a law is a few short methods.
 
-    A subclass converts its arguments with `as_parameters`, checks their values if
-    `should_validate`, stores them in the working dtype, and calls ``Law.__init__``. It defines
-    `_draw` and `_log_prob`, and whichever of `_mean`, `_variance`, `_mode`, `_entropy`, `_cdf` and
-    `_icdf` exist. With ``class Gamma(Law, torch.distributions.Gamma)``, those it leaves out are
-    torch's.
+    A subclass's constructor calls `_follow`. Its `_build` converts the arguments with
+    `as_parameters`, checks their values if `_validate_args`, stores them in the working dtype, and
+    calls `_declare`. It defines `_draw` and `_log_prob`, and whichever of `_mean`, `_variance`,
+    `_mode`, `_entropy`, `_cdf` and `_icdf` exist. With
+    ``class Gamma(Law, torch.distributions.Gamma)``, those it leaves out are torch's.
     """
 
     # The attributes that carry the batch shape, with their number of event axes. They are tensors
@@ -45,6 +41,7 @@ class Law(FollowsParameters, Distribution):
     _splits_batch = False
     # Whether `_draw` runs a user's distributions, which must stay on the calling thread.
     _calls_other_laws = False
+    _expanded_to: torch.Size | None = None  # by `expand`; each later build keeps this batch
     _torch_summaries: ClassVar[dict[str, Callable[[Any], Tensor]]]
 
     def __init_subclass__(cls) -> None:
@@ -60,74 +57,113 @@ class Law(FollowsParameters, Distribution):
         placement: Placement,
         validate_args: bool | None,
     ) -> None:
-        Distribution.__init__(self, batch_shape, check_shape(event_shape), validate_args=False)
+        """For a law that derives nothing, and so needs no `_build`."""
+        Distribution.__init__(self, validate_args=False)
         self._validate_args = should_validate(validate_args)
-        self._placement = placement
-        self._expand_parameters()
+        self._declare(batch_shape, event_shape, placement)
+
+    def __repr__(self) -> str:
+        with contextlib.suppress(ValueError):  # a law whose parameter is out of range still prints
+            self._current()
+        return super().__repr__()
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The shape over which the parameters vary."""
+        if self._recipe is not None and not is_traced():
+            self._current()
+        return self._batch_shape
+
+    @property
+    def event_shape(self) -> torch.Size:
+        """The shape of one draw."""
+        if self._recipe is not None and not is_traced():
+            self._current()
+        return self._event_shape
 
     def expand(self, batch_shape: Shape, _instance: Any = None) -> Self:
         """Return this distribution with a larger batch shape, sharing its parameters."""
-        shape = check_shape(batch_shape, "batch_shape")
-        if broadcast_batch(current=self.batch_shape, batch_shape=shape) != shape:
+        law, shape = self._current(), check_shape(batch_shape, "batch_shape")
+        if broadcast_batch(current=law.batch_shape, batch_shape=shape) != shape:
             raise ValueError(
-                f"batch_shape must extend {tuple(self.batch_shape)}, got {tuple(shape)}"
+                f"batch_shape must extend {tuple(law.batch_shape)}, got {tuple(shape)}"
             )
-        new = copy.copy(self) if _instance is None else _instance
-        vars(new).update(vars(self), _batch_shape=shape)
-        new._recipe = copy.copy(self._recipe)
-        for name in vars(self).keys() - self._batched.keys():
-            if isinstance(getattr(type(self), name, None), lazy_property):
+        new = copy.copy(law) if _instance is None else _instance
+        vars(new).update(vars(law), _batch_shape=shape, _expanded_to=shape)
+        for name in vars(law).keys() - law._batched.keys():
+            if is_cached_property(type(law), name):
                 delattr(new, name)  # cached for the old shape
         new._expand_parameters()
-        return new
+        return new._following_like(self)
 
     def sample(self, sample_shape: Shape = (), *, generator: Generator = None) -> Tensor:
         """Draws of shape ``sample_shape + batch_shape + event_shape``, without gradients."""
         with torch.set_grad_enabled(False):  # half the cost of `no_grad`
-            return self._draw_all(sample_shape, generator)
+            return self._current()._draw_all(sample_shape, generator)
 
     def rsample(self, sample_shape: Shape = (), *, generator: Generator = None) -> Tensor:
         """Like `sample`, with pathwise gradients in the parameters."""
-        if not self.has_rsample:
-            raise NotImplementedError(f"{type(self).__name__} has no pathwise gradient; use sample")
-        return self._draw_all(sample_shape, generator)
+        law = self._current()
+        if not law.has_rsample:
+            raise NotImplementedError(f"{type(law).__name__} has no pathwise gradient; use sample")
+        return law._draw_all(sample_shape, generator)
 
     def log_prob(self, value: TensorLike) -> Tensor:
         """The log density, or log mass, at ``value``."""
-        return self._evaluate(self._log_prob, value, self._validate_args)
+        law = self._current()
+        return law._evaluate(law._log_prob, value, law._validate_args)
 
     def cdf(self, value: TensorLike) -> Tensor:
         """The probability of a draw at most ``value``."""
-        return self._evaluate(self._cdf, value)
+        law = self._current()
+        return law._evaluate(law._cdf, value)
 
     def icdf(self, value: TensorLike) -> Tensor:
         """The smallest x whose `cdf` reaches the probability ``value``."""
 
-        def checked(levels: Tensor) -> Tensor:
-            if self._validate_args:
-                check_probability("value", levels)
-            return self._icdf(levels)
+        law = self._current()
 
-        return self._evaluate(checked, value)
+        def checked(levels: Tensor) -> Tensor:
+            if law._validate_args:
+                check_probability("value", levels)
+            return law._icdf(levels)
+
+        return law._evaluate(checked, value)
 
     def entropy(self) -> Tensor:
         """The entropy in nats."""
-        return self._summary(self._entropy, self.batch_shape)
+        law = self._current()
+        return law._summary(law._entropy, law.batch_shape)
 
     @property
     def mean(self) -> Tensor:
         """The mean; NaN where it does not exist."""
-        return self._summary(self._mean, self._extended_shape())
+        law = self._current()
+        return law._summary(law._mean, law._extended_shape())
 
     @property
     def variance(self) -> Tensor:
         """The variance of each entry; infinite or NaN where it does not exist."""
-        return self._summary(self._variance, self._extended_shape())
+        law = self._current()
+        return law._summary(law._variance, law._extended_shape())
 
     @property
     def mode(self) -> Tensor:
         """A point of highest density."""
-        return self._summary(self._mode, self._extended_shape())
+        law = self._current()
+        return law._summary(law._mode, law._extended_shape())
+
+    def _follow(self, validate_args: bool | None, **arguments: Any) -> None:
+        Distribution.__init__(self, validate_args=False)
+        super()._follow(validate_args, **arguments)
+
+    def _declare(self, batch_shape: torch.Size, event_shape: Shape, placement: Placement) -> None:
+        """The last step of `_build`: set the shapes, dtype and device, and expand `_batched`."""
+        if self._expanded_to is not None:
+            batch_shape = broadcast_batch(parameters=batch_shape, expanded=self._expanded_to)
+        self._batch_shape, self._event_shape = batch_shape, check_shape(event_shape)
+        self._placement = placement
+        self._expand_parameters()
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         """Draws of ``shape + event_shape`` in the working dtype; ``shape`` ends with the batch."""
@@ -242,18 +278,12 @@ class Law(FollowsParameters, Distribution):
         with no_autocast(self._placement.device):
             return function().to(self._placement.dtype).expand(shape)
 
-    def _after_rebuilding(self, before: dict[str, Any]) -> None:
-        self._validate_args = before["_validate_args"]
-        if self._batch_shape != before["_batch_shape"]:
-            self._batch_shape = before["_batch_shape"]
-            self._expand_parameters()
-
     def _expand_parameters(self) -> None:
         for name, event_dims in self._batched.items():
             value = self.__dict__.get(name)
             if isinstance(value, Tensor):
-                shape = self.batch_shape + value.shape[value.dim() - event_dims :]
+                shape = self._batch_shape + value.shape[value.dim() - event_dims :]
                 if value.shape != shape:
                     self.__dict__[name] = value.expand(shape)
-            elif value is not None and value.batch_shape != self.batch_shape:
-                self.__dict__[name] = value.expand(self.batch_shape)
+            elif value is not None and value.batch_shape != self._batch_shape:
+                self.__dict__[name] = value.expand(self._batch_shape)

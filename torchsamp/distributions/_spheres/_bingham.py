@@ -9,7 +9,8 @@ from torch.distributions import constraints
 from torchsamp._core.arguments.checks import check_square
 from torchsamp._core.arguments.parameters import TensorLike, as_parameters
 from torchsamp._core.arguments.precision import no_autocast
-from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.laws.following import argument
+from torchsamp._core.laws.law import Law
 from torchsamp._core.numerics.roots import apply_matrix, check_symmetric, symmetrize
 from torchsamp._core.random.noise import Generator
 from torchsamp.distributions._spheres._bingham_draw import decompose, draw_from_spectrum
@@ -46,22 +47,28 @@ class Bingham(Law):
     support = unit_sphere
     _batched: ClassVar[dict[str, int]] = {"matrix": 2}
 
+    matrix: Tensor = argument()
+
     def __init__(self, matrix: TensorLike, validate_args: bool | None = None) -> None:
+        self._follow(validate_args, matrix=matrix)
+
+    def _build(self, matrix: TensorLike) -> None:
         (matrix,), placement = as_parameters(matrix=matrix)
         dim = check_square("matrix", matrix)
-        if should_validate(validate_args):
+        if self._validate_args:
             check_symmetric("matrix", matrix)
         self.matrix = symmetrize(matrix)
         with no_autocast(placement.device):
             self._spectrum = decompose(self.matrix)
         # Shift the largest eigenvalue to 0, so that the exponent is near 0 wherever the mass lies.
         self._shifted = self.matrix - self._spectrum.largest.expand(matrix.shape[:-1]).diag_embed()
-        super().__init__(matrix.shape[:-2], dim, placement, validate_args)
+        self._declare(matrix.shape[:-2], dim, placement)
 
     @property
     def covariance_matrix(self) -> Tensor:
         r"""The second moments :math:`E[x x^\top]`, which are the covariance since the mean is 0."""
-        return self._summary(self._second_moment, self.matrix.shape)
+        law = self._current()
+        return law._summary(law._second_moment, law.matrix.shape)
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         return draw_from_spectrum(self._spectrum, shape, generator)
@@ -81,7 +88,7 @@ class Bingham(Law):
         return self._second_moment().diagonal(dim1=-2, dim2=-1)
 
     def _mode(self) -> Tensor:
-        return self._spectrum.vectors[..., -1]
+        return self._spectrum.vectors[..., -1].clone()
 
     def _second_moment(self) -> Tensor:
         return second_moment(self._shifted, self._spectrum)

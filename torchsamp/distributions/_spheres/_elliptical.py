@@ -17,8 +17,9 @@ from torchsamp._core.arguments.checks import (
 )
 from torchsamp._core.arguments.parameters import TensorLike, place
 from torchsamp._core.arguments.precision import no_autocast
+from torchsamp._core.laws.following import argument
 from torchsamp._core.laws.foreign import draw_from, tensors_of
-from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.laws.law import Law
 from torchsamp._core.numerics.roots import apply_matrix, cholesky, half_log_det, solve_tril
 from torchsamp._core.quirks.eager import can_read
 from torchsamp._core.random.noise import Generator
@@ -30,7 +31,7 @@ _ROUNDING_STEPS = 16  # how far, in eps, rounding may carry a draw's length past
 class _Radial(Law):
     """R U, for a radius R and an independent uniform direction U."""
 
-    radius: Distribution
+    radius: Distribution = argument()
     support = constraints.real_vector
     _calls_other_laws = True
 
@@ -101,9 +102,17 @@ class Spherical(_Radial):
     arg_constraints = {}  # noqa: RUF012
 
     def __init__(self, radius: Distribution, dim: int, validate_args: bool | None = None) -> None:
+        self._follow(validate_args, radius=radius, dim=dim)
+
+    def _build(self, radius: Distribution, dim: int) -> None:
         self.radius = _check_radius(radius)
         placement = place(*tensors_of(radius))
-        super().__init__(radius.batch_shape, check_int("dim", dim, 1), placement, validate_args)
+        self._declare(radius.batch_shape, check_int("dim", dim, 1), placement)
+
+    @argument
+    def dim(self) -> int:
+        """The number of coordinates."""
+        return self.event_shape[0]
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(radius: {self.radius}, dim: {self.event_shape[0]})"
@@ -136,6 +145,10 @@ class Elliptical(_Radial):
         "shape_matrix": constraints.positive_definite,
     }
     _batched: ClassVar[dict[str, int]] = {"loc": 1, "shape_matrix": 2}
+    _read_at_each_call = ("loc",)
+
+    loc: Tensor = argument()
+    shape_matrix: Tensor = argument()
 
     def __init__(
         self,
@@ -144,6 +157,9 @@ class Elliptical(_Radial):
         shape_matrix: TensorLike,
         validate_args: bool | None = None,
     ) -> None:
+        self._follow(validate_args, radius=radius, loc=loc, shape_matrix=shape_matrix)
+
+    def _build(self, radius: Distribution, loc: TensorLike, shape_matrix: TensorLike) -> None:
         self.radius = _check_radius(radius)
         placement = place(loc, shape_matrix, *tensors_of(radius))
         self.loc = placement.tensor("loc", loc)
@@ -154,12 +170,12 @@ class Elliptical(_Radial):
             loc=self.loc.shape[:-1],
             shape_matrix=self.shape_matrix.shape[:-2],
         )
-        validate = should_validate(validate_args)
+        validate = self._validate_args
         if validate:
             check_finite("loc", self.loc)
         with no_autocast(placement.device):
             self._tril = cholesky("shape_matrix", self.shape_matrix, validate=validate)
-        super().__init__(batch_shape, dim, placement, validate_args)
+        self._declare(batch_shape, dim, placement)
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         return self.loc + apply_matrix(self._tril, super()._draw(shape, generator))

@@ -15,7 +15,8 @@ from torchsamp._core.arguments.checks import (
 )
 from torchsamp._core.arguments.parameters import Device, TensorLike, as_parameters, place
 from torchsamp._core.arguments.precision import no_autocast
-from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.laws.following import argument
+from torchsamp._core.laws.law import Law
 from torchsamp._core.random.noise import Generator, uniform
 from torchsamp.distributions._spheres._geometry import (
     check_unit,
@@ -65,22 +66,29 @@ class VonMisesFisher(Law):
     }
     support = unit_sphere
     _batched: ClassVar[dict[str, int]] = {"loc": 1, "concentration": 0}
+    _read_at_each_call = ("concentration",)
     _chunk_elements = 1 << 20  # each chunk pays for its own rejection rounds
+
+    loc: Tensor = argument()
+    concentration: Tensor = argument()
 
     def __init__(
         self, loc: TensorLike, concentration: TensorLike, validate_args: bool | None = None
     ) -> None:
+        self._follow(validate_args, loc=loc, concentration=concentration)
+
+    def _build(self, loc: TensorLike, concentration: TensorLike) -> None:
         (loc, concentration), placement = as_parameters(loc=loc, concentration=concentration)
         self._dim = check_vector("loc", loc)
         batch_shape = broadcast_batch(loc=loc.shape[:-1], concentration=concentration.shape)
-        if should_validate(validate_args):
+        if self._validate_args:
             check_unit("loc", loc)
             check_non_negative("concentration", concentration)
         # The private names stay unexpanded, so that work on a shared parameter is done once.
         self.loc = self._loc = loc / length(loc, keepdim=True)
         self.concentration = self._concentration = concentration
         self.has_rsample = self._dim > 1
-        super().__init__(batch_shape, self._dim, placement, validate_args)
+        self._declare(batch_shape, self._dim, placement)
 
     @classmethod
     def uniform(cls, dim: int, *, dtype: torch.dtype | None = None, device: Device = None) -> Self:
@@ -91,7 +99,8 @@ class VonMisesFisher(Law):
 
     def kl_to_uniform(self) -> Tensor:
         """The KL divergence from this law to the uniform one, in nats."""
-        return self._summary(self._kl_to_uniform, self.batch_shape)
+        law = self._current()
+        return law._summary(law._kl_to_uniform, law.batch_shape)
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         loc = self._loc
@@ -128,7 +137,7 @@ class VonMisesFisher(Law):
         return _mean_cosine(self._concentration, self._dim)[..., None] * self._loc
 
     def _mode(self) -> Tensor:
-        return self._loc
+        return self._loc.clone()
 
     def _variance(self) -> Tensor:
         versines, probabilities = versine_law(self._concentration, self._dim)
@@ -150,6 +159,7 @@ class VonMisesFisher(Law):
 
 @register_kl(VonMisesFisher, VonMisesFisher)
 def _kl_divergence(p: VonMisesFisher, q: VonMisesFisher) -> Tensor:
+    p, q = p._current(), q._current()
     if p._dim != q._dim:
         raise ValueError(f"p and q must have one dimension, got {p._dim} and {q._dim}")
     batch_shape = broadcast_batch(p=p.batch_shape, q=q.batch_shape)

@@ -18,7 +18,7 @@ from torchsamp._core.arguments.checks import (
 )
 from torchsamp._core.arguments.parameters import TensorLike, as_parameters, as_tensor
 from torchsamp._core.arguments.precision import no_autocast
-from torchsamp._core.laws.following import FollowsParameters
+from torchsamp._core.laws.following import FollowsParameters, argument, derived
 from torchsamp._core.random.noise import Generator, uniform
 from torchsamp.graphs._graph import Graph
 from torchsamp.graphs._statistical._structure import check_simple
@@ -56,7 +56,15 @@ class ERGM(FollowsParameters, mcmc.Kernel):
 
     _read_at_each_call = ("coefficients",)
 
+    num_nodes: int = argument()
+    terms: tuple[Term, ...] = argument()
+    coefficients: Tensor = argument()
+    batch_shape: torch.Size = derived()
+
     def __init__(self, num_nodes: int, terms: Sequence[Term], coefficients: TensorLike) -> None:
+        self._follow(True, num_nodes=num_nodes, terms=terms, coefficients=coefficients)
+
+    def _build(self, num_nodes: int, terms: Sequence[Term], coefficients: TensorLike) -> None:
         self.num_nodes = check_int("num_nodes", num_nodes, 1)
         if not (isinstance(terms, Sequence) and terms and all(isinstance(t, Term) for t in terms)):
             raise TypeError(f"terms must be a non-empty list of Term objects, got {terms!r:.80}")
@@ -71,11 +79,12 @@ class ERGM(FollowsParameters, mcmc.Kernel):
 
         They are float32 for half-precision coefficients, since counts would overflow.
         """
-        adjacency = self._adjacency("graph", graph).to(self._placement.working)
-        flat = adjacency.reshape(-1, self.num_nodes, self.num_nodes)
+        model = self._current()
+        adjacency = model._adjacency("graph", graph).to(model._placement.working)
+        flat = adjacency.reshape(-1, model.num_nodes, model.num_nodes)
         with no_autocast(flat.device):
-            values = torch.stack([term.statistic(flat) for term in self.terms], -1)
-        return values.view(*adjacency.shape[:-2], len(self.terms))
+            values = torch.stack([term.statistic(flat) for term in model.terms], -1)
+        return values.view(*adjacency.shape[:-2], len(model.terms))
 
     def sample(
         self,
@@ -97,13 +106,14 @@ class ERGM(FollowsParameters, mcmc.Kernel):
             generator: The source of all randomness; by default the global stream.
             max_pairs: Refuse chains whose adjacency matrices hold more entries in all.
         """
-        shape, size = check_shape(sample_shape) + self.batch_shape, self.num_nodes
+        model = self._current()
+        shape, size = check_shape(sample_shape) + model.batch_shape, model.num_nodes
         num_sweeps = check_int("num_sweeps", num_sweeps, 1)
         check_cost("pairs of nodes", shape.numel() * size**2, "max_pairs", max_pairs)
         if initial is None:
-            start = torch.zeros((), dtype=torch.bool, device=self._placement.device)
+            start = torch.zeros((), dtype=torch.bool, device=model._placement.device)
         else:
-            start = self._adjacency("initial", initial)
+            start = model._adjacency("initial", initial)
         try:
             start = start.expand(*shape, size, size)
         except RuntimeError:
@@ -113,9 +123,9 @@ class ERGM(FollowsParameters, mcmc.Kernel):
             ) from None
         if not shape.numel():
             return Graph.from_dense(start)
-        per_chain = self.coefficients.expand(*shape, -1).reshape(-1, len(self.terms))
+        per_chain = model.coefficients.expand(*shape, -1).reshape(-1, len(model.terms))
         result = mcmc.sample(
-            ERGM(size, self.terms, per_chain),
+            ERGM(size, model.terms, per_chain),
             start.reshape(-1, size, size),
             0,
             warmup=num_sweeps,
@@ -128,17 +138,18 @@ class ERGM(FollowsParameters, mcmc.Kernel):
 
     def init(self, position: Tensor) -> mcmc.State:
         """The state of chains that start at adjacency matrices of shape ``(chains, n, n)``."""
-        adjacency = self._adjacency("initial", position)
+        model = self._current()
+        adjacency = model._adjacency("initial", position)
         if adjacency.dim() != 3:
             raise ValueError(
                 f"initial must have shape (chains, n, n), got {tuple(adjacency.shape)}"
             )
-        if self.batch_shape not in ((), (1,), adjacency.shape[:1]):
+        if model.batch_shape not in ((), (1,), adjacency.shape[:1]):
             raise ValueError(
                 f"coefficients must be one vector or one for each of {len(adjacency)} chains, "
-                f"got shape {tuple(self.coefficients.shape)}"
+                f"got shape {tuple(model.coefficients.shape)}"
             )
-        check_finite("the statistics of initial", self.statistics(adjacency))
+        check_finite("the statistics of initial", model.statistics(adjacency))
         return mcmc.State(adjacency)
 
     @torch.no_grad()
@@ -146,16 +157,17 @@ class ERGM(FollowsParameters, mcmc.Kernel):
         self, state: mcmc.State, *, generator: Generator = None
     ) -> tuple[mcmc.State, mcmc.Transition]:
         """Redraw every pair of every chain once, given the rest of its graph."""
-        adjacency = state.position.to(self._placement.working, copy=True)
-        chains, size = len(adjacency), self.num_nodes
-        coefficients = self.coefficients.unbind(-1)
+        model = self._current()
+        adjacency = state.position.to(model._placement.working, copy=True)
+        chains, size = len(adjacency), model.num_nodes
+        coefficients = model.coefficients.unbind(-1)
         with no_autocast(adjacency.device):
             for i in range(size - 1):
                 # Logistic noise plus the log odds is positive with probability sigmoid(log odds).
                 margins = uniform((size - 1 - i, chains), adjacency, generator).logit()
                 for j, margin in enumerate(margins, i + 1):
                     upper, lower = adjacency[:, i, j].zero_(), adjacency[:, j, i].zero_()
-                    for term, coefficient in zip(self.terms, coefficients, strict=True):
+                    for term, coefficient in zip(model.terms, coefficients, strict=True):
                         margin.addcmul_(term.change(adjacency, i, j), coefficient)
                     lower.copy_(upper.copy_(margin > 0))
                 check_values("the terms' changes", margins, ~margins.isnan(), "numbers")

@@ -23,7 +23,7 @@ from torchsamp._core.arguments.checks import (
 )
 from torchsamp._core.arguments.parameters import TensorLike, as_parameters, warn_if_merged
 from torchsamp._core.arguments.precision import no_autocast
-from torchsamp._core.laws.following import FollowsParameters
+from torchsamp._core.laws.following import FollowsParameters, argument, derived
 from torchsamp._core.random.chunks import chunk_limit
 from torchsamp._core.random.noise import Generator, uniform
 from torchsamp.graphs._graph import Graph
@@ -83,6 +83,16 @@ class LatentSpaceModel(FollowsParameters):
 
     _read_at_each_call = ("positions", "intercept", "weights")
 
+    positions: Tensor = argument()
+    intercept: Tensor = argument()
+    weights: Tensor = argument()
+    score: str = argument()
+    link: str | Callable[[Tensor], Tensor] = argument()
+    directed: bool = argument()
+    max_pairs: float = argument()
+    num_nodes: int = derived()
+    batch_shape: torch.Size = derived()
+
     def __init__(
         self,
         positions: TensorLike,
@@ -94,7 +104,28 @@ class LatentSpaceModel(FollowsParameters):
         directed: bool = False,
         max_pairs: float = 1e10,
     ) -> None:
-        self._score = check_choice("score", score, ("distance", "dot"))
+        self._follow(
+            True,
+            positions=positions,
+            intercept=intercept,
+            weights=weights,
+            score=score,
+            link=link,
+            directed=directed,
+            max_pairs=max_pairs,
+        )
+
+    def _build(
+        self,
+        positions: TensorLike,
+        intercept: TensorLike,
+        weights: TensorLike | None,
+        score: str,
+        link: str | Callable[[Tensor], Tensor],
+        directed: bool,
+        max_pairs: float,
+    ) -> None:
+        self.score = check_choice("score", score, ("distance", "dot"))
         if not callable(link):
             check_choice("link, unless a function,", link, (*_LOG_LINKS, "identity"))
         (self.positions, self.intercept, self.weights), self._placement = as_parameters(
@@ -116,7 +147,7 @@ class LatentSpaceModel(FollowsParameters):
             positions=shape[:-2], intercept=self.intercept.shape, weights=self.weights.shape[:-1]
         )
         self.num_nodes, self.directed = shape[-2], check_flag("directed", directed)
-        self._link, self._max_pairs = link, max_pairs
+        self.link, self.max_pairs = link, max_pairs
 
     @torch.no_grad()
     def sample(
@@ -131,23 +162,26 @@ class LatentSpaceModel(FollowsParameters):
 
         It raises a ``ValueError`` as soon as the graphs together exceed ``max_edges`` edges.
         """
-        shape, size = check_shape(sample_shape) + self.batch_shape, self.num_nodes
-        found = [torch.empty(2, 0, dtype=torch.int64, device=self._placement.device)]
+        model = self._current()
+        shape, size = check_shape(sample_shape) + model.batch_shape, model.num_nodes
+        found = [torch.empty(2, 0, dtype=torch.int64, device=model._placement.device)]
         num_edges = 0
-        with no_autocast(self._placement.device):
-            for rows in tqdm(list(self._blocks(shape)), desc="Blocks", disable=not progress):
-                scores, is_pair = self._scores(rows, self.positions, self.intercept, self.weights)
-                probs = self._probs(scores, is_pair)
+        with no_autocast(model._placement.device):
+            for rows in tqdm(list(model._blocks(shape)), desc="Blocks", disable=not progress):
+                scores, is_pair = model._scores(
+                    rows, model.positions, model.intercept, model.weights
+                )
+                probs = model._probs(scores, is_pair)
                 linked = uniform(shape + is_pair.shape, probs, generator) < probs
                 num_edges += int(linked.count_nonzero())
                 check_cost("edges or more", num_edges, "max_edges", max_edges)
                 member, source, target = linked.view(-1, *is_pair.shape).nonzero().T
-                ends = torch.stack([source + rows.start, target + self._first_column(rows)])
+                ends = torch.stack([source + rows.start, target + model._first_column(rows)])
                 found.append(ends + member * size)
         edges = torch.cat(found, 1)
-        if not self.directed:
+        if not model.directed:
             edges = torch.cat([edges, edges.flip(0)], 1)
-        return Graph._trusted(edges, size, self.directed, shape)
+        return Graph._trusted(edges, size, model.directed, shape)
 
     def log_prob(self, graph: Graph) -> Tensor:
         """The log probability of each simple graph, whose batch broadcasts with the model's.
@@ -156,35 +190,36 @@ class LatentSpaceModel(FollowsParameters):
         has no derivative there, is given the derivative 0. The result is float32 for
         half-precision parameters, since a sum over a few hundred nodes would overflow.
         """
-        size, device = self.num_nodes, self._placement.device
-        edges = check_simple(graph, size, self.directed).to(device)
-        shape = broadcast_batch(graph=graph.batch_shape, model=self.batch_shape)
-        if not self.directed:
+        model = self._current()
+        size, device = model.num_nodes, model._placement.device
+        edges = check_simple(graph, size, model.directed).to(device)
+        shape = broadcast_batch(graph=graph.batch_shape, model=model.batch_shape)
+        if not model.directed:
             edges = edges[:, edges[0] < edges[1]]
         edges = torch.stack([edges[0] % size, edges[1] % size, edges[0] // size])
         edges = edges[:, edges[0].argsort()].contiguous()
 
-        blocks = list(self._blocks(shape))
+        blocks = list(model._blocks(shape))
         starts = edges.new_tensor([rows.start for rows in blocks[1:]])
         pieces = edges.tensor_split(torch.searchsorted(edges[0], starts).tolist(), 1)
-        parameters = self.positions, self.intercept, self.weights
-        sums = [self.positions.new_zeros(shape)]
+        parameters = model.positions, model.intercept, model.weights
+        sums = [model.positions.new_zeros(shape)]
         with no_autocast(device):
             for rows, piece in zip(blocks, pieces, strict=False):
                 arguments = rows, piece, graph.batch_shape, *parameters
                 if len(blocks) > 1 and torch.is_grad_enabled():
                     # Recomputed in backward, since keeping every block would take n^2 memory.
-                    sums.append(checkpoint(self._block_log_prob, *arguments, use_reentrant=False))
+                    sums.append(checkpoint(model._block_log_prob, *arguments, use_reentrant=False))
                 else:
-                    sums.append(self._block_log_prob(*arguments))
+                    sums.append(model._block_log_prob(*arguments))
             return torch.stack(sums).sum(0)
 
     def _blocks(self, shape: torch.Size) -> Iterator[range]:
         """Ranges of rows that cover all pairs, for a batch of graphs of that shape."""
         size, count = self.num_nodes, shape.numel()
         pairs = count * size * (size - 1) // (1 if self.directed else 2)
-        check_cost("pairs of nodes", pairs, "max_pairs", self._max_pairs)
-        width = self.positions.shape[-1] if self._score == "distance" else 1
+        check_cost("pairs of nodes", pairs, "max_pairs", self.max_pairs)
+        width = self.positions.shape[-1] if self.score == "distance" else 1
         per_row = size * max(count, self.batch_shape.numel() * width)
         if count and size:
             step = max(1, chunk_limit(self._placement.device, _BLOCK_ELEMENTS) // per_row)
@@ -199,7 +234,7 @@ class LatentSpaceModel(FollowsParameters):
         """A block of scores, and which of its entries are pairs of the model."""
         first = self._first_column(rows)
         left, right = positions[..., rows.start : rows.stop, :], positions[..., first:, :]
-        if self._score == "dot":
+        if self.score == "dot":
             affinity = (left * weights[..., None, :]) @ right.mT
         else:
             # From differences, since |x|^2 - 2xy + |y|^2 cancels for close nodes.
@@ -216,19 +251,19 @@ class LatentSpaceModel(FollowsParameters):
         """Edge probabilities, which are 0 outside ``is_pair``."""
         if is_pair.shape[1] < 2:  # one column holds only a node's score with itself
             return scores.where(is_pair, 0)
-        if callable(self._link):
+        if callable(self.link):
             # A node's score with itself may lie outside the link's domain, and would then make
             # gradients NaN even though it is masked. A real pair's score stands in for it.
             stand_in = scores[..., :1, :1].where(is_pair[:1, :1], scores[..., :1, 1:2])
-            probs = self._link(scores.where(is_pair, stand_in))
+            probs = self.link(scores.where(is_pair, stand_in))
             if not isinstance(probs, Tensor) or probs.shape != scores.shape:
                 raise ValueError(
                     f"link must return a tensor of its argument's shape, got {probs!r:.80}"
                 )
-        elif self._link == "probit":
+        elif self.link == "probit":
             probs = torch.erfc(scores * -math.sqrt(0.5)) / 2  # ndtr cancels in the lower tail
         else:
-            probs = scores.sigmoid() if self._link == "logit" else scores
+            probs = scores.sigmoid() if self.link == "logit" else scores
         probs = probs.to(scores.dtype).where(is_pair, 0)
         check_probability("the link's value for each pair of positions", probs)
         return probs
@@ -241,8 +276,8 @@ class LatentSpaceModel(FollowsParameters):
         linked = is_pair.new_zeros(graphs.numel(), *is_pair.shape)
         linked[member, source - rows.start, target - self._first_column(rows)] = True
         linked = linked.view(graphs + is_pair.shape)
-        if isinstance(self._link, str) and self._link in _LOG_LINKS:
-            logs = _LOG_LINKS[self._link](scores.where(linked, -scores)).where(is_pair, 0)
+        if isinstance(self.link, str) and self.link in _LOG_LINKS:
+            logs = _LOG_LINKS[self.link](scores.where(linked, -scores)).where(is_pair, 0)
         else:
             # Mask before each logarithm: log(0) in an unused branch would give NaN gradients.
             probs = self._probs(scores, is_pair)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsamp._core.arguments.checks import Shape, broadcast_batch, check_square
 from torchsamp._core.arguments.parameters import Placement, TensorLike
 from torchsamp._core.arguments.precision import cast_finite, cast_positive, no_autocast, widened
+from torchsamp._core.laws.following import argument
 from torchsamp._core.laws.law import Law
 from torchsamp._core.numerics import roots
 from torchsamp._core.quirks.eager import is_traced
@@ -22,7 +23,7 @@ class WishartFamily(Law):
 
     has_rsample = True
     _chunk_elements = 1_400_000  # large, since a chunk may take several operations per column
-    df: Tensor
+    df: Tensor = argument()
     _tril: Tensor  # the scale's Cholesky factor, not expanded
 
     def sample_tril(self, sample_shape: Shape = (), *, generator: Generator = None) -> Tensor:
@@ -35,8 +36,9 @@ class WishartFamily(Law):
 
     def rsample_tril(self, sample_shape: Shape = (), *, generator: Generator = None) -> Tensor:
         """Like `sample_tril`, with pathwise gradients in the parameters."""
-        return self._draw_all(
-            sample_shape, generator, lambda *request: self._cast_tril(self._draw_tril(*request))
+        law = self._current()
+        return law._draw_all(
+            sample_shape, generator, lambda *request: law._cast_tril(law._draw_tril(*request))
         )
 
     def log_prob_tril(self, value: TensorLike) -> Tensor:
@@ -45,17 +47,19 @@ class WishartFamily(Law):
         This is the density of the matrix, not of its factor: no Jacobian is added.
         """
 
+        law = self._current()
+
         def evaluate(tril: Tensor) -> Tensor:
-            tril = roots.given_tril("value", tril, validate=self._validate_args)
-            return self._log_prob_tril(widened(tril))
+            tril = roots.given_tril("value", tril, validate=law._validate_args)
+            return law._log_prob_tril(widened(tril))
 
-        return self._evaluate(evaluate, value, validate=True)
+        return law._evaluate(evaluate, value, validate=True)
 
-    def _assemble(self, df: Tensor, tril: Tensor, placement: Placement, validate: bool) -> None:
+    def _assemble(self, df: Tensor, tril: Tensor, placement: Placement) -> None:
         self.df, self._tril = df, tril
         self._fixed_bartlett = None if df.requires_grad else self._bartlett(df)
         batch = broadcast_batch(df=df.shape, scale=tril.shape[:-2])
-        Law.__init__(self, batch, tril.shape[-2:], placement, validate)
+        self._declare(batch, tril.shape[-2:], placement)
 
     def _draw_bartlett(self, shape: torch.Size, generator: Generator) -> Tensor:
         """Draw Bartlett factors. The `Bartlett` object is reused, unless df is being learned."""

@@ -9,7 +9,7 @@ from torch.distributions import constraints, register_kl
 from torchsamp._core.arguments.checks import check_square, check_values
 from torchsamp._core.arguments.parameters import TensorLike, as_parameters
 from torchsamp._core.arguments.precision import cast_finite, no_autocast, widened
-from torchsamp._core.laws.law import should_validate
+from torchsamp._core.laws.following import argument
 from torchsamp._core.numerics import roots
 from torchsamp._core.random.noise import Generator
 from torchsamp.matrices._gaussian import _family
@@ -51,17 +51,22 @@ class InverseWishart(_family.WishartFamily):
     support = constraints.positive_definite
     _batched = {"df": 0, "scale_matrix": 2}  # noqa: RUF012
 
+    scale_matrix: Tensor = argument()
+
     def __init__(
         self, df: TensorLike, scale_matrix: TensorLike, validate_args: bool | None = None
     ) -> None:
+        self._follow(validate_args, df=df, scale_matrix=scale_matrix)
+
+    def _build(self, df: TensorLike, scale_matrix: TensorLike) -> None:
         (df, matrix), placement = as_parameters(df=df, scale_matrix=scale_matrix)
-        size, validate = check_square("scale_matrix", matrix), should_validate(validate_args)
+        size, validate = check_square("scale_matrix", matrix), self._validate_args
         if validate:
             check_values("df", df, (df > size - 1) & (df < math.inf), f"finite, above {size - 1}")
         with no_autocast(placement.device):
             tril = roots.cholesky("scale_matrix", matrix, validate=validate)
         self.scale_matrix = matrix
-        self._assemble(df, tril, placement, validate)
+        self._assemble(df, tril, placement)
 
     def _bartlett(self, df: Tensor) -> Bartlett:
         # The floor affects only draws whose matrix overflows anyway, and keeps the solve finite.
@@ -108,4 +113,5 @@ class InverseWishart(_family.WishartFamily):
 
 @register_kl(InverseWishart, InverseWishart)
 def _divergence(p: InverseWishart, q: InverseWishart) -> Tensor:
+    p, q = p._current(), q._current()
     return _family.divergence(p, q, q._tril, p._tril)

@@ -9,7 +9,8 @@ from torch.distributions import constraints
 from torchsamp._core.arguments.checks import broadcast_batch, check_finite, check_square
 from torchsamp._core.arguments.parameters import TensorLike, as_parameters
 from torchsamp._core.arguments.precision import added, no_autocast
-from torchsamp._core.laws.law import Law, should_validate
+from torchsamp._core.laws.following import argument
+from torchsamp._core.laws.law import Law
 from torchsamp._core.numerics.roots import half_log_det, matrix_root, solve_tril
 from torchsamp._core.random.noise import Generator, correlated_normal, normal
 
@@ -51,12 +52,26 @@ class MatrixNormal(Law):
     _batched = {"loc": 2, "row_covariance": 2, "column_covariance": 2}  # noqa: RUF012
     _read_at_each_call = ("loc",)
 
+    loc: Tensor = argument()
+    row_covariance: Tensor = argument()
+    column_covariance: Tensor = argument()
+
     def __init__(
         self,
         loc: TensorLike,
         row_covariance: TensorLike,
         column_covariance: TensorLike,
         validate_args: bool | None = None,
+    ) -> None:
+        self._follow(
+            validate_args,
+            loc=loc,
+            row_covariance=row_covariance,
+            column_covariance=column_covariance,
+        )
+
+    def _build(
+        self, loc: TensorLike, row_covariance: TensorLike, column_covariance: TensorLike
     ) -> None:
         (loc, rows, columns), placement = as_parameters(
             loc=loc, row_covariance=row_covariance, column_covariance=column_covariance
@@ -70,14 +85,14 @@ class MatrixNormal(Law):
         batch = broadcast_batch(
             loc=loc.shape[:-2], row_covariance=rows.shape[:-2], column_covariance=columns.shape[:-2]
         )
-        validate = should_validate(validate_args)
+        validate = self._validate_args
         if validate:
             check_finite("loc", loc)
         with no_autocast(placement.device):
             self._row_root = matrix_root("row_covariance", rows, validate=validate)
             self._column_root = matrix_root("column_covariance", columns, validate=validate)
         self.loc, self.row_covariance, self.column_covariance = loc, rows, columns
-        super().__init__(batch, loc.shape[-2:], placement, validate)
+        self._declare(batch, loc.shape[-2:], placement)
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         left, right = self._row_root.factor, self._column_root.factor

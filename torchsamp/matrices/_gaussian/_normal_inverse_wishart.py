@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -12,8 +12,7 @@ from torchsamp._core.arguments import checks
 from torchsamp._core.arguments.checks import Shape, broadcast_batch
 from torchsamp._core.arguments.parameters import TensorLike, as_parameters, place
 from torchsamp._core.arguments.precision import cast_finite, no_autocast, widened
-from torchsamp._core.laws.following import FollowsParameters
-from torchsamp._core.laws.law import should_validate
+from torchsamp._core.laws.following import FollowsParameters, argument, derived
 from torchsamp._core.numerics import roots
 from torchsamp._core.random.chunks import chunk_limit
 from torchsamp._core.random.noise import Generator, normal
@@ -66,6 +65,14 @@ class NormalInverseWishart(FollowsParameters):
     """
 
     has_rsample = True
+    _read_at_each_call = ("loc",)
+    _expanded_to = torch.Size()  # by `expand`; each later build keeps this batch
+
+    loc: Tensor = argument()
+    mean_precision: Tensor = argument()
+    df: Tensor = argument()
+    scale_matrix: Tensor = argument()
+    batch_shape: torch.Size = derived()
 
     def __init__(
         self,
@@ -74,6 +81,13 @@ class NormalInverseWishart(FollowsParameters):
         df: TensorLike,
         scale_matrix: TensorLike,
         validate_args: bool | None = None,
+    ) -> None:
+        self._follow(
+            validate_args, loc=loc, mean_precision=mean_precision, df=df, scale_matrix=scale_matrix
+        )
+
+    def _build(
+        self, loc: TensorLike, mean_precision: TensorLike, df: TensorLike, scale_matrix: TensorLike
     ) -> None:
         (loc, precision, df, matrix), placement = as_parameters(
             loc=loc, mean_precision=mean_precision, df=df, scale_matrix=scale_matrix
@@ -85,12 +99,13 @@ class NormalInverseWishart(FollowsParameters):
             df=df.shape,
             scale_matrix=matrix.shape[:-2],
         )
-        if should_validate(validate_args):
+        if self._validate_args:
             checks.check_finite("loc", loc)
             checks.check_positive("mean_precision", precision)
-        covariance = InverseWishart(df, matrix, validate_args)
-        # This law rebuilds the inner one when a parameter changes, so that needs no recipe.
-        covariance._placement, covariance._recipe = placement, None
+        # This law rebuilds the inner one, so that need not follow anything.
+        covariance = InverseWishart(df, matrix, self._validate_args)._current()
+        covariance._placement = placement
+        batch = broadcast_batch(parameters=batch, expanded=self._expanded_to)
         self._assemble(loc, precision, covariance.expand(batch))
 
     def __repr__(self) -> str:
@@ -98,9 +113,10 @@ class NormalInverseWishart(FollowsParameters):
 
     def expand(self, batch_shape: Shape) -> Self:
         """Return this law with a larger batch shape, sharing its parameters."""
-        new = self._with(self.loc, self.mean_precision, self._covariance.expand(batch_shape))
-        new._recipe = copy.copy(self._recipe)
-        return new
+        law = self._current()
+        new = law._with(law.loc, law.mean_precision, law._covariance.expand(batch_shape))
+        new._expanded_to = new.batch_shape
+        return new._following_like(self)
 
     def sample(self, sample_shape: Shape = (), *, generator: Generator = None) -> MeanAndCovariance:
         """Joint draws ``(mean, covariance)``, without gradients."""
@@ -111,7 +127,9 @@ class NormalInverseWishart(FollowsParameters):
         self, sample_shape: Shape = (), *, generator: Generator = None
     ) -> MeanAndCovariance:
         """Like `sample`, with pathwise gradients in the parameters."""
-        return MeanAndCovariance(*self._draw_pairs(sample_shape, generator, as_tril=False))
+        return MeanAndCovariance(
+            *self._current()._draw_pairs(sample_shape, generator, as_tril=False)
+        )
 
     def sample_tril(self, sample_shape: Shape = (), *, generator: Generator = None) -> MeanAndTril:
         """Joint draws ``(mean, scale_tril)``, with the covariance as its Cholesky factor."""
@@ -120,35 +138,38 @@ class NormalInverseWishart(FollowsParameters):
 
     def rsample_tril(self, sample_shape: Shape = (), *, generator: Generator = None) -> MeanAndTril:
         """Like `sample_tril`, with pathwise gradients in the parameters."""
-        return MeanAndTril(*self._draw_pairs(sample_shape, generator, as_tril=True))
+        return MeanAndTril(*self._current()._draw_pairs(sample_shape, generator, as_tril=True))
 
     def log_prob(self, value: Sequence[TensorLike]) -> Tensor:
         """The joint log density at the pair ``(mean, covariance)``."""
-        return self._log_prob(value, "covariance")
+        return self._current()._log_prob(value, "covariance")
 
     def log_prob_tril(self, value: Sequence[TensorLike]) -> Tensor:
         """The same density, from the pair ``(mean, scale_tril)``; no Jacobian is added."""
-        return self._log_prob(value, "scale_tril")
+        return self._current()._log_prob(value, "scale_tril")
 
     @property
     def mean(self) -> MeanAndCovariance:
         """The expected mean (NaN unless df > d) and covariance (NaN unless df > d + 1)."""
-        exists = self.df[..., None] > self.loc.shape[-1]
-        return self._pair(self.loc.where(exists, math.nan), self._covariance.mean)
+        joint = self._current()
+        exists = joint.df[..., None] > joint.loc.shape[-1]
+        return joint._pair(joint.loc.where(exists, math.nan), joint._covariance.mean)
 
     @property
     def variance(self) -> MeanAndCovariance:
         """The variance of each entry; infinite if it diverges, NaN if there is no mean either."""
-        excess = self.df[..., None] - (self.loc.shape[-1] + 1)
-        divisor = self.mean_precision[..., None] * excess.where(excess > 0, 1)
-        variance = (self.scale_matrix.diagonal(0, -2, -1) / divisor).where(excess > 0, math.inf)
-        return self._pair(variance.where(excess > -1, math.nan), self._covariance.variance)
+        joint = self._current()
+        excess = joint.df[..., None] - (joint.loc.shape[-1] + 1)
+        divisor = joint.mean_precision[..., None] * excess.where(excess > 0, 1)
+        variance = (joint.scale_matrix.diagonal(0, -2, -1) / divisor).where(excess > 0, math.inf)
+        return joint._pair(variance.where(excess > -1, math.nan), joint._covariance.variance)
 
     @property
     def mode(self) -> MeanAndCovariance:
         """The pair of highest joint density."""
-        divisor = self.df[..., None, None] + (self.loc.shape[-1] + 2)
-        return self._pair(self.loc, self.scale_matrix / divisor)
+        joint = self._current()
+        divisor = joint.df[..., None, None] + (joint.loc.shape[-1] + 2)
+        return joint._pair(joint.loc, joint.scale_matrix / divisor)
 
     def posterior(self, data: TensorLike, weights: TensorLike | None = None) -> Self:
         r"""The law of the mean and covariance after observing normal ``data``.
@@ -168,11 +189,12 @@ class NormalInverseWishart(FollowsParameters):
             weights: How many times each row counts: non-negative and broadcasting to (..., n).
                 Weights of shape (k, n), one-hot or soft, give the posteriors of k clusters.
         """
-        prior, size = self._covariance, self.loc.shape[-1]
+        joint = self._current()
+        prior, size = joint._covariance, joint.loc.shape[-1]
         placement, validate = prior._placement, prior._validate_args
-        data, weights = self._observations(data, 1.0 if weights is None else weights)
+        data, weights = joint._observations(data, 1.0 if weights is None else weights)
         with no_autocast(placement.device):
-            loc, precision = widened(self.loc), widened(self.mean_precision)[..., None]
+            loc, precision = widened(joint.loc), widened(joint.mean_precision)[..., None]
             total, weighted_sum = weights.sum(-1), roots.apply_matrix(data.mT, weights)
             shift = (weighted_sum - total[..., None] * loc) / (precision + total[..., None])
             # Measured from the new centre, every term is semidefinite, and none divides by the
@@ -186,22 +208,27 @@ class NormalInverseWishart(FollowsParameters):
             tril = roots.cholesky("the posterior's scale_matrix", scale, validate=validate)
         working = placement.working
         covariance = InverseWishart.__new__(InverseWishart)
-        covariance.scale_matrix = (self.scale_matrix + increment).to(working)
-        covariance._assemble((self.df + total).to(working), tril.to(working), placement, validate)
+        covariance._validate_args = validate
+        covariance.scale_matrix = (joint.scale_matrix + increment).to(working)
+        covariance._assemble((joint.df + total).to(working), tril.to(working), placement)
         centre = (loc + shift).to(working).expand(*covariance.batch_shape, size)
-        return self._with(centre, (self.mean_precision + total).to(working), covariance)
+        return joint._with(
+            centre, (joint.mean_precision + total).to(working), covariance
+        )._unfollowed()
 
     def predictive(self) -> MultivariateStudentT:
         r"""The law of one new observation, with its mean and covariance integrated out.
 
         .. math:: x \sim t_{\nu - d + 1}\left(\mu, \frac{\kappa + 1}{\kappa (\nu - d + 1)} S\right)
         """
-        covariance, df = self._covariance, self.df - (self.loc.shape[-1] - 1)
-        multiplier = ((1 + 1 / self.mean_precision) / df).sqrt()
+        joint = self._current()
+        covariance, df = joint._covariance, joint.df - (joint.loc.shape[-1] - 1)
+        multiplier = ((1 + 1 / joint.mean_precision) / df).sqrt()
         root = roots.Root(covariance._tril * multiplier[..., None, None], True)
         law = MultivariateStudentT.__new__(MultivariateStudentT)
-        law._assemble(df, self.loc, root, covariance._placement, covariance._validate_args)
-        return law
+        law._validate_args = joint._validate_args
+        law._assemble(df, joint.loc, root, covariance._placement)
+        return law._unfollowed()
 
     def _assemble(self, loc: Tensor, precision: Tensor, covariance: InverseWishart) -> None:
         self._covariance, self.batch_shape = covariance, covariance.batch_shape
@@ -209,14 +236,8 @@ class NormalInverseWishart(FollowsParameters):
         self.mean_precision = precision.expand(self.batch_shape)
         self.df, self.scale_matrix = covariance.df, covariance.scale_matrix
 
-    def _after_rebuilding(self, before: dict[str, Any]) -> None:
-        if self.batch_shape != before["batch_shape"]:
-            covariance = self._covariance.expand(before["batch_shape"])
-            self._assemble(self.loc, self.mean_precision, covariance)
-
     def _with(self, loc: Tensor, precision: Tensor, covariance: InverseWishart) -> Self:
         new = copy.copy(self)
-        new._recipe = None
         new._assemble(loc, precision, covariance)
         return new
 

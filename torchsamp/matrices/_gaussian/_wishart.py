@@ -6,12 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import constraints, register_kl
-from torch.distributions.utils import lazy_property
 
 from torchsamp._core.arguments.checks import check_one_of, check_square, check_values
 from torchsamp._core.arguments.parameters import TensorLike, as_parameters
 from torchsamp._core.arguments.precision import cast_finite, no_autocast, widened
-from torchsamp._core.laws.law import should_validate
+from torchsamp._core.laws.following import argument
 from torchsamp._core.numerics import roots
 from torchsamp._core.quirks.eager import can_read, is_traced
 from torchsamp._core.random.noise import Generator
@@ -60,6 +59,7 @@ class Wishart(_family.WishartFamily, torch.distributions.Wishart):  # type: igno
         "scale_tril": constraints.lower_cholesky,
     }
     _batched = {"df": 0, "covariance_matrix": 2, "precision_matrix": 2, "scale_tril": 2}  # noqa: RUF012
+    _alternatives = ("covariance_matrix", "precision_matrix", "scale_tril")
 
     def __init__(
         self,
@@ -69,12 +69,27 @@ class Wishart(_family.WishartFamily, torch.distributions.Wishart):  # type: igno
         scale_tril: TensorLike | None = None,
         validate_args: bool | None = None,
     ) -> None:
+        self._follow(
+            validate_args,
+            df=df,
+            covariance_matrix=covariance_matrix,
+            precision_matrix=precision_matrix,
+            scale_tril=scale_tril,
+        )
+
+    def _build(
+        self,
+        df: TensorLike,
+        covariance_matrix: TensorLike | None,
+        precision_matrix: TensorLike | None,
+        scale_tril: TensorLike | None,
+    ) -> None:
         matrices: dict[str, Any] = {
             "covariance_matrix": covariance_matrix,
             "precision_matrix": precision_matrix,
             "scale_tril": scale_tril,
         }
-        name, validate = check_one_of(**matrices), should_validate(validate_args)
+        name, validate = check_one_of(**matrices), self._validate_args
         (df, matrix), placement = as_parameters(df=df, **{name: matrices[name]})
         size = check_square(name, matrix)
         if validate:
@@ -90,29 +105,35 @@ class Wishart(_family.WishartFamily, torch.distributions.Wishart):  # type: igno
         setattr(self, name, matrix)
         # If df is not cheap to read, assume that it may be singular. Draws are right either way.
         self._may_be_singular = not (can_read(df) or validate) or bool((df <= size - 1).any())
-        self._assemble(df, tril, placement, validate)
+        self._assemble(df, tril, placement)
 
     @constraints.dependent_property(is_discrete=False, event_dim=2)
     def support(self) -> constraints.Constraint:
         """The positive definite matrices, or the semidefinite ones if any df is singular."""
-        if self._may_be_singular and (self.df <= self.event_shape[0] - 1).any():
+        law = self._current()
+        if law._may_be_singular and (law.df <= law.event_shape[0] - 1).any():
             return constraints.positive_semidefinite
         return constraints.positive_definite
 
-    @lazy_property
+    @argument
     def covariance_matrix(self) -> Tensor:
         """The matrix S, of shape ``batch_shape + (d, d)``."""
         return self._scale()
 
-    @lazy_property
+    @argument
     def precision_matrix(self) -> Tensor:
         """The inverse of S."""
         return torch.cholesky_inverse(self._tril).expand(self._extended_shape())
 
+    @argument
+    def scale_tril(self) -> Tensor:
+        """The Cholesky factor of the scale."""
+        return self._tril.expand(self._extended_shape())
+
     @property
     def _unbroadcasted_scale_tril(self) -> Tensor:  # type: ignore[override]
         """What torch's ``scale_tril`` reads."""
-        return self._tril
+        return self._current()._tril
 
     def _bartlett(self, df: Tensor) -> Bartlett:
         size = self._tril.shape[-1]
@@ -180,6 +201,7 @@ class Wishart(_family.WishartFamily, torch.distributions.Wishart):  # type: igno
 
 @register_kl(Wishart, Wishart)
 def _divergence(p: Wishart, q: Wishart) -> Tensor:
+    p, q = p._current(), q._current()
     p._require_density()
     q._require_density()
     return _family.divergence(p, q, p._tril, q._tril)

@@ -11,7 +11,7 @@ from torchsamp._core.arguments import checks
 from torchsamp._core.arguments.checks import Shape, broadcast_batch
 from torchsamp._core.arguments.parameters import TensorLike, as_tensor, place
 from torchsamp._core.arguments.precision import no_autocast, widened
-from torchsamp._core.laws.following import FollowsParameters
+from torchsamp._core.laws.following import FollowsParameters, argument, derived
 from torchsamp._core.random.discrete import categorical
 from torchsamp._core.random.noise import Generator
 from torchsamp.mcmc._finite import _graph as graph
@@ -42,13 +42,22 @@ class MarkovChain(FollowsParameters):
         torch.Size([8, 101])
     """
 
+    num_states: int = derived()
+
     def __init__(self, transition_matrix: TensorLike) -> None:
+        self._follow(True, transition_matrix=transition_matrix)
+
+    def _build(self, transition_matrix: TensorLike) -> None:
         self._placement = place(transition_matrix)
         matrix = self._real("transition_matrix", transition_matrix)
         self.num_states = checks.check_square("transition_matrix", matrix)
         checks.check_non_negative("transition_matrix", matrix)
         sums = matrix.sum(-1, keepdim=True)
-        tolerance = max(_SUM_TOLERANCE, 2 * torch.finfo(self._placement.dtype).eps)
+        tolerance = max(
+            _SUM_TOLERANCE,
+            checks.sum_tolerance(self.num_states),
+            2 * torch.finfo(self._placement.dtype).eps,
+        )
         valid = (sums - 1).abs() <= tolerance
         checks.check_values("each row sum of transition_matrix", sums, valid, "1")
         self._matrix = matrix / sums
@@ -59,9 +68,9 @@ class MarkovChain(FollowsParameters):
     @property
     def batch_shape(self) -> torch.Size:
         """The leading axes of the transition matrix."""
-        return self._matrix.shape[:-2]
+        return self._current()._matrix.shape[:-2]
 
-    @property
+    @argument
     def transition_matrix(self) -> Tensor:
         """P, with its rows normalised."""
         return self._matrix.to(self._placement.dtype)
@@ -77,21 +86,23 @@ class MarkovChain(FollowsParameters):
         generator: Generator = None,
     ) -> Tensor:
         """int64 paths of shape ``sample_shape + batch + (num_steps + 1,)``, the start included."""
+        chain = self._current()
         num_steps, shape = (
             checks.check_int("num_steps", num_steps),
             checks.check_shape(sample_shape),
         )
-        start = self._start(initial_state, initial_probs)
+        start = chain._start(initial_state, initial_probs)
         if start.is_floating_point():
             start = categorical(start, shape, generator)
         else:
             start = start.expand(shape + start.shape)
-        return draw_paths(self._matrix, start, num_steps, generator, progress)
+        return draw_paths(chain._matrix, start, num_steps, generator, progress)
 
     def n_step_matrix(self, num_steps: int) -> Tensor:
         """P to the power ``num_steps``, by repeated squaring."""
-        identity = torch.eye(self.num_states, device=self._placement.device)
-        return self._advance(identity.to(self._matrix).expand_as(self._matrix), num_steps)
+        chain = self._current()
+        identity = torch.eye(chain.num_states, device=chain._placement.device)
+        return chain._advance(identity.to(chain._matrix).expand_as(chain._matrix), num_steps)
 
     def distribution(
         self,
@@ -101,10 +112,11 @@ class MarkovChain(FollowsParameters):
         initial_probs: TensorLike | None = None,
     ) -> Tensor:
         """The probability of each state after ``num_steps`` steps, of shape (..., k)."""
-        start = self._start(initial_state, initial_probs)
+        chain = self._current()
+        start = chain._start(initial_state, initial_probs)
         if not start.is_floating_point():
-            start = start[..., None] == torch.arange(self.num_states, device=start.device)
-        return self._advance(start.to(self._matrix)[..., None, :], num_steps)[..., 0, :]
+            start = start[..., None] == torch.arange(chain.num_states, device=start.device)
+        return chain._advance(start.to(chain._matrix)[..., None, :], num_steps)[..., 0, :]
 
     def stationary(self) -> Tensor:
         """The distribution p with :math:`p P = p`, of shape (..., k); 0 at transient states.
@@ -116,19 +128,21 @@ class MarkovChain(FollowsParameters):
         Raises:
             ValueError: If there are several closed classes, so that p is not unique.
         """
-        with no_autocast(self._placement.device):
-            probs = self._log_stationary().exp()
-            if self._matrix.requires_grad:
-                probs = with_gradient(probs, self._matrix)
-        return probs.to(self._placement.dtype)
+        chain = self._current()
+        with no_autocast(chain._placement.device):
+            probs = chain._log_stationary().exp()
+            if chain._matrix.requires_grad:
+                probs = with_gradient(probs, chain._matrix)
+        return probs.to(chain._placement.dtype)
 
     def closed_classes(self) -> Tensor:
         """For each state, the lowest state of its closed class, or -1 if it is transient.
 
         A closed class is a set of states that all lead to one another and to no other.
         """
-        with no_autocast(self._placement.device):
-            return graph.closed_classes(self._matrix > 0)
+        chain = self._current()
+        with no_autocast(chain._placement.device):
+            return graph.closed_classes(chain._matrix > 0)
 
     def is_irreducible(self) -> Tensor:
         """Whether every state leads to every other, however small the probability."""
@@ -140,13 +154,14 @@ class MarkovChain(FollowsParameters):
         Raises:
             ValueError: If the chain is reducible, since its states may then differ in period.
         """
-        if not (irreducible := self.is_irreducible()).all():
+        chain = self._current()
+        if not (irreducible := chain.is_irreducible()).all():
             raise ValueError(
                 f"period needs an irreducible chain, but {_first(~irreducible)} is reducible; "
                 "restrict it to one of its closed_classes()"
             )
-        with no_autocast(self._placement.device):
-            return graph.period(self._matrix > 0)
+        with no_autocast(chain._placement.device):
+            return graph.period(chain._matrix > 0)
 
     def is_reversible(
         self, probs: TensorLike | None = None, *, tolerance: float | None = None
@@ -160,10 +175,11 @@ class MarkovChain(FollowsParameters):
             tolerance: The relative difference allowed between the two sides, however small. By
                 default, the square root of the machine epsilon of the chain's dtype.
         """
-        default = torch.finfo(self._placement.dtype).eps ** 0.5
+        chain = self._current()
+        default = torch.finfo(chain._placement.dtype).eps ** 0.5
         rtol = default if tolerance is None else checks.check_real("tolerance", tolerance, 0)
-        logs = self._log_stationary() if probs is None else self._weights("probs", probs).log()
-        flows = logs[..., None] + self._matrix.log()
+        logs = chain._log_stationary() if probs is None else chain._weights("probs", probs).log()
+        flows = logs[..., None] + chain._matrix.log()
         return torch.isclose(flows, flows.mT, rtol=0, atol=math.log1p(rtol)).flatten(-2).all(-1)
 
     def metropolis_hastings(
@@ -182,20 +198,20 @@ class MarkovChain(FollowsParameters):
             probs: Weights proportional to p, of shape (..., k).
             logits: Their logarithms, in place of ``probs``; -inf is allowed.
         """
+        chain = self._current()
         checks.check_one_of(probs=probs, logits=logits)
         if logits is not None:
-            logs = self._per_state("logits", logits)
+            logs = chain._per_state("logits", logits)
             checks.check_values("logits", logs, logs < math.inf, "finite or -inf")
             checks.check_finite("the largest of logits", logs.amax(-1))
         elif probs is not None:
-            logs = _log(self._weights("probs", probs))
-        flows = logs[..., None] + _log(self._matrix)
+            logs = _log(chain._weights("probs", probs))
+        flows = logs[..., None] + _log(chain._matrix)
         log_ratio = (flows.mT - flows).where(flows > -math.inf, 0).clamp(max=0)
-        rejected = (self._matrix * -log_ratio.expm1()).sum(-1)
-        chain = copy.copy(self)
-        chain._recipe = None  # a rebuild would turn it back into the proposal chain
-        chain._matrix = self._matrix * log_ratio.exp() + rejected.diag_embed()
-        return chain
+        rejected = (chain._matrix * -log_ratio.expm1()).sum(-1)
+        corrected = copy.copy(chain)
+        corrected._matrix = chain._matrix * log_ratio.exp() + rejected.diag_embed()
+        return corrected._unfollowed()
 
     def _advance(self, rows: Tensor, num_steps: int) -> Tensor:
         """``rows P^num_steps``, renormalised after each product so that rounding cannot grow."""

@@ -21,7 +21,7 @@ from torchsamp._core.arguments.checks import (
 )
 from torchsamp._core.arguments.parameters import TensorLike, as_tensor, place, warn_if_merged
 from torchsamp._core.arguments.precision import no_autocast
-from torchsamp._core.laws.following import FollowsParameters
+from torchsamp._core.laws.following import FollowsParameters, argument
 from torchsamp._core.laws.foreign import tensors_of
 from torchsamp._core.random.gamma import gamma
 from torchsamp._core.random.noise import Generator, exponential
@@ -89,28 +89,37 @@ class DirichletProcess(FollowsParameters):
         tensor(7.)
     """
 
+    _observed: Tensor | None = None  # by `posterior`; each later build keeps them
+
     def __init__(self, concentration: TensorLike, base: Any) -> None:
+        self._follow(True, concentration=concentration, base=base)
+
+    def _build(self, concentration: TensorLike, base: Any) -> None:
         check_law("base", base)
-        self._placement = place(concentration, *tensors_of(base))
+        observed, data = self._observed, []
+        shapes = {"base": base.batch_shape}
+        if observed is not None:
+            data, shapes["data"] = [observed], observed.shape[: -len(base.event_shape) - 1]
+        self._placement = place(concentration, *tensors_of(base), *data)
         a = self._placement.tensor("concentration", concentration)
         check_positive("concentration", a)
-        self._prior_concentration = a.expand(
-            broadcast_batch(concentration=a.shape, base=base.batch_shape)
-        )
+        self._prior_concentration = a.expand(broadcast_batch(concentration=a.shape, **shapes))
         self._prior_base = base
-        self._data: Tensor | None = None
+        self._data = (
+            observed if observed is not None and observed.shape[len(shapes["data"])] else None
+        )
 
     @property
     def batch_shape(self) -> torch.Size:
         """What the concentration, the base and any data broadcast to."""
-        return self._prior_concentration.shape
+        return self._current()._prior_concentration.shape
 
-    @property
+    @argument
     def concentration(self) -> Tensor:
         """The prior's concentration plus the number of observations."""
         return self._prior_concentration + self._num_observed
 
-    @property
+    @argument
     def base(self) -> Any:
         """The mean measure, which is also the predictive law of one new point."""
         if self._data is None:
@@ -159,29 +168,30 @@ class DirichletProcess(FollowsParameters):
         generator: Generator = None,
     ) -> RandomMeasure:
         """`sample` with pathwise gradients, which reach the atoms if the base has ``rsample``."""
-        sample_shape, a = check_shape(sample_shape), self._prior_concentration
-        shape = sample_shape + self.batch_shape
+        process = self._current()
+        sample_shape, a = check_shape(sample_shape), process._prior_concentration
+        shape = sample_shape + process.batch_shape
         count, tolerance = _plan_sticks(a, tolerance, num_sticks)
-        per_atom = 1 + math.prod(getattr(self._prior_base, "event_shape", ()))
-        size = max(1, shape.numel()) * (count + self._num_observed) * per_atom
+        per_atom = 1 + math.prod(getattr(process._prior_base, "event_shape", ()))
+        size = max(1, shape.numel()) * (count + process._num_observed) * per_atom
         check_cost("numbers for weights and atoms", size, "max_elements", max_elements)
         with no_autocast(a.device):
             weights, leftover = _break_sticks(a, shape, math.ceil(count), tolerance, generator)
             atoms = draw_sequences(
-                self._prior_base, sample_shape, self.batch_shape, weights.shape[-1], generator
+                process._prior_base, sample_shape, process.batch_shape, weights.shape[-1], generator
             )
-            atoms = map_parts(self._cast_atoms, atoms)
-            if self._data is not None:
+            atoms = map_parts(process._cast_atoms, atoms)
+            if process._data is not None:
                 # The data and a prior draw share the mass as Dirichlet(1, ..., 1, a), which takes
                 # far fewer atoms than breaking sticks at concentration a + n.
-                data_mass = exponential((*shape, self._num_observed), a, generator)
+                data_mass = exponential((*shape, process._num_observed), a, generator)
                 prior_mass = gamma(a, shape, generator)[..., None]
                 total = data_mass.sum(-1, keepdim=True) + prior_mass
                 weights = torch.cat([data_mass / total, weights * (prior_mass / total)], -1)
                 leftover = leftover * (prior_mass / total)[..., 0]
-                data = self._data.expand(sample_shape + self._data.shape)
+                data = process._data.expand(sample_shape + process._data.shape)
                 atoms = torch.cat([data, atoms], len(shape))
-        dtype = self._placement.dtype
+        dtype = process._placement.dtype
         return RandomMeasure(weights.to(dtype), atoms, leftover.to(dtype))
 
     def posterior(self, data: TensorLike) -> Self:
@@ -192,12 +202,13 @@ class DirichletProcess(FollowsParameters):
         Args:
             data: Of shape ``(..., n) + event_shape``; the leading axes broadcast with the batch.
         """
-        if not isinstance(self._prior_base, torch.distributions.Distribution):
-            found = type(self._prior_base).__name__
+        process = self._current()
+        if not isinstance(process._prior_base, torch.distributions.Distribution):
+            found = type(process._prior_base).__name__
             raise TypeError(f"posterior needs a base that is a torch distribution, got {found}")
-        dtype, device = self._placement
+        dtype, device = process._placement
         placement = place(torch.empty(0, dtype=dtype, device=device), data)
-        points, event = as_tensor("data", data, None, device), self._prior_base.event_shape
+        points, event = as_tensor("data", data, None, device), process._prior_base.event_shape
         if points.is_floating_point():
             points = points.to(placement.dtype)
             warn_if_merged("data", data, points)
@@ -206,18 +217,20 @@ class DirichletProcess(FollowsParameters):
             wanted = ", ".join(["...", "n", *map(str, event)])
             raise ValueError(f"data must have shape ({wanted}), got {tuple(points.shape)}")
         check_finite("data", points)
-        batch = broadcast_batch(process=self.batch_shape, data=points.shape[:axis])
+        batch = broadcast_batch(process=process.batch_shape, data=points.shape[:axis])
         parts = [
             part.expand(batch + part.shape[-len(event) - 1 :])
-            for part in (self._data, points)
+            for part in (process._data, points)
             if part is not None and part.shape[-len(event) - 1]
         ]
-        updated = copy.copy(self)
-        updated._recipe = copy.copy(self._recipe)
+        updated = copy.copy(process)
         updated._placement = placement
-        updated._prior_concentration = self._prior_concentration.to(placement.working).expand(batch)
+        updated._prior_concentration = process._prior_concentration.to(placement.working).expand(
+            batch
+        )
         updated._data = torch.cat(parts, len(batch)) if parts else None
-        return updated
+        updated._observed = updated._data if parts else points.expand(batch + points.shape[axis:])
+        return updated._following_like(self)
 
     @torch.no_grad()
     def sample_predictive(
@@ -237,19 +250,23 @@ class DirichletProcess(FollowsParameters):
         Returns:
             Shape ``sample_shape + batch_shape + (num_draws,) + event_shape``.
         """
+        process = self._current()
         size, shape = check_int("num_draws", num_draws), check_shape(sample_shape)
-        with no_autocast(self._placement.device):
+        with no_autocast(process._placement.device):
             labels = chinese_restaurant(
-                size, self.concentration, 0.0, shape, progress=progress, generator=generator
+                size, process.concentration, 0.0, shape, progress=progress, generator=generator
             )
             return map_parts(
-                self._cast_atoms, draw_per_table(self.base, labels, len(shape), generator)
+                process._cast_atoms, draw_per_table(process.base, labels, len(shape), generator)
             )
 
-    def _after_rebuilding(self, before: dict[str, Any]) -> None:
-        self._placement, self._data = before["_placement"], before["_data"]
-        like = before["_prior_concentration"]
-        self._prior_concentration = self._prior_concentration.to(like.dtype).expand(like.shape)
+    def _assign(self, name: str, value: Any) -> None:
+        if self._observed is not None:
+            raise AttributeError(
+                f"the {name} of a posterior follows from its prior and data, and cannot be "
+                "assigned; assign the prior's, and call posterior again"
+            )
+        super()._assign(name, value)
 
     def _cast_atoms(self, points: Tensor) -> Tensor:
         """Give the base's draws the device and floating-point dtype of the weights."""

@@ -95,6 +95,20 @@ class GaussianProcess:
         if not callable(mean):
             _number("mean", mean, placement)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "mean":
+            raise AttributeError("mean is a method; for another mean, build a new GaussianProcess")
+        super().__setattr__(name, as_kernel(value) if name == "kernel" else value)
+
+    @property
+    def nugget(self) -> TensorLike:
+        """The variance of the independent noise at each point."""
+        return self._nugget
+
+    @nugget.setter
+    def nugget(self, value: TensorLike) -> None:
+        self._nugget = value  # checked where it is read
+
     def sample(
         self,
         x: TensorLike,
