@@ -75,6 +75,15 @@ def batched_dirichlet(dtype: torch.dtype, device: torch.device) -> Call:
     return ts.distributions.Dirichlet(concentration).sample
 
 
+def on_a_parameter(library: ModuleType, name: str) -> Setup:
+    def setup(dtype: torch.dtype, device: torch.device) -> Call:
+        matrix = torch.nn.Parameter(torch.eye(256, dtype=dtype, device=device))
+        loc = matrix.new_zeros(256)
+        return library.MultivariateNormal(loc, validate_args=False, **{name: matrix}).rsample
+
+    return setup
+
+
 def against_torch(
     label: str,
     name: str,
@@ -169,6 +178,23 @@ ROWS: list[Row] = [
             {"torch.distributions": build_and_draw(torch.distributions, name, LAWS[name])},
         )
         for name in ("Gamma", "Dirichlet", "MultivariateNormal")
+    ),
+    *(
+        Speed(
+            f"{name}, one draw",
+            draws(ts.distributions, name, LAWS[name], 1),
+            {"torch.distributions": draws(torch.distributions, name, LAWS[name], 1)},
+        )
+        for name in ("Gamma", "Beta", "MultivariateNormal")
+    ),
+    *(
+        Speed(
+            f"Multivariate normal, rsample on an unchanged 256 x 256 {name}",
+            on_a_parameter(ts.distributions, name),
+            {"torch.distributions": on_a_parameter(torch.distributions, name)},
+            at_most=3,
+        )
+        for name in ("scale_tril", "covariance_matrix")
     ),
     *(
         Memory(
