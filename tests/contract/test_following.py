@@ -187,6 +187,7 @@ def test_a_subclass_follows_what_it_hands_to_its_parent():
 
 
 def test_a_subclass_keeps_its_attributes_in_a_compiled_graph():
+    torch.distributions.Distribution.set_default_validate_args(False)
     law = Isotropic(2, 2.0)
     torch.compiler.reset()
     variance = torch.compile(lambda: law.variance, backend="eager", fullgraph=True)
