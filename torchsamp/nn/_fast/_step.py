@@ -91,7 +91,7 @@ class OneNode(torch.autograd.Function):
         hidden, ids, true_vectors, vectors, probs, divisor, excess = ctx.saved_tensors
         table, needs, operands = ctx.table, ctx.needs_input_grad[:3], ctx.operands
 
-        def by_stages(hidden: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        def by_stages(hidden: Tensor, weight: Tensor, bias: "Tensor | None") -> Tensor:
             batch = ctx.batch._replace(hidden=hidden.to(excess.dtype))
             return ctx.by_stages(batch, table._replace(weight=weight, bias=bias))
 
