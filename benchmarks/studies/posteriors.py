@@ -7,6 +7,7 @@ or a folder NAME with data.json and a reference_summary.csv with the columns nam
 import argparse
 import csv
 import json
+import sys
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -26,6 +27,7 @@ COLUMNS = (
     "Sd error",
     "R-hat",
     "Divergent",
+    "Alarms",
     "Seconds",
     "Met",
 )
@@ -52,7 +54,7 @@ def load(path: Path, name: str) -> Reference:
 
 
 def measure(reference: Reference, chains: int, seed: int) -> list[float]:
-    """The errors in mean and sd, R-hat, the share of divergent steps, and the seconds."""
+    """The errors in mean and sd, R-hat, the share of divergent steps, seconds, and any alarm."""
     (model, mean, sd), draws = reference, DRAWS[chains]
     torch.manual_seed(seed)
     began = time.perf_counter()
@@ -63,7 +65,10 @@ def measure(reference: Reference, chains: int, seed: int) -> list[float]:
     )
     errors = (values.mean((0, 1)) - mean) / sd, values.std((0, 1)) / sd - 1, stats.rhat(values)
     divergent = result.divergences.sum().item() / (chains * draws)
-    return [*(each.abs().max().item() for each in errors), divergent, seconds]
+    problems = result.summary().problems
+    for problem in problems:
+        print(f"{chains} chains, seed {seed}: {problem}", file=sys.stderr)
+    return [*(each.abs().max().item() for each in errors), divergent, seconds, bool(problems)]
 
 
 def main() -> None:
@@ -84,12 +89,13 @@ def main() -> None:
     for name, reference in references.items():
         for chains in args.chains:
             runs = [measure(reference, chains, seed) for seed in args.seeds]
-            mean, sd, rhat, divergent, seconds = map(max, zip(*runs, strict=True))
+            mean, sd, rhat, divergent, seconds, _ = map(max, zip(*runs, strict=True))
+            alarms = sum(run[-1] for run in runs)
             is_met = mean < MAX_MEAN_ERROR and sd < MAX_SD_ERROR
             misses += not is_met
             print(
                 f"| {name} | {chains} | {mean:.3f} | {sd:.1%} | {rhat:.3f} | {divergent:.2%} "
-                f"| {seconds:.0f} | {'yes' if is_met else '**no**'} |",
+                f"| {alarms} of {len(runs)} | {seconds:.0f} | {'yes' if is_met else '**no**'} |",
                 flush=True,
             )
     raise SystemExit(1 if misses else 0)

@@ -155,9 +155,29 @@ def test_an_invalid_density_is_rejected_and_counted(kind, bad):
 
 @pytest.mark.parametrize("kind", ALL)
 @pytest.mark.parametrize("bad", [-math.inf, math.nan])
-def test_an_impossible_start_is_an_error(kind, bad):
-    with pytest.raises(ValueError, match=f"finite at initial, got {bad} in chain 1"):
-        mcmc.sample(kind(lambda x: torch.where(x > 0, -x, bad)), [1.0, -1.0], 1)
+def test_impossible_starts_are_replaced_unless_all_are(kind, bad):
+    kernel = kind(lambda x: torch.where(x > 0, -x, bad))
+    result = mcmc.sample(kernel, [1.0, -1.0, 2.0, -2.0, -3.0], 0, warmup=0)
+    assert result.final_state.position.tolist() == [1, 1, 2, 2, 1]
+    assert result.replaced_starts == 3
+    assert "3 restarts from non-finite starts" in str(result.summary())
+    with pytest.raises(ValueError, match=f"finite at initial, got {bad} in chain 0"):
+        mcmc.sample(kernel, [-1.0, -2.0], 1)
+
+
+@pytest.mark.parametrize("kind", ALL)
+def test_starts_on_which_the_density_raises_are_replaced(kind):
+    kernel = kind(lambda x: Normal(0.0, x).log_prob(torch.ones(())))
+    result = mcmc.sample(kernel, [-1.0, 2.0, 3.0], 0, warmup=0, check_chains=False)
+    assert result.final_state.position.tolist() == [2, 2, 3]
+
+
+def test_each_block_of_gibbs_and_the_gradient_may_refuse_starts():
+    blocks = {"x": mcmc.HMC(lambda p: -p["x"].sqrt()), "y": mcmc.RandomWalk(lambda p: p["y"].log())}
+    start = {"x": torch.tensor([-1.0, 0.0, 1.0, 2.0]), "y": torch.tensor([1.0, 2.0, -1.0, 3.0])}
+    result = mcmc.sample(mcmc.Gibbs(blocks), start, 0, warmup=0)
+    assert result.replaced_starts == 3
+    assert result.final_state.position["y"].tolist() == [3, 3, 3, 3]
 
 
 def test_divergences_are_counted():

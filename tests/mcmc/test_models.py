@@ -4,11 +4,9 @@ import math
 
 import pytest
 import torch
-from scipy import stats
 from torch.distributions import Normal, constraints
 from torch.testing import assert_close
 
-from tests.helpers.laws import assert_cdf
 from torchsamp import mcmc
 from torchsamp.mcmc._kernels import _integrator
 
@@ -49,8 +47,11 @@ def test_a_regression_with_a_checked_scale_survives_its_warm_up():
     x = torch.randn(200)
     y = (0.5 - 0.8 * x).exp() * torch.randn(200)
     kernel = mcmc.HMC(lambda b: Normal(0, (b[:, :1] + b[:, 1:] * x).exp()).log_prob(y).sum(-1))
-    draws = mcmc.sample(kernel, torch.randn(16, 2), 20, warmup=100).draws
-    assert_close(draws.mean((0, 1)), torch.tensor([0.5, -0.8]), atol=0.25, rtol=0)
+    draws = mcmc.sample(kernel, torch.randn(16, 2), 40, warmup=100).draws
+    grid = torch.cartesian_prod(torch.linspace(0, 1, 60), torch.linspace(-1.3, -0.3, 60))
+    posterior = Normal(0, (grid[:, :1] + grid[:, 1:] * x).exp()).log_prob(y).sum(-1).softmax(0)
+    # The posterior's sd is 0.05, so this is 6 standard errors at 400 effective draws.
+    assert_close(draws.mean((0, 1)), posterior @ grid, atol=0.015, rtol=0)
 
 
 @every_kind
@@ -164,22 +165,21 @@ def test_a_density_of_one_point_with_checks():
         mcmc.sample(mcmc.HMC(torch.sum), torch.ones(8), 1)
 
 
-def test_a_pyro_model():
-    import pyro
+def test_arma_runs_from_starts_of_which_some_overflow():
+    noise, y = torch.randn(81), torch.zeros(81)
+    for t in range(1, 81):
+        y[t] = 0.5 * y[t - 1] + noise[t] + 0.3 * noise[t - 1]
+    lags = torch.arange(80)[:, None] - torch.arange(80)
 
-    def model(counts):
-        rate = pyro.sample("rate", pyro.distributions.Gamma(2.0, 1.0))
-        with pyro.plate("days", len(counts)):
-            pyro.sample("counts", pyro.distributions.Poisson(rate), obs=counts)
+    def log_prob(b):
+        powers = (-b[:, 1:]).expand(-1, 79).cumprod(1)
+        weights = torch.cat([torch.ones(len(b), 1), powers], 1)[:, lags.abs()].tril()
+        return normal((weights @ (y[1:] - b[:, :1] * y[:-1])[..., None])[..., 0]) + normal(b)
 
-    def log_prob(p):
-        trace = pyro.poutine.trace(pyro.condition(model, p)).get_trace(torch.tensor([3.0, 5.0]))
-        return trace.log_prob_sum()
-
-    kernel = mcmc.HMC(torch.vmap(log_prob), constraints={"rate": constraints.positive})
-    with pyro.validation_enabled(False):
-        draws = mcmc.sample(kernel, {"rate": torch.ones(1000)}, 1, warmup=60).draws
-    assert_cdf(draws["rate"], stats.gamma(10, scale=1 / 3).cdf)
+    start = 4 * torch.rand(32, 2) - 2
+    result = mcmc.sample(mcmc.RandomWalk(log_prob), start, 5, warmup=150)
+    assert result.replaced_starts == (~log_prob(start).isfinite()).sum() > 0
+    assert result.draws.abs().median() < 0.8
 
 
 def test_a_compiled_kernel_takes_the_same_steps(monkeypatch, validation):

@@ -11,6 +11,8 @@ from torchsamp.mcmc._result import Result
 from torchsamp.mcmc._runner import sample
 from torchsamp.mcmc._smc._tempering import SMCResult, smc
 from torchsamp.mcmc._summary import Summary
+from torchsamp.mcmc._targets._ordered import ordered, positive_ordered
+from torchsamp.mcmc._targets._pyro import PyroTarget, from_pyro
 
 __all__ = [
     "HMC",
@@ -19,6 +21,7 @@ __all__ = [
     "Kernel",
     "MarkovChain",
     "MetropolisHastings",
+    "PyroTarget",
     "RandomWalk",
     "Result",
     "SMCResult",
@@ -26,6 +29,9 @@ __all__ = [
     "Summary",
     "Transition",
     "TunedState",
+    "from_pyro",
+    "ordered",
+    "positive_ordered",
     "sample",
     "smc",
 ]

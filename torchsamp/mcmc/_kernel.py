@@ -94,6 +94,14 @@ class Kernel(ABC):
     def _check_chains_apart(self, state: Any) -> None:  # noqa: B027
         """Raise if the target mixes chains, as far as this kernel can tell."""
 
+    def _at_edges(self, state: Any, trusts_slope: bool) -> dict[str, Tensor]:
+        """By site and entry, how many chains are where the dtype cannot resolve the support."""
+        return {}
+
+    def _fixed(self, state: Any) -> dict[str, Tensor]:
+        """By site, which entries a constraint fixes."""
+        return {}
+
 
 def check_state(kernel: Kernel, fits: bool) -> None:
     if not fits:

@@ -12,6 +12,7 @@ from torchsamp._core.arguments.precision import working_dtype
 from torchsamp.mcmc._kernel import Position
 
 LONE = "x"  # the name of a position that is one tensor
+_ROUNDING_STEPS = 8
 
 
 def named(position: Position) -> dict[str, Tensor]:
@@ -71,6 +72,12 @@ def working_copy(position: Position) -> Position:
 def select(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
     """``chosen`` in the chains where ``mask`` holds, and ``other`` in the rest."""
     return torch.where(mask.view(-1, *[1] * (other.dim() - 1)), chosen, other)
+
+
+def is_constant(values: Tensor) -> Tensor:
+    """Which entries are the same all along the first axis, but for rounding."""
+    low, high = values.aminmax(dim=0)
+    return high - low <= _ROUNDING_STEPS * torch.finfo(values.dtype).eps * high.abs()
 
 
 def sum_per_chain(values: Tensor) -> Tensor:

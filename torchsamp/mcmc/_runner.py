@@ -19,7 +19,11 @@ from torchsamp.mcmc._positions import (
     working_copy,
 )
 from torchsamp.mcmc._result import Result
+from torchsamp.mcmc._starts import started
 from torchsamp.mcmc._targets._density import last_error
+from torchsamp.mcmc._targets._edges import edge_problems
+
+_DRAWS_CHECKED_FOR_EDGES = 20_000
 
 
 def sample(
@@ -42,7 +46,8 @@ def sample(
     Args:
         kernel: The transition.
         initial: A tensor of shape ``(chains, ...)`` or a dict of them. Or a result's
-            ``final_state``, which with ``warmup=0`` continues that run exactly.
+            ``final_state``, which with ``warmup=0`` continues that run exactly. A chain at whose
+            start the density is not finite takes the start of another.
         num_draws: How many draws to keep from each chain.
         warmup: How many steps to tune for and discard.
         thin: Steps per kept draw.
@@ -74,7 +79,9 @@ def sample(
     device = first(start).device
     with torch.inference_mode(False), torch.no_grad(), no_autocast(device), last_error() as errors:
         resumed = isinstance(initial, State)
-        state = kernel._resume(initial) if resumed else kernel.init(working_copy(start))
+        state, replaced = (
+            (kernel._resume(initial), 0) if resumed else started(kernel, working_copy(start))
+        )
         if not isinstance(state, State):
             raise TypeError(f"kernel.init must return a State, got {type(state).__name__}")
         if check_flag("check_chains", check_chains) and not resumed:
@@ -83,6 +90,8 @@ def sample(
         template = record(state)
         chains = len(first(start))
         draws = _allocate(template, {} if keep else named(start), chains, num_draws, max_bytes)
+        fixed = _fixed_among_kept(kernel._fixed(state), state.position, template)
+        edges = _EdgeWatch(kernel, chains, num_draws)
         counts = torch.zeros(chains, dtype=torch.int64, device=device)
         tally, kept, interrupted = _Tally(0, counts.float(), counts, counts.clone()), 0, False
         bar = tqdm(total=warmup + num_draws * thin, desc="Warm-up", disable=not progress)
@@ -103,6 +112,7 @@ def sample(
                 for name, value in named(record(state)).items():
                     draws[name][:, kept] = value
                 kept += 1
+                edges.note(state, kept)
         except KeyboardInterrupt:
             interrupted = True
         finally:
@@ -115,7 +125,43 @@ def sample(
         state,
         interrupted,
         "".join(errors),
+        replaced_starts=replaced,
+        _thin=thin,
+        _fixed=fixed,
+        _edge_problems=edges.problems(state),
     )
+
+
+class _EdgeWatch:
+    """Counts the chains at an edge of a support, in the first draw and evenly spaced ones."""
+
+    def __init__(self, kernel: Kernel, chains: int, num_draws: int) -> None:
+        self.kernel, self.chains, self.num_draws = kernel, chains, num_draws
+        self.spacing = max(1, chains * num_draws // _DRAWS_CHECKED_FOR_EDGES)
+        self.counts: dict[str, Tensor] = {}
+        self.total = 0
+
+    def note(self, state: State, kept: int) -> None:
+        if kept == 1 or (self.num_draws - kept) % self.spacing == 0:
+            found = self.kernel._at_edges(state, trusts_slope=True)
+            self.counts = {name: self.counts.get(name, 0) + each for name, each in found.items()}
+            self.total += self.chains
+
+    def problems(self, state: State) -> tuple[str, ...]:
+        return edge_problems(self.counts, self.total, named(state.position))
+
+
+def _fixed_among_kept(
+    fixed: dict[str, Tensor], position: Position, kept: Position
+) -> dict[str, Tensor]:
+    """``fixed`` under the names of the ``kept`` tensors that are sites of ``position``."""
+    sites = named(position)
+    return {
+        name: mask
+        for name, value in named(kept).items()
+        for site, mask in fixed.items()
+        if value is sites[site]
+    }
 
 
 class _Tally(NamedTuple):

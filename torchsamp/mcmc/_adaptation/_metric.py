@@ -11,6 +11,10 @@ from torchsamp._core.arguments.precision import widened
 
 _OUTLYING = 50  # times the median squared distance
 _RIDGE = 1e-3
+_LEAST_RIDGE_UNIT = 1e-3  # times the points' variance, for gradients that hardly vary
+# A chain lags if it is below the median by this many spreads, and by this and the dimension more.
+_LAG_SPREADS, _LAG_MARGIN = 6, 5
+_SPREAD_LEVELS = 0.5, 0.9
 
 
 def times(rows: Tensor, scale: Tensor) -> Tensor:
@@ -36,9 +40,11 @@ def is_ordinary(squared_distance: Tensor) -> Tensor:
 
 def is_lagging(log_density: Tensor, size: int) -> Tensor:
     """Which log densities lie far below most, in ``size`` dimensions."""
-    median, upper = (log_density.kthvalue(int(q * len(log_density)) + 1).values for q in (0.5, 0.9))
+    median, upper = (
+        log_density.kthvalue(int(q * len(log_density)) + 1).values for q in _SPREAD_LEVELS
+    )
     # Measure the spread above the median, so that stragglers cannot inflate it.
-    return log_density < median - 6 * (upper - median) - size - 5
+    return log_density < median - _LAG_SPREADS * (upper - median) - size - _LAG_MARGIN
 
 
 def bulk(points: Tensor, log_density: Tensor, gradients: Tensor | None) -> Tensor:
@@ -62,7 +68,7 @@ def from_gradients(points: Tensor, gradients: Tensor, dense: bool) -> Tensor:
     """
     # One ridge for both, so that a direction without data keeps its scale.
     sizes = torch.stack([values.var(0).median() for values in (points, gradients)])
-    ridge = float(sizes.sqrt().prod().clamp(min=1e-3 * sizes[0].clamp(max=1)))
+    ridge = float(sizes.sqrt().prod().clamp(min=_LEAST_RIDGE_UNIT * sizes[0].clamp(max=1)))
     ridge *= _RIDGE + (points.shape[1] if dense else 1) / len(points)
     spread, curvature = (_covariance(values, dense, 1, ridge) for values in (points, gradients))
     if not dense:

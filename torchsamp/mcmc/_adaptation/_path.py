@@ -13,7 +13,10 @@ _EARLY_LEAPFROGS = 3
 # ChEES is best for variances. On four well-whitened posteriors, 50% longer paths gave, at equal
 # cost, 10 to 45% more effective draws for means, as many for quantiles, and 10 to 25% fewer for
 # variances.
-_MOST_ADDED = 0.5
+_ADDED_SHARE, _MOST_ADDED = 0.5, 0.5
+_NORMAL_LENGTH = 1.0  # about the optimum for a standard normal
+_LEARNING_RATE, _SQUARE_WEIGHT = 0.05, 0.05  # RMSProp's, on the logarithm of the length
+_DIVERGENCE_PENALTY = 2
 
 
 class PathTuner:
@@ -28,10 +31,10 @@ class PathTuner:
 
     def first(self, state: TunedState) -> TunedState:
         """Start the ascent at or below the optimum for a normal, since ChEES is flat beyond it."""
-        return replace(state, path_length=min(state.path_length, 1.0))
+        return replace(state, path_length=min(state.path_length, _NORMAL_LENGTH))
 
     def last(self, state: TunedState) -> TunedState:
-        length = state.path_length + min(state.path_length / 2, _MOST_ADDED)
+        length = state.path_length + min(state.path_length * _ADDED_SHARE, _MOST_ADDED)
         return replace(state, path_length=min(length, state.step_size * self.max_leapfrogs / 2))
 
     def after(self, start: TunedState, move: Move, used: Tensor, scale: ScaleTuner) -> TunedState:
@@ -47,10 +50,12 @@ class PathTuner:
         slopes = change * ((end * proposal.velocity).sum(1) - change / 8)
         weights = move.probability * (used & metric.is_ordinary(distance))
         slope = float((slopes * weights).nan_to_num_(0.0, 0.0, 0.0).mean())
-        self.mean_square = 0.95 * (self.mean_square or slope**2) + 0.05 * slope**2
+        remembered = (1 - _SQUARE_WEIGHT) * (self.mean_square or slope**2)
+        self.mean_square = remembered + _SQUARE_WEIGHT * slope**2
         ascent = slope / math.sqrt(self.mean_square) if self.mean_square else 0.0
         # ChEES ignores paths that diverge at a boundary. Only a shorter path avoids them.
         broken = float((proposal.divergent & used).float().mean())
-        length = state.path_length * math.exp(0.05 * (ascent - 2 * broken / (1 - self.target)))
+        penalty = _DIVERGENCE_PENALTY * broken / (1 - self.target)
+        length = state.path_length * math.exp(_LEARNING_RATE * (ascent - penalty))
         length = min(max(length, state.step_size / 2), state.step_size * self.max_leapfrogs / 2)
         return replace(state, path_length=length)

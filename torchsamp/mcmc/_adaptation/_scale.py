@@ -12,6 +12,8 @@ from torchsamp.mcmc._targets._target import Point
 
 _FIRST_WINDOW, _WINDOW_GROWTH = 6, 1.2
 _WINDOW_POINTS, _WINDOW_ELEMENTS = 4096, 1 << 21  # bounds on what a window stores
+_FEWEST_POINTS, _FEWEST_MOVES = 4, 2  # with fewer, a window leaves the scale as it is
+_DIAGONAL_PRIOR_POINTS = 5  # the weight of the scale that the step size implies
 
 
 class ScaleTuner:
@@ -50,7 +52,7 @@ class ScaleTuner:
         points = metric.times(coordinates - metric.median_row(coordinates), self.whitening)
         gradients = metric.times(torch.cat(slopes), state.scale.t()) if slopes else None
         keep = metric.bulk(points, log_density, gradients)
-        if keep.sum() < 4 or moves < 2:
+        if keep.sum() < _FEWEST_POINTS or moves < _FEWEST_MOVES:
             return state
         size, dense = points.shape[1], state.scale.dim() == 2
         if gradients is not None:
@@ -58,7 +60,7 @@ class ScaleTuner:
         else:
             # A random walk needs about `size` moves for one independent point.
             independent = min(moves / size, len(points))
-            weight = independent / (independent + (size if dense else 5))
+            weight = independent / (independent + (size if dense else _DIAGONAL_PRIOR_POINTS))
             implied = state.step_size / self.ideal_step
             change = metric.from_spread(points[keep], dense, weight, implied)
         old = state.scale.to(change.dtype)

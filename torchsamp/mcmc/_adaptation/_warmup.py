@@ -24,6 +24,13 @@ _RESCUE_AT = (0.4, 0.55, 0.7)
 _EARLY_TARGET = 0.7  # at a higher one, a step that is far too small would grow slowly
 # A mode this much lower would need e^10 times the width in every direction to matter.
 _HOPELESS_GAP, _HOPELESS_GAP_PER_DIMENSION = 20, 10
+_LEADING_SHARE = 0.25  # of the chains, to whose positions the hopeless ones move
+_POOLED_WITHIN = 3  # a log step size this near the median's joins the shared one
+# More chains give a steadier acceptance rate, so the shared log step size can follow it faster.
+_GAIN_PER_ROOT_CHAIN, _MOST_GAIN = 0.1, 0.5
+_SETTLING_GAIN = 0.5  # a factor, once the scale is final
+# A chain backs off after a run of rejections that would be this rare if it were doing well.
+_UNLIKELY_RUN, _SHORTEST_RUN = 1e-3, 5
 
 
 class Warmup:
@@ -68,19 +75,19 @@ class Warmup:
         state = move.state._with_step_scaled(float(middle))
         if self.done < _POOL_FROM * self.num_steps:
             return state
-        self.offsets.masked_fill_(self.offsets.abs() < 3, 0)
+        self.offsets.masked_fill_(self.offsets.abs() < _POOLED_WITHIN, 0)
         return self.path.first(state) if self.path else state
 
     def _tune_together(self, before: TunedState, move: Move) -> TunedState:
         in_step = self.offsets == 0
         count = max(int(in_step.sum()), 1)
         acceptance = float((move.probability * in_step).sum()) / count
-        gain = min(0.5, 0.1 * math.sqrt(count)) * (1 if self.scale.ends else 0.5)
+        gain = min(_MOST_GAIN, _GAIN_PER_ROOT_CHAIN * math.sqrt(count))
+        gain *= 1 if self.scale.ends else _SETTLING_GAIN
         state = move.state._with_step_scaled(gain * (acceptance - self.target))
         if self.path:
             state = self.path.after(before, move._replace(state=state), in_step, self.scale)
-        # A run of rejections this long has probability 1e-3 in a chain that is doing well.
-        patience = max(5, math.log(1e-3) / math.log1p(-self.target))
+        patience = max(_SHORTEST_RUN, math.log(_UNLIKELY_RUN) / math.log1p(-self.target))
         self.rejections.add_(1).masked_fill_(move.transition.accepted, 0)
         backed_off = self.offsets + torch.where(self.rejections > patience, -1, move.probability)
         lagging = metric.is_lagging(state.point.log_density, len(state.scale))
@@ -94,7 +101,7 @@ class Warmup:
         point, target = state.point, self.kernel._target
         gap = _HOPELESS_GAP + _HOPELESS_GAP_PER_DIMENSION * len(state.scale)
         chains = len(point.log_density)
-        highest, best = point.log_density.topk(math.ceil(chains / 4))
+        highest, best = point.log_density.topk(math.ceil(chains * _LEADING_SHARE))
         is_hopeless = point.log_density < highest[-1] - gap
         if target.names is not None or not is_hopeless.any():  # a Gibbs block sees too little
             return state

@@ -114,6 +114,15 @@ class Gibbs(Kernel):
         for kernel, block in zip(self._kernels, state.blocks, strict=True):
             kernel._check_chains_apart(kernel.refresh(block, state.position))
 
+    def _at_edges(self, state: GibbsState, trusts_slope: bool) -> dict[str, Tensor]:
+        pairs = zip(self._kernels, state.blocks, strict=True)
+        counts = (kernel._at_edges(block, trusts_slope) for kernel, block in pairs)
+        return {name: each for block in counts for name, each in block.items()}
+
+    def _fixed(self, state: GibbsState) -> dict[str, Tensor]:
+        pairs = zip(self._kernels, state.blocks, strict=True)
+        return {k: each for kernel, block in pairs for k, each in kernel._fixed(block).items()}
+
     def _sweep(
         self,
         steps: list[Step],

@@ -28,6 +28,7 @@ from torchsamp.mcmc._positions import (
 )
 from torchsamp.mcmc._targets._density import (
     LogProb,
+    blaming_starts,
     check_chains_apart,
     check_start,
     evaluate,
@@ -73,7 +74,8 @@ class MetropolisHastings(Kernel):
 
     def init(self, position: Position) -> DensityState:
         position = working_copy(as_position(position))
-        state = self.refresh(None, position)
+        with blaming_starts(self._log_prob, position):
+            state = self.refresh(None, position)
         check_start("log_prob", state.log_density)
         if not callable(self._proposal):  # a chain where q is 0 could never leave
             laws = by_name("proposal", self._proposal, self._moving(position))

@@ -15,6 +15,8 @@ from torchsamp.mcmc._targets._density import is_invalid
 from torchsamp.mcmc._targets._layout import normal_like
 
 _PROBE_SHARE, _FEWEST_ROUNDS, _MOST_ROUNDS = 0.2, 4, 20
+_PROBE_ACCEPTANCE = 0.4  # about the best for one coordinate
+_FIRST_GAIN, _LAST_GAIN = 4, 1
 
 
 class RandomWalk(TunedKernel):
@@ -81,7 +83,7 @@ class _ProbeThenTune:
         step_sizes = state.scale.new_zeros(size)
         step_sizes[axis] = state.step_size * math.sqrt(size)
         move = self.kernel._move(state, step_sizes, generator)
-        gain = 4 - 3 * self.done / self.probes
+        gain = _FIRST_GAIN - (_FIRST_GAIN - _LAST_GAIN) * self.done / self.probes
         scale = state.scale.clone()
-        scale[axis] *= (gain * (move.probability.mean() - 0.4)).exp()
+        scale[axis] *= (gain * (move.probability.mean() - _PROBE_ACCEPTANCE)).exp()
         return replace(move.state, scale=scale), move.transition

@@ -16,7 +16,12 @@ from torchsamp._core.random.noise import Generator
 from torchsamp.mcmc._kernel import Kernel, Position, State, Transition, check_state
 from torchsamp.mcmc._kernels._acceptance import Proposal, decide, forgiven
 from torchsamp.mcmc._positions import as_position, working_copy
-from torchsamp.mcmc._targets._density import LogProb, check_chains_apart, check_start
+from torchsamp.mcmc._targets._density import (
+    LogProb,
+    blaming_starts,
+    check_chains_apart,
+    check_start,
+)
 from torchsamp.mcmc._targets._target import Constraints, Point, Target
 
 LOG_STEP_LIMIT = 40.0
@@ -86,7 +91,9 @@ class TunedKernel(Kernel):
 
     def init(self, position: Position) -> TunedState:
         position = working_copy(as_position(position))
-        point = self._at(self._target.unconstrain(position), position, guarded=False)
+        coordinates = self._target.unconstrain(position)
+        with blaming_starts(self._target.log_prob, position):
+            point = self._at(coordinates, position, guarded=False)
         _check_start(point)
         size = point.coordinates.shape[1]
         scale = point.coordinates.new_ones(size)
@@ -121,6 +128,13 @@ class TunedKernel(Kernel):
         near = here + (1 + here.abs()) * noise.uniform(here.shape, here, own_generator) / 4
         other = self._target.constrain(near, state.position)
         check_chains_apart(self._target.log_prob, state.position, other)
+
+    def _at_edges(self, state: TunedState, trusts_slope: bool) -> dict[str, Tensor]:
+        gradient = self._uses_gradient and trusts_slope
+        return self._target.at_edges(state.point.coordinates, state.position, gradient)
+
+    def _fixed(self, state: TunedState) -> dict[str, Tensor]:
+        return self._target.fixed(state.position)
 
     def _at(self, coordinates: Tensor, current: Position, guarded: bool = True) -> Point:
         with no_autocast(coordinates.device):

@@ -15,9 +15,10 @@ from torchsamp._core.random import noise
 from torchsamp.mcmc._adaptation._scale import ScaleTuner
 from torchsamp.mcmc._kernel import Kernel, Position, Transition
 from torchsamp.mcmc._kernels._tuned import TunedKernel, TunedState
-from torchsamp.mcmc._positions import named
-from torchsamp.mcmc._summary import refusal_problems
+from torchsamp.mcmc._positions import first, named
+from torchsamp.mcmc._summary import invalid_problems
 from torchsamp.mcmc._targets._density import LogProb, evaluate, last_error
+from torchsamp.mcmc._targets._edges import edge_problems
 
 MOST_MOVES = 512
 _FEWEST_MOVES = 4
@@ -74,8 +75,14 @@ class Mover:
                 before = moved
         self.acceptance_rates.append(float(accepted.mean()) / count)
         self.num_moves.append(count)
-        self.problems = refusal_problems(invalid, invalid, "".join(errors))
+        self.problems = invalid_problems(invalid, "".join(errors))
         return self.state.position, log_likelihoods
+
+    def edge_problems(self) -> tuple[str, ...]:
+        """Weights see only rounded particles, so a continued density does not excuse an edge."""
+        position = self.state.position
+        counts = self.kernel._at_edges(self.state, trusts_slope=False)
+        return edge_problems(counts, len(first(position)), named(position))
 
     def _begin(self, particles: Position) -> None:
         kernel, last = self.kernel, self.state

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, MixtureSameFamily
+from torch.distributions import Distribution
 from tqdm.auto import tqdm
 
 from torchsamp._core.arguments.checks import check_callable, check_flag, check_int, check_values
@@ -28,13 +28,13 @@ from torchsamp.mcmc._positions import (
 )
 from torchsamp.mcmc._smc._moves import MOST_MOVES, Mover
 from torchsamp.mcmc._targets._density import LogProb, check_chains_apart, evaluate
+from torchsamp.mcmc._targets._priors import is_piled_up, moved_inside, support_of
 from torchsamp.montecarlo import WeightedSample, resample
 
 _KEPT_SHARE = 0.7  # of the effective sample size, at each stage
 _MOST_STAGES = 10_000
 _LARGEST_ERROR = 0.3
 _FEWEST_FINITE = 20
-_PILED_SHARE = 0.005
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -141,6 +141,9 @@ def _temper(
 ) -> SMCResult:
     laws: dict[str, Any] = named(prior)
     size = len(first(particles))
+    supports = shaped_like(prior, {name: support_of(law) for name, law in laws.items()})
+    piled = [name for name, each in named(mapped(is_piled_up, supports, particles)).items() if each]
+    particles = mapped(moved_inside, supports, particles)
     log_likelihoods = evaluate(log_likelihood, particles)
     check_values(
         "log_likelihood",
@@ -158,9 +161,7 @@ def _temper(
         terms = (sum_per_chain(laws[name].log_prob(x)) for name, x in named(position).items())
         return functools.reduce(torch.add, terms, power * log_likelihood(position))
 
-    supports = shaped_like(prior, {name: _support(law) for name, law in laws.items()})
     mover = Mover(make_kernel(tempered, constraints=supports), log_likelihood)
-    piled = [name for name, x in named(particles).items() if _is_piled_up(laws[name], x)]
     temperatures, log_evidence, variance = [0.0], 0.0, 0.0
     ancestors = torch.arange(size, device=log_likelihoods.device)
     with tqdm(total=1, desc="Temperature", disable=not progress, bar_format="{l_bar}{bar}") as bar:
@@ -195,23 +196,10 @@ def _temper(
         f"the particles had not mixed after {MOST_MOVES} moves in {mover.unmixed} stages; try "
         f"another kernel, or a smoother parameterisation": mover.unmixed > 0,
     }
-    problems = (*mover.problems, *(doubt for doubt, holds in doubts.items() if holds))
+    found = (doubt for doubt, holds in doubts.items() if holds)
+    problems = (*mover.edge_problems(), *mover.problems, *found)
     stages = tuple(temperatures[1:]), tuple(mover.acceptance_rates), tuple(mover.num_moves)
     return SMCResult(particles, log_evidence, error, *stages, problems)
-
-
-def _support(law: Distribution) -> Any:
-    return (
-        _support(law.component_distribution) if isinstance(law, MixtureSameFamily) else law.support
-    )
-
-
-def _is_piled_up(law: Distribution, draws: Tensor) -> bool:
-    """Whether a continuous law's extreme draws repeat, as they do when its tail underflows."""
-    if _support(law).is_discrete:
-        return False
-    most = max(8, _PILED_SHARE * len(draws))
-    return any(bool(((draws == end).sum(0) > most).any()) for end in draws.aminmax(dim=0))
 
 
 def _rows(index: Tensor, values: Tensor) -> Tensor:

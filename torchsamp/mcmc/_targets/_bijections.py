@@ -1,28 +1,78 @@
-"""Maps from unconstrained numbers onto a support: torch's, and two for matrices that it lacks."""
+"""Maps from unconstrained numbers onto a support: torch's, and those that it lacks or rounds."""
 
 import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.distributions import ComposeTransform, Transform, biject_to, constraints
+from torch.distributions import (
+    ComposeTransform,
+    StickBreakingTransform,
+    Transform,
+    biject_to,
+    constraints,
+)
+from torch.nn.functional import logsigmoid, pad
+
+from torchsamp._core.arguments.precision import clamp_inside
+from torchsamp.distributions._supports import Union
+from torchsamp.mcmc._targets._intervals import ends_of, interval_map
+
+_WRAPPERS = constraints.independent, constraints.MixtureSameFamilyConstraint
 
 
-def bijection_onto(support: constraints.Constraint) -> Transform:
-    if support is constraints.lower_cholesky:
+def bijection_onto(
+    support: constraints.Constraint, like: Tensor, argument: str = "constraints"
+) -> Transform:
+    """The map for values of the dtype and device of ``like``. Its Jacobian may be left unsummed."""
+    if ends := ends_of(support, like):
+        return interval_map(*ends)
+    core = unwrapped(support)
+    if core is constraints.simplex:
+        return _Simplex()
+    if core is constraints.lower_cholesky:
         return _LowerCholesky()
-    if support is constraints.positive_definite:
+    if core is constraints.positive_definite:
         return ComposeTransform([_LowerCholesky(), _Gram()])
     try:
-        bijection = biject_to(support)
+        return biject_to(core)
     except NotImplementedError:
         raise ValueError(
-            "constraints must be positive_definite, lower_cholesky or ones that "
-            f"torch.distributions.biject_to knows, got {support!r}"
+            f"{argument} must be continuous and have a bijection: an interval, ordered, "
+            "positive_definite, lower_cholesky or one that torch.distributions.biject_to knows, "
+            f"got {support!r}"
         ) from None
-    if support is constraints.positive and isinstance(bijection, ComposeTransform):
-        return bijection.parts[0]  # just exp: torch appends a needless 0 + 1 * x
-    return bijection
+
+
+def unwrapped(support: constraints.Constraint) -> constraints.Constraint:
+    """The support that each event has, or that all of a mixture's components share."""
+    if isinstance(support, _WRAPPERS):
+        return unwrapped(support.base_constraint)
+    if isinstance(support, Union) and len(cores := set(map(unwrapped, support.supports))) == 1:
+        return cores.pop()
+    return support
+
+
+class _Simplex(StickBreakingTransform):
+    """Stick breaking in logarithms. torch subtracts from 1, which loses the entries below 1e-7."""
+
+    def _call(self, x: Tensor) -> Tensor:
+        return clamp_inside(self._logs(x).softmax(-1), 1.0)
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        rest = clamp_inside(y[..., 1:].flip(-1).cumsum(-1).flip(-1))
+        return y[..., :-1].log() - rest.log() + self._offsets(rest)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._logs(x).sum(-1)
+
+    def _logs(self, x: Tensor) -> Tensor:
+        logits = x - self._offsets(x)
+        return pad(logsigmoid(logits), (0, 1)) + pad(logsigmoid(-logits).cumsum(-1), (1, 0))
+
+    def _offsets(self, like: Tensor) -> Tensor:
+        """They put the simplex's centre at 0."""
+        return torch.arange(like.shape[-1], 0, -1, dtype=like.dtype, device=like.device).log()
 
 
 class _LowerCholesky(Transform):

@@ -4,7 +4,7 @@ import functools
 import math
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsamp._core.arguments.precision import working_dtype
 from torchsamp.mcmc._kernel import Position
-from torchsamp.mcmc._positions import first, mapped, select
+from torchsamp.mcmc._positions import first, mapped, select, sum_per_chain
 
 LogProb = Callable[[Position], Tensor]
 
@@ -22,6 +22,7 @@ _NUMERICAL_WORDS = re.compile(
     r"\b(nan|inf|singular|between 0 and 1|calling \.item)\b", re.IGNORECASE
 )
 _LEAK_TOLERANCE = 1e-3
+_MOST_STARTS_TRIED = 64
 _errors: ContextVar[list[str] | None] = ContextVar("errors", default=None)
 
 
@@ -112,14 +113,49 @@ def last_error() -> Iterator[list[str]]:
         _errors.reset(token)
 
 
+class BadStartError(ValueError):
+    """The density fails at the start of the ``chains`` that are marked."""
+
+    chains: Tensor
+
+    def of(self, chains: Tensor) -> "BadStartError":
+        self.chains = chains
+        return self
+
+
 def check_start(what: str, values: Tensor) -> None:
     """Require ``values``, with chains first, to be finite."""
     bad = ~values.isfinite()
     if bad.any():
-        raise ValueError(
+        raise BadStartError(
             f"{what} must be finite at initial, got {values[bad][0].item()} "
             f"in chain {bad.nonzero()[0, 0].item()}"
-        )
+        ).of(sum_per_chain(bad) > 0)
+
+
+@contextmanager
+def blaming_starts(log_prob: LogProb, position: Position) -> Iterator[None]:
+    """Turns an error that ``log_prob`` raises on only some chains into a `BadStartError`."""
+    try:
+        yield
+    except Exception as error:
+        if is_numerical(error) and (known := _good_start(log_prob, position)) is not None:
+            blamed = _to_blame(log_prob, position, known)
+            if blamed.any():
+                message = f"log_prob raised at initial in chain {int(blamed.nonzero()[0])}: {error}"
+                raise BadStartError(message).of(blamed) from error
+        raise
+
+
+def _good_start(log_prob: LogProb, position: Position) -> Position | None:
+    """All chains at the start of one on which ``log_prob`` does not raise, if there is one."""
+    chains = len(first(position))
+    for chain in range(min(chains, _MOST_STARTS_TRIED)):
+        trial = mapped(lambda values: values[[chain] * chains], position)  # noqa: B023
+        with suppress(Exception):
+            log_prob(trial)
+            return trial
+    return None
 
 
 def check_chains_apart(log_prob: LogProb, position: Position, other: Position) -> None:
