@@ -286,11 +286,11 @@ def test_exact_training_is_the_models_own_loss(architecture):
 def test_auto_spends_more_on_a_sharper_model_up_to_the_cap(sampler):
     inputs = padded_batch(16)
     with drawn_counts() as counts:
-        for spread, cap in (0.02, 4000), (0.5, 4000), (1.0, 1000):
+        for spread, cap in (0.02, 4000), (0.5, 4000), (1.0, 400):
             model = build(vocab_size=5000, initializer_range=spread)
             patch_transformers(model, "auto", max_samples=cap, sampler=sampler)(**inputs)
     assert counts[0] == 256 < counts[1] <= 4000
-    assert counts[2] == 1000
+    assert counts[2] == 400
 
 
 def test_auto_warns_when_its_cap_keeps_falling_short():

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from torchsamp._core.arguments.precision import working_dtype
 from torchsamp.integrations._deferred import DeferredLogits, refuse
-from torchsamp.integrations._proposal import PredictionSampler, num_probe_rows
+from torchsamp.integrations._proposal import PredictionSampler, num_exact_rows, num_probe_rows
 from torchsamp.nn import SampledSoftmaxLoss, UniformSampler
 from torchsamp.nn._all_classes import _blocks
 from torchsamp.nn._all_classes._sampling_error import likeliest
@@ -66,16 +66,22 @@ class ModelLoss:
         if table.sparse:
             exchange_if_needed(hidden.device)
         batch = make_batch(hidden, target, table.weight, head.num_classes, ignore_index)
+        if "exact_rows" not in self._options:
+            head.exact_rows = 0 if table.sparse else num_exact_rows(batch)
         sampler = self._options.get("sampler")
         if sampler is None and not head.exact:
             sampler = PredictionSampler(batch, table)
         if self._is_auto and not head.exact:
             head.num_samples = self._replay_log.once(
-                lambda: self._needed_samples(batch, table, sampler, model), *batch[:3]
+                lambda: self._needed_samples(batch, table, sampler, model),
+                batch.hidden,
+                batch.target,
+                batch.kept,
             )
         if isinstance(sampler, PredictionSampler):
             candidates = sampler._sample_for(batch, head.num_samples, None)
-            return head._sampled_loss(batch, table, candidates, reduction)
+            loss = head._loss_with_exact_rows if head.exact_rows else head._sampled_loss
+            return loss(batch, table, candidates, reduction)
         return head._train_on(table, hidden, target, reduction)
 
     def _needed_samples(self, batch: Batch, table: Table, sampler: Any, model: nn.Module) -> int:

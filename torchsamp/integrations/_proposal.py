@@ -15,6 +15,8 @@ from torchsamp.nn._stages._vectors import Table
 
 _MOST_ROWS = 32
 _ROWS_PER_PROBE = 8  # so that a small batch never has all its logits formed either
+_FEWEST_EXACT_ROWS = 32
+_ROWS_PER_EXACT_ROW = 64  # which costs a hundredth of the model's own loss
 _POWER = 0.75
 _UNIFORM_SHARE = 0.1  # covers classes that are likely only in rows that were not probed
 
@@ -43,3 +45,12 @@ class PredictionSampler(CandidateSampler):
 def num_probe_rows(batch: Batch) -> int:
     """How many rows the proposal is made from."""
     return min(_MOST_ROWS, -(-len(batch.hidden) // _ROWS_PER_PROBE))
+
+
+def num_exact_rows(batch: Batch) -> int:
+    """How many rows give the classes that were not drawn their gradient.
+
+    They are chosen at random, without regard to the proposal's rows. Reusing those would be biased:
+    the classes that they favour are the ones drawn, so the others would get too little gradient.
+    """
+    return max(_FEWEST_EXACT_ROWS, len(batch.hidden) // _ROWS_PER_EXACT_ROW)

@@ -18,6 +18,7 @@ Model = TypeVar("Model", bound=nn.Module)
 _OPTIONS = (
     "max_samples",
     "exact",
+    "exact_rows",
     "sampler",
     "sparse",
     "label_smoothing",
@@ -41,10 +42,11 @@ def patch_transformers(model: Model, num_samples: int | Literal["auto"], **optio
     Args:
         model: A ``PreTrainedModel``, or a wrapper of one such as PEFT's.
         num_samples: k, the number of negatives, or ``"auto"`` for as many as each batch needs.
-        **options: ``max_samples``, ``exact``, ``label_smoothing``, ``class_weight``, ``z_loss``,
-            ``sparse``, ``sampler`` and ``remove_accidental_hits``, as in
-            `torchsamp.nn.SampledSoftmaxLoss`. By default the negatives are drawn from the model's
-            own predictions for a few rows of each batch.
+        **options: ``max_samples``, ``exact``, ``exact_rows``, ``label_smoothing``,
+            ``class_weight``, ``z_loss``, ``sparse``, ``sampler`` and ``remove_accidental_hits``, as
+            in `torchsamp.nn.SampledSoftmaxLoss`. By default the negatives are drawn from the
+            model's own predictions for a few rows of each batch, and an output layer that trains
+            with dense gradients has exact rows.
 
     Example:
         >>> from transformers import GPT2Config, GPT2LMHeadModel

@@ -28,7 +28,7 @@ from torchsamp.nn._fast._fused import (
 )
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._correction import hits_in_block
-from torchsamp.nn._stages._logits import LogitForm, SharedFactors
+from torchsamp.nn._stages._logits import Classes, LogitForm, SharedFactors
 from torchsamp.nn._stages._objectives import Objective, Parts, log_sum_exp
 from torchsamp.nn._stages._products import add_product_, narrowed, product
 from torchsamp.nn._stages._reduce import reduce
@@ -56,6 +56,32 @@ def softmax(batch: Batch, table: Table, reduction: str, form: SoftmaxForm) -> Te
         else:
             losses = _Losses.apply(*inputs, task, reduction != "none" and torch.is_grad_enabled())
         return reduce(batch, losses, reduction, form.divisor(global_batch, losses))
+
+
+def gradients_as_negatives(
+    batch: Batch,
+    table: Table,
+    form: SoftmaxForm,
+    global_batch: Batch | None,
+    weights: Tensor,
+    needs: Sequence[bool],
+) -> list[Any]:
+    """The gradients of weight and bias, without the targets' own terms, for a backward pass.
+
+    ``weights`` is the (N, 1) gradient of the rows' losses.
+    """
+    hidden, num_true = batch.hidden, batch.target.shape[1]
+    own = table.gather(batch.target.flatten(), hidden.dtype)
+    true = table.form.logits(hidden, own, num_true).own(num_true)
+    task = _Task(_mark_repeats(batch), global_batch, form, table.form)
+
+    def losses(*parameters: Any) -> Tensor:
+        logits = table.form.logits(hidden, Classes(*parameters))
+        inputs = true, logits.queries.detach(), logits.vectors, logits.offset
+        return _Later.apply(*inputs, task) if can_fuse(table.form) else task.by_formula(*inputs)
+
+    classes = table.block_to_multiply(slice(None), hidden)
+    return recomputed_gradients(losses, classes, needs, weights)
 
 
 def _mark_repeats(batch: Batch) -> Batch:
@@ -131,6 +157,17 @@ class _Losses(torch.autograd.Function):
                 weight = grad.sum() / task.batch.num_counted().clamp(min=1)
                 grads = [each if each is None else each.mul_(weight) for each in grads]
         return *grads, None, None
+
+
+class _Later(_Losses):
+    """`_Losses` where only the gradients are wanted, so that forward need not score anything."""
+
+    @staticmethod
+    def forward(ctx: Any, *arguments: Any) -> Tensor:
+        *inputs, ctx.task = arguments
+        ctx.grads = None
+        ctx.save_for_backward(*inputs)
+        return inputs[0].new_zeros(len(inputs[0]), 1)
 
 
 def _scan(

@@ -48,6 +48,9 @@ class SampledHead(OutputLayer):
     def from_linear(cls, linear: nn.Linear, num_samples: int | str, **options: Any) -> Self:
         """Make a loss that shares, and leaves unchanged, the parameters of ``linear``.
 
+        To fine-tune a trained layer on new data with Adam, give `SampledSoftmaxLoss`
+        ``exact_rows=32``, or the layer adapts too slowly. That needs dense gradients.
+
         Args:
             linear: The output layer to train.
             num_samples: k.
@@ -255,6 +258,17 @@ class SampledHead(OutputLayer):
         candidates: Candidates | None = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
+        batch, candidates = self._batch_and_candidates(table, hidden, target, candidates, generator)
+        return self._sampled_loss(batch, table, candidates, reduction)
+
+    def _batch_and_candidates(
+        self,
+        table: Table,
+        hidden: Tensor,
+        target: Tensor,
+        candidates: Candidates | None,
+        generator: torch.Generator | None,
+    ) -> tuple[Batch, Candidates]:
         if candidates is None and generator is None and self._can_trace_the_draw():
             batch = self._batch(hidden, target, table)
             self._build_tables(1 if self.replacement else self._num_samples)
@@ -268,7 +282,7 @@ class SampledHead(OutputLayer):
             candidates = check_candidates(
                 candidates, batch, target.shape, self.num_classes, counts=self._subtracts_log_counts
             )
-        return self._sampled_loss(batch, table, candidates, reduction)
+        return batch, candidates
 
     def _sampled_loss(
         self, batch: Batch, table: Table, candidates: Candidates, reduction: str

@@ -1,12 +1,14 @@
 """Sampled softmax, with its choice of k and its switch to exact training."""
 
+from functools import partial
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from torchsamp._core.arguments.checks import check_flag, check_int
-from torchsamp.nn._all_classes import _exact
+from torchsamp._core.quirks.eager import eager
+from torchsamp.nn._all_classes import _exact, _exact_rows
 from torchsamp.nn._all_classes._sampling_error import likeliest
 from torchsamp.nn._losses._auto import AUTO, MAX_SAMPLES, AutoSamples
 from torchsamp.nn._losses._head import SampledHead
@@ -15,6 +17,7 @@ from torchsamp.nn._stages import _sampled
 from torchsamp.nn._stages._batch import NO_TARGET, Batch, flatten_hidden
 from torchsamp.nn._stages._candidates import Candidates
 from torchsamp.nn._stages._vectors import Table
+from torchsamp.nn._workarounds._checkpoint_replay import ReplayLog, is_rewound
 
 
 class SampledSoftmaxLoss(SampledHead):
@@ -37,6 +40,9 @@ class SampledSoftmaxLoss(SampledHead):
         max_samples: The most that ``"auto"`` may draw.
         exact: Whether to train on all classes instead, in bounded memory. Like ``num_samples``,
             it is an attribute that can be changed between steps.
+        exact_rows: m, how many random rows of each batch to score against all classes, so that
+            every class gets a gradient at every step. Use about 32 to fine-tune on new data. It
+            costs two (m, V, d) products, and ``sparse`` gradients cannot have it.
         sampler: Draws the negatives. By default an `AdaptiveUnigramSampler`.
         bias: Whether each class has a bias.
         sparse: Whether ``weight`` and ``bias`` get sparse gradients, which makes the cost of a
@@ -70,6 +76,7 @@ class SampledSoftmaxLoss(SampledHead):
     """
 
     exact = False
+    exact_rows = 0
     max_samples = MAX_SAMPLES
 
     def __init__(
@@ -87,6 +94,7 @@ class SampledSoftmaxLoss(SampledHead):
         dtype: torch.dtype | None = None,
         max_samples: int = MAX_SAMPLES,
         exact: bool = False,
+        exact_rows: int = 0,
         remove_accidental_hits: bool = True,
         normalize: bool = False,
         temperature: float | nn.Parameter = 1.0,
@@ -115,7 +123,8 @@ class SampledSoftmaxLoss(SampledHead):
         self._set_softmax_options(
             label_smoothing, class_weight, z_loss, angular_margin, cosine_margin
         )
-        self.max_samples, self.exact = max_samples, exact
+        self.max_samples, self.exact, self.exact_rows = max_samples, exact, exact_rows
+        self._rows_log = ReplayLog()
         self.remove_accidental_hits = remove_accidental_hits
         self.reset_parameters()
 
@@ -146,11 +155,14 @@ class SampledSoftmaxLoss(SampledHead):
 
     def extra_repr(self) -> str:
         cap = "" if self._auto is None else f", max_samples={self.max_samples}"
-        return super().extra_repr() + cap + ", exact=True" * self.exact
+        rows = f", exact_rows={self.exact_rows}" if self.exact_rows else ""
+        return super().extra_repr() + cap + ", exact=True" * self.exact + rows
 
     def _accept(self, name: str, value: Any) -> Any:
         if name == "exact":
             return check_flag(name, value)
+        if name == "exact_rows":
+            return _exact_rows.check_count(value, self.sparse)
         return check_int(name, value, 1) if name == "max_samples" else super()._accept(name, value)
 
     @property
@@ -196,10 +208,33 @@ class SampledSoftmaxLoss(SampledHead):
         candidates: Candidates | None = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
-        if not self.exact:
-            return super()._train_on(table, hidden, target, reduction, candidates, generator)
-        batch = self._batch(hidden, target, table)
-        return _exact.softmax(batch, table, reduction, self._softmax_form(batch.hidden))
+        if self.exact:
+            batch = self._batch(hidden, target, table)
+            return _exact.softmax(batch, table, reduction, self._softmax_form(batch.hidden))
+        batch, candidates = self._batch_and_candidates(table, hidden, target, candidates, generator)
+        if self.exact_rows:
+            return self._loss_with_exact_rows(batch, table, candidates, reduction, generator)
+        return self._sampled_loss(batch, table, candidates, reduction)
+
+    @eager  # the compiler would unroll the blocks of classes
+    def _loss_with_exact_rows(
+        self,
+        batch: Batch,
+        table: Table,
+        candidates: Candidates,
+        reduction: str,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        count = _exact_rows.check_count(self.exact_rows, table.sparse)
+        if not any(each is not None and each.requires_grad for each in (table.weight, table.bias)):
+            return self._sampled_loss(batch, table, candidates, reduction)
+        choose = partial(_exact_rows.choose_rows, batch, count, generator)
+        if is_rewound(generator):
+            chosen = choose()
+        else:
+            chosen = self._rows_log.once(choose, batch.hidden, batch.target, batch.kept)
+        options = self.remove_accidental_hits, self._softmax_form(batch.hidden)
+        return _exact_rows.softmax(batch, table, candidates, chosen, reduction, *options)
 
     def _sampled_loss(
         self, batch: Batch, table: Table, candidates: Candidates, reduction: str

@@ -132,6 +132,11 @@ class TowerSoftmaxLoss(SampledSoftmaxLoss):
         like = next(floats, self.sampler._placement)
         return torch.empty(0, self.in_features, dtype=like.dtype, device=like.device)
 
+    def _accept(self, name: str, value: Any) -> Any:
+        if name == "exact_rows" and value != 0:
+            raise ValueError(f"exact_rows must be 0, since a tower has no table, got {value!r}")
+        return super()._accept(name, value)
+
     def _make_parameters(self, bias: bool, **placement: Any) -> None:
         """Make none, since the tower holds all the parameters."""
 

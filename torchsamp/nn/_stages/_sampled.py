@@ -8,7 +8,7 @@ from torchsamp.nn._fast._fused import Request, score
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._candidates import Candidates
 from torchsamp.nn._stages._correction import find_hits, subtract_log_counts
-from torchsamp.nn._stages._logits import Logits, list_classes
+from torchsamp.nn._stages._logits import Classes, Logits, list_classes
 from torchsamp.nn._stages._objectives import Objective, Parts, logistic_loss
 from torchsamp.nn._stages._reduce import reduce
 from torchsamp.nn._stages._softmax_options import Smoothing, SoftmaxForm
@@ -16,10 +16,15 @@ from torchsamp.nn._stages._vectors import Table
 
 
 def softmax_parts(
-    batch: Batch, table: Table, candidates: Candidates, hide_hits: bool, weights: Tensor | None
+    batch: Batch,
+    table: Table,
+    candidates: Candidates,
+    hide_hits: bool,
+    weights: Tensor | None,
+    classes: Classes | None = None,
 ) -> Parts:
     """The corrected logits of the targets, and the sums over the negatives."""
-    logits = subtract_log_counts(_logits(batch, table, candidates.ids), candidates)
+    logits = subtract_log_counts(_logits(batch, table, candidates.ids, classes), candidates)
     hits = find_hits(batch.where_kept(batch.target, -1), candidates.ids) if hide_hits else None
     parts = score(logits, batch.target.shape[1], Request(Objective.SOFTMAX, hits, weights))
     assert candidates.target_log_count is not None
@@ -72,11 +77,16 @@ def logistic(
         return reduce(batch, logistic_loss(batch, parts.true, parts.total), reduction)
 
 
-def _logits(batch: Batch, table: Table, ids: Tensor) -> Logits:
+def listed_ids(batch: Batch, ids: Tensor) -> Tensor:
     target = batch.target
     if batch.kept is not None:
         # Give ignored targets a sampled id, which adds no row to a sparse gradient.
         target = target.where(batch.kept, ids[..., :1])
-    classes = table.gather(list_classes(target, ids), batch.hidden.dtype)
-    num_own = target.shape[1] + (0 if ids.dim() == 1 else ids.shape[1])
+    return list_classes(target, ids)
+
+
+def _logits(batch: Batch, table: Table, ids: Tensor, classes: Classes | None = None) -> Logits:
+    if classes is None:
+        classes = table.gather(listed_ids(batch, ids), batch.hidden.dtype)
+    num_own = batch.target.shape[1] + (0 if ids.dim() == 1 else ids.shape[1])
     return table.form.logits(batch.hidden, classes, num_own)
