@@ -5,6 +5,7 @@ Each map has ``limits``: the coordinates at which a value is a few rounding step
 
 import functools
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -46,12 +47,12 @@ def ends_of(support: Constraint, like: Tensor) -> Ends | None:
     if not (is_bounded or isinstance(support, type(constraints.real))) or support.is_discrete:
         return None
     given = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
-    ends = (torch.as_tensor(end, dtype=like.dtype, device=like.device).detach() for end in given)
-    low, high = torch.broadcast_tensors(*ends)
+    tensors = (torch.as_tensor(end, dtype=like.dtype, device=like.device).detach() for end in given)
+    low, high = torch.broadcast_tensors(*tensors)
     return low, high
 
 
-def _ends_of_all(supports: list[Constraint], like: Tensor) -> list[Ends]:
+def _ends_of_all(supports: Sequence[Constraint], like: Tensor) -> list[Ends]:
     parts = [ends for support in supports if (ends := ends_of(support, like))]
     return parts if len(parts) == len(supports) else []
 

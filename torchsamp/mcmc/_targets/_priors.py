@@ -24,7 +24,7 @@ def support_of(law: Any) -> Constraint:
     if isinstance(law, TransformedDistribution):
         is_inherited = type(law).support is TransformedDistribution.support
         is_monotone = not law.event_shape and all(each.bijective for each in law.transforms)
-        if is_inherited and is_monotone and not law.base_dist.support.is_discrete:
+        if is_inherited and is_monotone and not support_of(law.base_dist).is_discrete:
             return Image(law, place(*tensors_of(law)))
     elif _only_wraps(law):
         return support_of(law.base_dist)
