@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsamp._core.ranks.collectives import all_gather_stacked
 
-_COUNTS = ("rows", "num_true", "drawable", "needs_grad")
+_COUNTS = ("rows", "num_true", "drawable", "needs_grad", "weighted", "excluded", "hard")
 
 
 @dataclass
