@@ -13,7 +13,8 @@ PYTEST := $(ONE_THREAD) $(RUN) pytest --numprocesses $(WORKERS) --maxprocesses 8
 # MKL heeds MKL_ENABLE_INSTRUCTIONS only on Intel's CPUs, and MKL_CBWR on all.
 PLAIN_KERNELS := ATEN_CPU_CAPABILITY=default MKL_ENABLE_INSTRUCTIONS=SSE4_2 MKL_CBWR=COMPATIBLE
 PLAIN_TESTS ?= tests/core/test_roots.py tests/matrices/test_haar.py tests/matrices/test_polar.py \
-	tests/distributions/test_multivariate.py tests/promises/test_stored.py tests/nn/test_exact.py
+	tests/distributions/test_multivariate.py tests/promises/test_stored.py \
+	tests/contract/test_transforms.py::test_a_singular_matrix_breaks_the_graph_or_gives_nan
 PICTURE_EXAMPLES := bayesian_network copula_tails dirichlet_mixture gaussian_process random_matrices small_world
 
 .PHONY: demo test test-plain-kernels test-frameworks lint benchmarks docs pictures gpu-report
