@@ -49,17 +49,12 @@ def weighted(
 
 
 def one_from_each_row() -> list[Speed]:
-    """The target is against torch's default call, so the faster peers have a row of their own."""
+    """The target is against torch, so the faster NumPy has a row of its own."""
     row = weighted("one from each of 1,024 rows of 32,000 weights", even, (1024, 32_000), 1, 15)
-    default = {"torch.multinomial": row.peers["torch.multinomial"]}
-
-    def by_cumulative_sums(dtype: torch.dtype, device: torch.device) -> Call:
-        return partial(torch.multinomial, even((1024, 32_000)).to(device, dtype), 1, True)
-
-    others = {"multinomial(replacement=True)": by_cumulative_sums, "NumPy": row.peers["NumPy"]}
+    in_torch, in_numpy = ({name: peer} for name, peer in row.peers.items())
     return [
-        Speed(row.name, row.ours, default, row.at_least),
-        Speed("the same, against other peers", row.ours, others),
+        Speed(row.name, row.ours, in_torch, row.at_least),
+        Speed("the same, against NumPy", row.ours, in_numpy),
     ]
 
 
@@ -69,8 +64,8 @@ def numpy_subsets() -> Call:
 
 
 def numpy_permutations() -> Call:
-    rows = np.broadcast_to(np.arange(1024), (4096, 1024))
-    return partial(np.random.default_rng(0).permuted, rows, axis=1, out=rows.copy())
+    rows = np.tile(np.arange(1024), (4096, 1))
+    return partial(np.random.default_rng(0).permuted, rows, axis=1)
 
 
 def sorted_noise(dtype: torch.dtype, device: torch.device) -> Call:

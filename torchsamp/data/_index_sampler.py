@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 from torch.utils.data import Sampler
 
+from torchsamp._core.arguments.arrays import is_array_like
 from torchsamp._core.arguments.checks import check_flag, check_int, check_weights
 from torchsamp._core.arguments.parameters import TensorLike, as_tensor
 from torchsamp.data import _orders
@@ -191,7 +191,13 @@ class _Draws:
 
 
 def _as_weights(weights: Any) -> np.ndarray:
-    vector: Tensor = as_tensor("weights", weights, None, "cpu").detach().double()
+    # torch's samplers take the data itself, which must not be loaded and read as weights.
+    if not (isinstance(weights, (list, tuple)) or is_array_like(weights)):
+        raise TypeError(
+            "weights must be a number of items, such as len(dataset), or a vector, got "
+            f"{type(weights).__name__}"
+        )
+    vector = as_tensor("weights", weights, None, "cpu").detach().double()
     if vector.dim() != 1 or not len(vector):
         raise ValueError(
             f"weights must be a number or a non-empty vector, got shape {tuple(vector.shape)}"
@@ -236,11 +242,13 @@ class _Loop(Iterator[int]):
         return self._buffer.pop()
 
     def _refill(self) -> None:
-        sampler, progress = self._sampler, self._progress
+        sampler = self._sampler
         if self._order is None:
-            self._order = sampler._draws.order(progress.epoch)
-            if progress is sampler._progress:
-                sampler._next_start = sampler._asked_epoch = 0
+            if sampler.epoch != self._progress.epoch:  # Lightning sets it after making the loop
+                self._begin()
+            self._order = sampler._draws.order(sampler.epoch)
+            sampler._progress, sampler._next_start, sampler._asked_epoch = self._progress, 0, 0
+        progress = self._progress
         first, step = progress.position(progress.taken), progress.world_size
         count = min(_BUFFER, (sampler._draws.num_draws - first) // step)
         if not count:

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchsamp._core.random.chunks import draw_in_chunks
 from torchsamp._core.random.noise import Generator, random_bytes, words
 
-# From 2^15 integers on, torch sorts a vector by radix on the CPU. A little more stays in the cache.
-SORT_CHUNK = 40_000
+# Chunks hold at least half of this, and from 2^15 integers on torch's CPU sort is a radix sort.
+SORT_CHUNK = 1 << 16
 _CACHE_LENGTH = 1 << 20  # the longest vector that a CPU sorts without leaving its cache
 _PILES = 32
 _SHORT_KEYS_UP_TO = 1 << 28  # beyond this, too many 32-bit keys would tie
@@ -23,35 +23,41 @@ def permutations(
     length: int, sample_shape: Sequence[int], device: torch.device, generator: Generator
 ) -> Tensor:
     """Independent orders of ``range(length)``, of shape ``sample_shape + (length,)``."""
-    items = torch.arange(length, device=device)
 
     def draw(shape: torch.Size, source: Generator) -> Tensor:
         count = shape.numel()
-        rows = items.expand(count, length).flatten()
-        return shuffled(rows, source, count).view(*shape, length)
+        if count == 1:
+            return shuffled(torch.arange(length, device=device), source).view(*shape, length)
+        order = _order_within_rows(count, length, device, source).view(count, length)
+        starts = torch.arange(count, device=device)[:, None]
+        return order.sub_(starts, alpha=length).view(*shape, length)
 
-    if length < 2:
-        return items.repeat(*sample_shape, 1)
     return draw_in_chunks(draw, sample_shape, length, device, generator, SORT_CHUNK)
 
 
-def shuffled(values: Tensor, generator: Generator, num_rows: int = 1) -> Tensor:
-    """A vector with each of its ``num_rows`` equal parts in random order. Rows must fit a chunk."""
-    size = len(values)
-    if size < 2:
-        return values
-    if values.is_cpu and num_rows == 1 and size > 2 * _CACHE_LENGTH:
+def shuffled(values: Tensor, generator: Generator) -> Tensor:
+    """A vector in random order."""
+    if values.is_cpu and len(values) > 2 * _CACHE_LENGTH:
         return torch.cat(
             [shuffled(pile, generator) for pile in _deal_into_piles(values, generator)]
         )
-    keys, order = _keys(size, num_rows, values.device, generator).sort()
-    values = values.index_select(0, order)
+    return values.index_select(0, _order_within_rows(1, len(values), values.device, generator))
+
+
+def _order_within_rows(
+    num_rows: int, length: int, device: torch.device, generator: Generator
+) -> Tensor:
+    """``range(num_rows * length)``, with each run of ``length`` in random order."""
+    if length < 2 or not num_rows:
+        return torch.arange(num_rows * length, device=device)
+    keys, order = _keys(num_rows * length, num_rows, device, generator).sort()
+    if keys.diff().abs_().amin() > 0:  # several times as fast as looking for the ties
+        return order
     repeats = (keys[1:] == keys[:-1]).nonzero()[:, 0]
-    if len(repeats):
-        tied = torch.cat([repeats, repeats + 1]).unique()
-        mixed = shuffled(tied, generator)
-        values[tied] = values[mixed[keys[mixed].sort(stable=True).indices]]
-    return values
+    tied = torch.cat([repeats, repeats + 1]).unique()
+    mixed = shuffled(tied, generator)
+    order[tied] = order[mixed[keys[mixed].sort(stable=True).indices]]
+    return order
 
 
 def _keys(size: int, num_rows: int, device: torch.device, generator: Generator) -> Tensor:
@@ -60,9 +66,9 @@ def _keys(size: int, num_rows: int, device: torch.device, generator: Generator) 
         return words((size,), device, generator)
     keys = words(((size + 1) // 2,), device, generator).view(torch.int32)[:size]
     if num_rows > 1:
-        span = 2**31 >> (num_rows - 1).bit_length()
-        rows = torch.arange(num_rows, dtype=torch.int32, device=device)
-        keys.view(num_rows, -1).bitwise_and_(span - 1).add_(rows[:, None], alpha=span)
+        span = 2**32 >> (num_rows - 1).bit_length()
+        lowest = torch.arange(-(2**31), num_rows * span - 2**31, span, device=device).int()
+        keys.view(num_rows, -1).bitwise_and_(span - 1).bitwise_or_(lowest[:, None])
     return keys
 
 
