@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 from tests.helpers.laws import assert_pmf, assert_rates
 from tests.helpers.orders import assert_sequences, sequence_law
-from torchsamp._core.quirks.devices import has_float64
 from torchsamp.data import _blocks, _weighted, choice
 
 either_way = pytest.mark.parametrize("replacement", [True, False])
@@ -106,13 +105,23 @@ def test_items_masked_by_the_lowest_float_come_last_in_random_order(device):
     assert_sequences(draws, sequence_law([1e-30, 1, 1e-30, 3, 1e-30], 4, False))
 
 
-def test_a_list_keeps_its_range_on_any_device(device):
-    draws = choice([1e-200, 1e100, 3e-200, 0], 2, 5000, replacement=False, device=device)
-    assert draws.device == device
+@either_way
+@pytest.mark.usefixtures("block_size")
+def test_the_law_without_float64(replacement, mps):
+    row = [4, 1, 0, 2, 0.5, 0, 3]
+    for values in {"weights": row}, given_as("logits", torch.tensor(row, device=mps)):
+        draws = choice(
+            **values, num_draws=2, sample_shape=9000, replacement=replacement, device=mps
+        )
+        assert_sequences(draws.cpu(), sequence_law(row, 2, replacement))
+    assert_pmf(choice(3 * 2**60, 3000, replacement=replacement, device=mps).cpu() % 6, [1 / 6] * 6)
+
+
+def test_a_list_keeps_its_range_and_its_checks_without_float64(mps):
+    draws = choice([1e-200, 1e100, 3e-200, 0], 2, 5000, replacement=False, device=mps)
     assert_sequences(draws.cpu(), {(1, 0): 0.25, (1, 2): 0.75})
-    if not has_float64(device):
-        with pytest.raises(ValueError, match="weights must be finite and non-negative"):
-            choice([1.0, -1.0], device=device)
+    with pytest.raises(ValueError, match="weights must be finite and non-negative"):
+        choice([1.0, -1.0], device=mps)
 
 
 @pytest.mark.parametrize(
