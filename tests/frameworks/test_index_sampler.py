@@ -199,7 +199,7 @@ def every_run(rank, folder):
     os.environ.update(MASTER_ADDR="127.0.0.1", OMP_NUM_THREADS="1")
     ours, theirs = folder / "lightning", folder / "trainer"
     return {
-        "lightning": under_lightning(ours, None, StatefulDataLoader),
+        "lightning": under_lightning(ours),
         "lightning from 6": under_lightning(ours, "step=6"),
         "lightning from 8": under_lightning(ours, "step=8"),
         "lightning from its epoch's end": under_lightning(ours, "epoch=1"),

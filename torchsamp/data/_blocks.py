@@ -65,6 +65,8 @@ class Blocks:
         """``function`` of pieces of shape (rows, blocks, items), joined along the first two."""
         limit, length = chunk_limit(self.values.device, _PIECE), self.values.shape[1]
         dtype, whole = working_dtype(self.values.dtype), length - length % self.size
+        if dtype == self.values.dtype and not self.are_logits:  # nothing is copied
+            limit = self.values.numel()
         width = max(1, limit // self.size) * self.size
         results = []
         for rows in self.values.split(max(1, limit // length)):
