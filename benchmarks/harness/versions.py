@@ -15,6 +15,7 @@ from benchmarks.harness import earlier, timing
 from benchmarks.harness.rows import Speed
 
 ALLOWED_RATIO = 1.05
+_EXIT_SECONDS = 10
 
 
 class CannotRun(Exception):
@@ -46,6 +47,7 @@ class Version:
 
     def close(self) -> None:
         self._pipe.close()
+        self._process.join(_EXIT_SECONDS)
         self._process.kill()
         self._process.join()
 
