@@ -9,7 +9,9 @@ from torch.testing import assert_close
 
 from tests.contract.cases import all_cases
 from tests.helpers.threads import threads
+from torchsamp._core.laws import law
 from torchsamp._core.random import chunks, noise
+from torchsamp.matrices import _haar
 
 LAWS = [
     c for c in all_cases() if isinstance(c.sampler, type) and issubclass(c.sampler, Distribution)
@@ -18,7 +20,10 @@ PATHWISE = [case for case in LAWS if case.make(case.tensors()).has_rsample]
 
 
 @pytest.mark.parametrize("case", all_cases(), ids=str)
-def test_a_seed_gives_the_same_draws_at_any_thread_count(case):
+def test_a_seed_gives_the_same_draws_at_any_thread_count(case, monkeypatch):
+    for module in law, _haar:  # or these few draws would never be cut into chunks
+        monkeypatch.setattr(module, "SMALL_ELEMENTS", 0)
+
     def draw(count):
         with threads(count):
             return case.draw(case.tensors(), (40,), torch.Generator().manual_seed(7))

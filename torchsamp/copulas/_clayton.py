@@ -12,6 +12,7 @@ from torch.distributions import constraints
 from torchsamp._core.arguments.checks import check_positive, check_values
 from torchsamp._core.arguments.parameters import TensorLike, compact
 from torchsamp._core.quirks.eager import can_read
+from torchsamp._core.random.chunks import WHOLE_ELEMENTS
 from torchsamp._core.random.gamma import log_gamma
 from torchsamp._core.random.noise import Generator, exponential, uniform
 from torchsamp.copulas import _negative_clayton as negative
@@ -46,7 +47,7 @@ class ClaytonCopula(ArchimedeanCopula):
         (tensor(2.), tensor(0.3162))
     """
 
-    _chunk_elements = 1 << 19  # each chunk pays for the many small operations of its gamma draws
+    _chunk_elements = WHOLE_ELEMENTS  # each chunk pays for its gamma draws' short operations
 
     @property
     def arg_constraints(self) -> dict[str, constraints.Constraint]:

@@ -9,6 +9,7 @@ from torch.distributions import constraints
 
 from torchsamp._core.arguments.parameters import TensorLike, place
 from torchsamp._core.numerics.roots import half_log_det
+from torchsamp._core.random.chunks import WHOLE_ELEMENTS
 from torchsamp._core.random.noise import Generator, correlated_normal
 from torchsamp.copulas._correlation import as_correlation, checked_or_repaired, made_definite
 from torchsamp.copulas._elliptical import EllipticalCopula, correlation_from_tau
@@ -41,6 +42,7 @@ class GaussianCopula(EllipticalCopula):
 
     arg_constraints = {"correlation": constraints.positive_semidefinite}  # noqa: RUF012
     _batched: ClassVar = {"correlation": 2}
+    _chunk_elements = WHOLE_ELEMENTS  # a draw makes few passes, and chunks would add a copy
 
     def __init__(self, correlation: TensorLike, validate_args: bool | None = None) -> None:
         self._follow(validate_args, correlation=correlation)

@@ -24,6 +24,7 @@ from torchsamp._core.laws.following import argument
 from torchsamp._core.laws.law import Law
 from torchsamp._core.numerics.roots import Root, apply_matrix, matrix_root, solve_tril
 from torchsamp._core.quirks.eager import can_read
+from torchsamp._core.random.chunks import WHOLE_ELEMENTS
 
 Indices = Sequence[int] | Tensor | int
 
@@ -42,6 +43,7 @@ class Located(Law):
 
     support = constraints.real_vector
     has_rsample = True
+    _chunk_elements = WHOLE_ELEMENTS  # a draw makes few passes, and chunks would add a copy
     loc: Tensor = argument()
     _root: Root
 

@@ -23,10 +23,12 @@ def by_qr(
     """The QR factor of a Gaussian matrix for which R has a positive diagonal (Mezzadri, 2007)."""
     packed, scales = torch.geqrf(_to_factorize((*shape, n, k), like, generator))
     # LAPACK's R has a real diagonal, also for complex input.
-    signs = _signs(packed.diagonal(0, -2, -1).real)
+    diagonal = packed.diagonal(0, -2, -1)
+    signs = _signs(diagonal.real if like.dtype.is_complex else diagonal)
     if special:  # a scale of 0 stands for the identity, any other for a reflection
         signs[..., -1].mul_(signs.where(scales == 0, -signs).prod(-1))
-    return _assemble(packed, scales, signs).to(like.device)
+    frames = _assemble(packed, scales, signs)
+    return frames.to(like.device) if is_apple(like.device) else frames
 
 
 def by_plain_qr(

@@ -10,7 +10,7 @@ from torchsamp._core.arguments.parameters import Device, Placement, place
 from torchsamp._core.arguments.precision import no_autocast
 from torchsamp._core.quirks.devices import is_apple
 from torchsamp._core.quirks.eager import is_traced
-from torchsamp._core.random.chunks import draw_in_chunks
+from torchsamp._core.random.chunks import SMALL_ELEMENTS, draw_in_chunks
 from torchsamp._core.random.noise import Generator
 from torchsamp.matrices._frames import across_batch, by_panels, by_plain_qr, by_qr, by_reflections
 
@@ -154,6 +154,8 @@ def _draw(
     with no_autocast(device):
         if is_traced():
             return by_plain_qr(shape, n, k, special, like, generator).to(placement.dtype)
+        if shape.numel() * n * k <= SMALL_ELEMENTS:
+            return chunk(shape, generator).contiguous()
         return draw_in_chunks(chunk, shape, n * k, device, generator, _CHUNK_ELEMENTS).contiguous()
 
 

@@ -16,6 +16,7 @@ from torchsamp._core.laws.following import FollowsParameters, is_cached_property
 from torchsamp._core.quirks.eager import is_traced
 from torchsamp._core.random.chunks import (
     CHUNK_ELEMENTS,
+    SMALL_ELEMENTS,
     chunk_limit,
     draw_in_chunks,
     draw_in_slices,
@@ -211,7 +212,7 @@ class Law(FollowsParameters, Distribution):
                     if draw is not None
                     else self._cast_draws(self._draw(whole, generator))
                 )
-        is_small = (shape.numel() or 1) * size <= self._chunk_elements
+        is_small = (shape.numel() or 1) * size <= SMALL_ELEMENTS
         if is_small and draw is None and not is_autocasting(device):
             # The set-up below would take as long as a single draw.
             return self._cast_draws(self._draw(shape + self._batch_shape, generator))

@@ -21,12 +21,14 @@ from torchsamp._core.random.workers import run_jobs
 Draw = Callable[[torch.Size, torch.Generator | None], Tensor]
 DrawSlice = Callable[[int, int, torch.Generator | None], Tensor]  # from a start and a stop
 
+SMALL_ELEMENTS = 1 << 16  # up to here, a caller may skip `draw_in_chunks` and its set-up
 CHUNK_ELEMENTS = 1 << 18
 # Workers may hand over the GIL at every operation, and waking a thread can take 100 microseconds on
 # a virtual machine. So their chunks are as few as memory allows, at the cost of the cache.
 WORKER_ELEMENTS = 1 << 20
 # torch's own threads spin for a while after an operation, and would compete for a shorter draw.
 THREADS_FROM = 1_000_000
+WHOLE_ELEMENTS = THREADS_FROM - 1  # as a chunk's size: one call, until the workers take over
 _ACCELERATOR_FACTOR = 64  # an accelerator needs large launches and gains nothing from a CPU cache
 
 
@@ -51,7 +53,7 @@ def draw_in_chunks(
     """
     total, limit = math.prod(sample_shape), chunk_limit(device, chunk_elements)
     elements = total * elements_per_draw
-    if elements > CHUNK_ELEMENTS and can_split(device):
+    if elements > SMALL_ELEMENTS and can_split(device):
         keep_freed_pages()
     if total <= 1 or elements <= limit:
         return draw(torch.Size(sample_shape), generator)

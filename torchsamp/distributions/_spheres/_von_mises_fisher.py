@@ -17,6 +17,7 @@ from torchsamp._core.arguments.parameters import Device, TensorLike, as_paramete
 from torchsamp._core.arguments.precision import no_autocast
 from torchsamp._core.laws.following import argument
 from torchsamp._core.laws.law import Law
+from torchsamp._core.random.chunks import WHOLE_ELEMENTS
 from torchsamp._core.random.noise import Generator, uniform
 from torchsamp.distributions._spheres._geometry import (
     check_unit,
@@ -67,7 +68,7 @@ class VonMisesFisher(Law):
     support = unit_sphere
     _batched: ClassVar[dict[str, int]] = {"loc": 1, "concentration": 0}
     _read_at_each_call = ("concentration",)
-    _chunk_elements = 1 << 20  # each chunk pays for its own rejection rounds
+    _chunk_elements = WHOLE_ELEMENTS  # each chunk pays for its own rejection rounds
 
     loc: Tensor = argument()
     concentration: Tensor = argument()

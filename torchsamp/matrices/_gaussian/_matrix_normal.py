@@ -12,6 +12,7 @@ from torchsamp._core.arguments.precision import added, no_autocast
 from torchsamp._core.laws.following import argument
 from torchsamp._core.laws.law import Law
 from torchsamp._core.numerics.roots import half_log_det, matrix_root, solve_tril
+from torchsamp._core.random.chunks import WHOLE_ELEMENTS
 from torchsamp._core.random.noise import Generator, correlated_normal, normal
 
 _FEW_ENTRIES = 36
@@ -51,6 +52,7 @@ class MatrixNormal(Law):
     has_rsample = True
     _batched = {"loc": 2, "row_covariance": 2, "column_covariance": 2}  # noqa: RUF012
     _read_at_each_call = ("loc",)
+    _chunk_elements = WHOLE_ELEMENTS  # a draw makes few passes, and chunks would add a copy
 
     loc: Tensor = argument()
     row_covariance: Tensor = argument()
