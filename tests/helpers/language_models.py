@@ -21,6 +21,8 @@ ARCHITECTURES = {
     "mixtral": _DECODER | {"num_local_experts": 2, "output_router_logits": True},
     "bert": {"intermediate_size": 32, "hidden_dropout_prob": 0, "attention_probs_dropout_prob": 0},
 }
+# Its causal model leaves the shifting of labels to the caller.
+_BART = {"decoder_layers": 1, "decoder_attention_heads": 2, "decoder_ffn_dim": 32, "dropout": 0.0}
 
 
 def build(architecture="llama", tied=True, **options):
@@ -34,7 +36,7 @@ def build(architecture="llama", tied=True, **options):
         "pad_token_id": 0,
         "bos_token_id": None,
         "eos_token_id": None,
-        **ARCHITECTURES[architecture],
+        **(_BART if architecture == "bart" else ARCHITECTURES[architecture]),
         **options,
     }
     kind = AutoModelForMaskedLM if architecture == "bert" else AutoModelForCausalLM
@@ -62,3 +64,22 @@ def drawn_counts():
 
     with mock.patch.object(CandidateSampler, "_draw", note):
         yield counts
+
+
+def examples(count=32):
+    """The rows of one padded batch, which is the same at each call."""
+    with torch.random.fork_rng():
+        torch.manual_seed(1)
+        rows = padded_batch(count)
+    return [{name: values[row] for name, values in rows.items()} for row in range(count)]
+
+
+def training_settings(**options):
+    """Arguments for a few quiet steps of SGD, which keeps differences in rounding small."""
+    settings = {"per_device_train_batch_size": 8, "max_steps": 4, "learning_rate": 0.1}
+    settings |= {"optim": "sgd", "save_strategy": "no", "logging_steps": 1, "disable_tqdm": True}
+    return settings | {"use_cpu": True, "report_to": []} | options
+
+
+def logged(trainer, name="loss"):
+    return [entry[name] for entry in trainer.state.log_history if name in entry]
