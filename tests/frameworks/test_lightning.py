@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
-from tests.helpers.language_models import V, build, drawn_counts, examples
+from tests.helpers.language_models import V, build, drawn_counts, examples, warns_once_unsampled
 from torchsamp.integrations import patch_trainer, patch_transformers
 
 
@@ -50,5 +50,5 @@ def test_fitting_a_patched_module_ends_where_the_models_own_loss_does(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:Found .* in eval mode")
 def test_a_model_left_in_eval_warns(tmp_path):
-    with pytest.warns(UserWarning, match=r"Call model\.train\(\)"):
+    with warns_once_unsampled("Call model.train()"):
         fit(FineTuning(patch_transformers(build().eval(), 8)), tmp_path)

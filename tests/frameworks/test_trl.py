@@ -14,7 +14,14 @@ from transformers import AutoModelForCausalLM, PreTrainedTokenizerFast
 from trl import DPOConfig, DPOTrainer, GRPOConfig, GRPOTrainer, SFTConfig, SFTTrainer
 
 from tests.helpers.dispatch import Watch
-from tests.helpers.language_models import V, build, drawn_counts, logged, training_settings
+from tests.helpers.language_models import (
+    V,
+    build,
+    drawn_counts,
+    logged,
+    training_settings,
+    warns_once_unsampled,
+)
 from tests.helpers.ranks import run_ranks
 from torchsamp.integrations import patch_trainer, patch_transformers, unpatch_transformers
 
@@ -112,12 +119,12 @@ def test_caps_scales_experts_and_shifting_are_trls_own(architecture, tmp_path):
         assert logged(patched, name) == pytest.approx(logged(own, name), rel=1e-3)
 
 
+@pytest.mark.filterwarnings(SMOOTHING_IS_DEPRECATED)
 @pytest.mark.parametrize("lora", [None, {"target_modules": ["v_proj"]}], ids=["full", "lora"])
 @pytest.mark.parametrize("patch_first", [True, False])
 def test_a_patched_model_trains_on_the_sampled_loss_and_its_options(patch_first, lora, tmp_path):
     model, options = build(), {"label_smoothing": 0.2}
-    with pytest.warns(FutureWarning, match="label_smoothing_factor"):
-        own = sft(copy.deepcopy(model), tmp_path, lora=lora, label_smoothing_factor=0.2)
+    own = sft(copy.deepcopy(model), tmp_path, lora=lora, label_smoothing_factor=0.2)
     if patch_first:
         patch_transformers(model, V, **options)
     patched = sft(model, tmp_path, lora=lora)
@@ -141,13 +148,13 @@ def test_the_metrics_estimate_the_exact_ones_whatever_k(tmp_path):
     assert entropy == pytest.approx(exact["eval_entropy"], rel=0.1)
 
 
-def test_trls_defaults_hold_no_more_than_the_logits_of_32_tokens(tmp_path):
+def test_trls_defaults_hold_the_logits_of_only_a_few_tokens(tmp_path):
     data = Dataset.from_dict({"text": phrases(64, longest=30)})
     options = {"bf16": True, "per_device_train_batch_size": 16, "max_steps": 2}
     trainer = patch_trainer(sft(build(vocab_size=20_000), tmp_path, data, **options), "auto")
     with Watch() as watch:
         trainer.train()
-    assert watch.largest < 256 * 20_000 / 2
+    assert watch.largest <= 64 * 20_000  # a batch has over 200 tokens
 
 
 def test_a_batch_without_labels_has_no_loss_and_no_gradient(tmp_path):
@@ -213,9 +220,8 @@ def test_a_patched_model_that_goes_on_to_dpo_is_exact_and_says_so_once(tmp_path)
     patch_trainer(sft(model, tmp_path), 8)
     trainer = dpo(model, tmp_path)
     own.train()
-    with pytest.warns(UserWarning, match="exact log-probabilities, as DPO") as caught:
+    with warns_once_unsampled("exact log-probabilities, as DPO"):
         trainer.train()
-    assert len(caught) == 1
     assert logged(trainer) == logged(own)
 
 

@@ -1,5 +1,6 @@
 """Tiny Hugging Face models, built from configs alone."""
 
+import warnings
 from contextlib import contextmanager
 from unittest import mock
 
@@ -51,6 +52,15 @@ def padded_batch(rows=3):
         "attention_mask": mask,
         "labels": tokens.masked_fill(mask == 0, -100),
     }
+
+
+@contextmanager
+def warns_once_unsampled(cause):
+    """Unlike ``pytest.warns``, this leaves the filters of other warnings in force."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "A model patched by torchsamp")
+        yield
+    assert [cause in str(each.message) for each in caught] == [True]
 
 
 @contextmanager

@@ -246,6 +246,14 @@ def test_the_output_layer_may_have_accelerates_hooks_but_no_forward_of_its_own()
         patch_transformers(own, V)
 
 
+def test_a_recurrent_model_can_be_patched_after_a_training_step():
+    sizes = {"hidden_size": 16, "intermediate_size": 32, "num_attention_heads": 2}
+    config = AutoConfig.for_model("recurrent_gemma", vocab_size=V, num_hidden_layers=3, **sizes)
+    model, inputs = AutoModelForCausalLM.from_config(config), padded_batch()
+    own = model(**inputs, use_cache=True).loss  # leaves states that are part of a graph
+    assert_close(patch_transformers(model, V)(**inputs).loss, own)
+
+
 def test_the_probe_does_not_reconfigure_big_bird():
     sizes = {"hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 1}
     config = AutoConfig.for_model("big_bird", vocab_size=V, num_attention_heads=2, **sizes)
@@ -272,6 +280,19 @@ def test_a_compiled_model_samples_in_training_only():
     compiled = torch.compile(patch_transformers(copy.deepcopy(own), V), backend="eager")
     assert_trains_alike(compiled, own, **inputs)
     assert_close(compiled.eval()(**inputs).logits, own.eval()(**inputs).logits)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("num_samples", [8, "auto"])
+def test_a_compiled_model_stops_compiling(num_samples):
+    torch.compiler.reset()
+    graphs = []
+    model = patch_transformers(build("gemma2"), num_samples)
+    compiled = torch.compile(model, backend=lambda graph, _: graphs.append(graph) or graph)
+    for step in range(12):
+        with torch.compiler.set_stance("fail_on_recompile" if step > 1 else "default"):
+            compiled(**padded_batch(), num_items_in_batch=torch.tensor(step + 9)).loss.backward()
+    assert any("scaled_dot_product_attention" in graph.code for graph in graphs)
 
 
 @pytest.mark.parametrize("architecture", ["gemma2", "bert"])

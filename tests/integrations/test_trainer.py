@@ -11,26 +11,28 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 from transformers import Trainer, TrainingArguments
 
-from tests.helpers.language_models import V, build, drawn_counts, padded_batch
+from tests.helpers.language_models import (
+    V,
+    build,
+    drawn_counts,
+    examples,
+    logged,
+    padded_batch,
+    training_settings,
+)
 from tests.helpers.ranks import run_ranks
 from torchsamp.integrations import patch_transformers, unpatch_transformers
 
 
 def make_trainer(model, folder, **options):
-    with torch.random.fork_rng():
-        torch.manual_seed(1)
-        rows = padded_batch(32)
-    data = [{name: values[row] for name, values in rows.items()} for row in range(32)]
-    settings = {"per_device_train_batch_size": 8, "max_steps": 4, "learning_rate": 0.1}
-    settings |= {"optim": "sgd", "save_strategy": "no", "logging_steps": 1, "disable_tqdm": True}
-    arguments = TrainingArguments(folder, use_cpu=True, report_to=[], **settings | options)
-    return Trainer(model, arguments, train_dataset=data, eval_dataset=data)
+    arguments = TrainingArguments(folder, **training_settings(**options))
+    return Trainer(model, arguments, train_dataset=examples(), eval_dataset=examples())
 
 
 def train(model, folder, resume=None, **options):
     trainer = make_trainer(model, folder, **options)
     trainer.train(resume)
-    return [entry["loss"] for entry in trainer.state.log_history if "loss" in entry]
+    return logged(trainer)
 
 
 @pytest.mark.parametrize("architecture", ["gemma2", "bert"])
@@ -41,6 +43,16 @@ def test_accumulation_and_checkpointing_give_the_unaccumulated_run(architecture,
     losses = train(model, tmp_path, activation_checkpointing=True, **options)
     assert losses == pytest.approx(train(own, tmp_path), rel=1e-4)
     assert_close(model.state_dict(), own.state_dict())
+
+
+def test_a_model_that_does_not_shift_its_labels_keeps_its_loss(tmp_path):
+    own = build("bart")
+    model, accumulated = (patch_transformers(copy.deepcopy(own), V) for _ in range(2))
+    losses = train(own, tmp_path)
+    assert train(model, tmp_path) == pytest.approx(losses, rel=1e-4)
+    # The trainer's count omits one label a row, so unequal batches get nearly the right weights.
+    options = {"per_device_train_batch_size": 4, "gradient_accumulation_steps": 2}
+    assert train(accumulated, tmp_path, **options) == pytest.approx(losses, rel=0.01)
 
 
 def test_bf16_reaches_the_body_and_evaluate_is_exact(tmp_path):
@@ -96,11 +108,25 @@ def check_fsdp():
     for each in fully_shard(model), own:
         each(**inputs).loss.backward()
     assert_close(model.lm_head.weight.grad.full_tensor(), own.lm_head.weight.grad)
+    assert_close(patch_transformers(model, 1, exact=True)(**inputs).loss, own(**inputs).loss)
     with pytest.raises(ValueError, match="patch it first"):
-        patch_transformers(model, V)
+        patch_transformers(unpatch_transformers(model), V)
     fully_shard(early.lm_head)
     with pytest.raises(ValueError, match="reshard_after_forward=False"):
         fully_shard(early)(**inputs)
+
+
+def check_nothing_grows_under_fsdp():
+    model, inputs, sizes = build(tied=False), padded_batch(), []
+    model.lm_head = torch.nn.Linear(16, V)
+    fully_shard(patch_transformers(model, 8).lm_head, reshard_after_forward=False)
+    fully_shard(model)
+    model.lm_head.register_forward_hook(
+        lambda layer, *_: sizes.append([len(p._backward_hooks or ()) for p in layer.parameters()])
+    )
+    for _ in range(6):
+        model(**inputs).loss.backward()
+    assert sizes == sizes[:1] * 6
 
 
 def check_ranks_agree_on_k(rank):
@@ -129,6 +155,7 @@ def train_on_two_ranks(rank, folder):
         train(model, folder, ddp_backend="gloo", ddp_find_unused_parameters=False, **options)
     assert_close(exact.state_dict(), own.state_dict())
     check_fsdp()
+    check_nothing_grows_under_fsdp()
     check_ranks_agree_on_k(rank)
     return sampled.state_dict()
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
@@ -31,7 +30,7 @@ def redirected(model: Any, compute: Callable[[nn.Linear, Tensor], Any]) -> Itera
     ]
     before = [vars(layer).get(name) for layer, name in slots]
     for layer, name in slots:
-        vars(layer)[name] = partial(compute, layer)
+        vars(layer)[name] = _bound(compute, layer)
     try:
         yield
     finally:
@@ -39,6 +38,11 @@ def redirected(model: Any, compute: Callable[[nn.Linear, Tensor], Any]) -> Itera
             del vars(layer)[name]
             if forward is not None:
                 vars(layer)[name] = forward
+
+
+def _bound(compute: Callable[[nn.Linear, Tensor], Any], layer: nn.Linear) -> Callable[..., Any]:
+    # The compiler knows a function by its code. It would compile again for each new `partial`.
+    return lambda hidden: compute(layer, hidden)
 
 
 def _is_plain(layer: nn.Linear) -> bool:
@@ -50,7 +54,7 @@ def _linears(model: Any) -> list[nn.Linear]:
     """The layers with a row for each class. PEFT's wrappers hold several, and pick one to run."""
     head = model.get_output_embeddings()
     if head is None:
-        refuse(f"a {type(model).__name__} has no output embeddings, so it is no language model")
+        refuse(f"a {type(model).__name__} has no output embeddings, so its logits cannot be found")
     linears = [each for each in head.modules() if isinstance(each, nn.Linear)]
     if not linears or not all(map(_is_plain, linears)):
         kind = f"{type(head).__module__}.{type(head).__name__}"

@@ -111,9 +111,11 @@ def _few_tokens(model: Any) -> dict[str, Any]:
     names = inspect.signature(type(model).forward).parameters
     if "input_ids" in names or "encoder_outputs" not in names:
         return {"input_ids": tokens, "attention_mask": torch.ones_like(tokens), "labels": tokens}
+
     config = model.get_encoder().config
     width = config.output_hidden_size if getattr(config, "add_adapter", 0) else config.hidden_size
     encoded = BaseModelOutput(torch.zeros(1, len(_PEAKS), width, dtype=weight.dtype, device=device))
+    encoded.attention_mask = None  # Moonshine's encoder returns one
     return {"encoder_outputs": encoded, "decoder_input_ids": tokens, "labels": tokens}
 
 
