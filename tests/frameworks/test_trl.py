@@ -3,6 +3,7 @@
 import copy
 import os
 import warnings
+from unittest import mock
 
 import pytest
 import torch
@@ -10,7 +11,7 @@ from datasets import Dataset
 from peft import LoraConfig
 from tokenizers import Tokenizer, models, pre_tokenizers
 from torch.testing import assert_close
-from transformers import AutoModelForCausalLM, PreTrainedTokenizerFast
+from transformers import AutoModelForCausalLM, PreTrainedTokenizerFast, TrainerCallback
 from trl import DPOConfig, DPOTrainer, GRPOConfig, GRPOTrainer, SFTConfig, SFTTrainer
 
 from tests.helpers.dispatch import Watch
@@ -31,6 +32,13 @@ TEMPLATE = (
     "{% endfor %}{% if add_generation_prompt %}w1 {% endif %}"
 )
 SMOOTHING_IS_DEPRECATED = "ignore:`label_smoothing_factor` is deprecated"
+
+
+@pytest.fixture(autouse=True)
+def environment():
+    """Training arguments leave some of their settings in it."""
+    with mock.patch.dict(os.environ):
+        yield
 
 
 def tokenizer():
@@ -157,8 +165,10 @@ def test_trls_defaults_hold_the_logits_of_only_a_few_tokens(tmp_path):
     assert watch.largest <= 64 * 20_000  # a batch has over 200 tokens
 
 
-def test_a_batch_without_labels_has_no_loss_and_no_gradient(tmp_path):
-    trainer, tokens = patch_trainer(sft(build(), tmp_path), 8), torch.ones(2, 4, dtype=torch.long)
+@pytest.mark.parametrize("num_samples", [8, "auto"])
+def test_a_batch_without_labels_has_no_loss_and_no_gradient(num_samples, tmp_path):
+    trainer = patch_trainer(sft(build(), tmp_path), num_samples)
+    tokens = torch.ones(2, 4, dtype=torch.long)
     inputs = {"input_ids": tokens, "attention_mask": tokens, "labels": tokens * -100}
     loss = trainer.compute_loss(trainer.model.train(), inputs)
     loss.backward()
@@ -177,6 +187,24 @@ def test_a_resumed_run_equals_the_unbroken_one(tmp_path):
     assert_close(run(str(tmp_path / "checkpoint-3")), unbroken, rtol=0, atol=0)
     saved = AutoModelForCausalLM.from_pretrained(tmp_path / "checkpoint-6")
     assert_close(saved.state_dict(), unbroken, rtol=0, atol=0)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")  # the compiler's, on its graph breaks
+def test_a_compiled_trainer_stops_compiling(tmp_path):
+    class Counter(TrainerCallback):
+        def on_step_end(self, *args, **kwargs):
+            frames.append(torch._dynamo.utils.counters["frames"]["total"])
+
+    torch.compiler.reset()
+    frames, data = [], Dataset.from_dict({"text": phrases(64, longest=30)})
+    options = {"torch_compile": True, "torch_compile_backend": "eager", "max_steps": 16}
+    options |= {"packing": True, "packing_strategy": "wrapped", "max_length": 8}
+    trainer = sft(build(), tmp_path, data, activation_checkpointing=False, **options)
+    trainer.add_callback(Counter)
+    with drawn_counts() as counts:
+        patch_trainer(trainer, 8).train()
+    assert counts == [8] * 16
+    assert 0 < frames[1] == frames[-1]
 
 
 def test_unpatching_gives_trl_its_loss_back(tmp_path):

@@ -274,25 +274,19 @@ def test_an_encoder_decoder_with_three_tied_embeddings():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # the compiler's, on its graph breaks
-def test_a_compiled_model_samples_in_training_only():
+def test_a_compiled_model_samples_in_training_only_and_stops_compiling():
     torch.compiler.reset()
-    own, inputs = build("gemma2"), padded_batch()
-    compiled = torch.compile(patch_transformers(copy.deepcopy(own), V), backend="eager")
-    assert_trains_alike(compiled, own, **inputs)
-    assert_close(compiled.eval()(**inputs).logits, own.eval()(**inputs).logits)
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("num_samples", [8, "auto"])
-def test_a_compiled_model_stops_compiling(num_samples):
-    torch.compiler.reset()
-    graphs = []
-    model = patch_transformers(build("gemma2"), num_samples)
+    own, inputs, graphs = build("gemma2"), padded_batch(), []
+    model = patch_transformers(copy.deepcopy(own), V)
     compiled = torch.compile(model, backend=lambda graph, _: graphs.append(graph) or graph)
-    for step in range(12):
-        with torch.compiler.set_stance("fail_on_recompile" if step > 1 else "default"):
-            compiled(**padded_batch(), num_items_in_batch=torch.tensor(step + 9)).loss.backward()
-    assert any("scaled_dot_product_attention" in graph.code for graph in graphs)
+    for _ in range(2):
+        assert_trains_alike(compiled, own, **inputs)
+    assert any("rsqrt" in graph.code for graph in graphs)  # the norms of the body
+    with torch.compiler.set_stance("fail_on_recompile"):
+        for _ in range(12):
+            compiled(**padded_batch()).loss.backward()
+    with torch.no_grad():
+        assert_close(compiled.eval()(**inputs).logits, own.eval()(**inputs).logits)
 
 
 @pytest.mark.parametrize("architecture", ["gemma2", "bert"])

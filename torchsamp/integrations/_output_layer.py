@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torchsamp._core.quirks.eager import eager
 from torchsamp.integrations._deferred import refuse
 
 LOGITS_BYPASS_PATCH = (
@@ -50,6 +51,7 @@ def _is_plain(layer: nn.Linear) -> bool:
     return getattr(forward, "__func__", None) is nn.Linear.forward
 
 
+@eager
 def _linears(model: Any) -> list[nn.Linear]:
     """The layers with a row for each class. PEFT's wrappers hold several, and pick one to run."""
     head = model.get_output_embeddings()

@@ -127,6 +127,7 @@ class Patch:
         return loss
 
 
+@eager
 def _trainer_skips_first_label(model: Any) -> bool:
     """Whether ``Trainer`` leaves each row's first label out of ``num_items_in_batch``."""
     from transformers.loss.loss_utils import LOSS_MAPPING, ForCausalLMLoss
