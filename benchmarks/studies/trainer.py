@@ -3,6 +3,7 @@
 python -m benchmarks.studies.trainer [--trl]
 
 Each run is a fresh process, and its memory is that process's peak resident size, torch included.
+On a CPU, TRL's loss runs without its Triton kernels and is slow: allow --trl a quarter of an hour.
 """
 
 import argparse

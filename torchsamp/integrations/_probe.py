@@ -28,7 +28,7 @@ def is_sharded(model: nn.Module) -> bool:
 
 
 def check_model(model: Any) -> bool:
-    """Refuse a model unless `DeferredLogits` reproduces its logits. Returns if it shifts labels."""
+    """Whether the model shifts its labels. Refuses it unless `DeferredLogits` gives its logits."""
     if is_sharded(model):
         refuse("it is sharded already, so it cannot be checked; patch it first")
     with _refusing_errors(_CANNOT_RUN):
