@@ -266,3 +266,16 @@ def test_what_cannot_have_exact_rows_says_so():
         head(hidden, target)
     with pytest.raises(ValueError, match="exact_rows"):
         TowerSoftmaxLoss(nn.Embedding(V, D), D, V, K).exact_rows = 2
+
+
+def test_weights_and_exclusions_reach_the_classes_that_were_not_drawn():
+    head, hidden = make_head(N, label_smoothing=0.1), torch.randn(N, D, dtype=torch.float64)
+    target = torch.randint(10, (N, 3))
+    known = {"target_weights": torch.rand(N, 3), "exclude": torch.randint(V, (N, 9))}
+    drawn = Candidates(torch.arange(5, 14), torch.zeros(9), torch.zeros(N, 3))
+    ours = gradients(head(hidden, target, candidates=drawn, **known), head)
+    with pytest.raises(ValueError, match="got hard_negatives"):
+        head(hidden, target, hard_negatives=target)
+    head.exact = True
+    for got, exact in zip(ours, gradients(head(hidden, target, **known), head), strict=True):
+        assert_close(got[14:], exact[14:])

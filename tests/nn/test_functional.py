@@ -56,12 +56,14 @@ def by_the_formula(name, hidden, weight, bias, target, candidates):
             noise = noise - log_count
         if name == "nce":
             true, noise = true - math.log(len(weight)), noise - math.log(len(weight))
-        if name == "softmax":
-            noise = noise[~torch.isin(ids, labels)]
         if not kept.any():
             losses.append(0 * logits.sum())
         elif "softmax" in name:
-            losses.append(torch.cat([true, noise]).logsumexp(0) - true.mean())
+            seen = [noise[ids != each] if name == "softmax" else noise for each in labels[kept]]
+            totals = [
+                torch.cat(pair).logsumexp(0) for pair in zip(true[:, None], seen, strict=True)
+            ]
+            losses.append((torch.stack(totals) - true).mean())
         else:
             losses.append(-F.logsigmoid(true).mean() - F.logsigmoid(-noise).sum())
     return torch.stack(losses)

@@ -1,5 +1,7 @@
 """Sampled softmax over a table whose classes are divided among ranks."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import Any
 
@@ -21,11 +23,13 @@ from torchsamp.distributed._growth import Growth
 from torchsamp.distributed._slices import class_slice, rank_generator, sampler_for, share_samples
 from torchsamp.nn._losses._layer import OutputLayer
 from torchsamp.nn._samplers._base import CandidateSampler
-from torchsamp.nn._stages._batch import NO_TARGET, Batch, flatten_hidden, make_batch
+from torchsamp.nn._stages._batch import NO_CLASS, NO_TARGET, Batch, flatten_hidden, make_batch
 from torchsamp.nn._stages._candidates import Candidates, check_candidates
-from torchsamp.nn._stages._objectives import Parts, softmax_loss
+from torchsamp.nn._stages._correction import with_hard_counts
+from torchsamp.nn._stages._known import Known, with_known
+from torchsamp.nn._stages._objectives import Parts
 from torchsamp.nn._stages._reduce import REDUCTIONS, reduce
-from torchsamp.nn._stages._softmax_options import Smoothing, SoftmaxForm
+from torchsamp.nn._stages._softmax_options import SoftmaxForm
 from torchsamp.nn._stages._vectors import Table
 from torchsamp.nn._workarounds._checkpoint_replay import is_rewound
 from torchsamp.nn._workarounds._data_parallel import active_wrapper
@@ -50,7 +54,7 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         \ell = -z_t + \log\Bigl(e^{z_t} + \sum_r \sum_{j \in S_r} e^{z_j}\Bigr),
         \qquad z_i = s_i - \log c_i.
 
-    For a row with T targets each rank sends back T + 1 numbers, so traffic does not depend on V.
+    For a row with T targets each rank sends back 2 T numbers, so traffic does not depend on V.
     Calls and backward passes are collective: every rank must make them in the same order, even if
     it has no rows. Bad input on one rank raises on all.
 
@@ -101,7 +105,7 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
         remove_accidental_hits: bool = True,
-        process_group: "dist.ProcessGroup | None" = None,
+        process_group: dist.ProcessGroup | None = None,
         data_parallel_body: bool = False,
         normalize: bool = False,
         temperature: float | nn.Parameter = 1.0,
@@ -154,6 +158,9 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         hidden: Tensor,
         target: Tensor,
         *,
+        target_weights: Tensor | None = None,
+        exclude: Any = None,
+        hard_negatives: Any = None,
         candidates: Candidates | None = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
@@ -162,6 +169,9 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         Args:
             hidden: This rank's features, of shape ``(..., d)``.
             target: Their ids among all V classes, of shape ``(...)`` or ``(..., T)``.
+            target_weights: As in `torchsamp.nn.SampledHead.forward`, for this rank's rows.
+            exclude: The same, with ids among all V classes.
+            hard_negatives: The same. Each is scored by the rank that holds it.
             candidates: Negatives in place of a fresh draw. Each rank uses the ``(k,)`` ids that
                 lie in its slice, and ``target_log_count`` belongs to its own ``target``.
             generator: The source of randomness, in place of the global one. Ranks draw
@@ -171,7 +181,9 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         with agree_across_ranks(self.weight.device, group) as call:
             call.settings["call"] = "training" if self.training else "evaluation"
             table = self._table(sampled=self.training)
-            batch = self._check_batch(call, hidden, target)
+            batch = self._check_batch(
+                call, hidden, target, Known(target_weights, exclude, hard_negatives)
+            )
             call.settings["passing candidates"] = given is not None
             if given is not None:
                 given = check_candidates(
@@ -190,10 +202,11 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
             hides_hits = self.remove_accidental_hits
             parts = _parts.of_slice(joined, table, own, hides_hits, form, self.classes)
             parts = _parts.combine(parts, batch, call.by_rank["rows"], group)
-            if given is not None and (log_count := given.target_log_count) is not None:
+            if given is not None:
+                log_count = with_hard_counts(batch, given).target_log_count
                 parts = parts._replace(true=parts.true - log_count, true_log_count=log_count)
             global_batch = joined._replace(target=joined_ids.clamp(min=0), kept=joined_ids >= 0)
-            return self._result(batch, parts, form, global_batch)
+            return self._result(batch, parts, form, global_batch, any(call.by_rank["weighted"]))
 
     @eager
     @torch.no_grad()
@@ -322,14 +335,17 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
             "the options": self._describe_options(),
         }
 
-    def _check_batch(self, call: Agreement, hidden: Tensor, target: Tensor) -> Batch:
+    def _check_batch(self, call: Agreement, hidden: Tensor, target: Tensor, known: Known) -> Batch:
         # wait=True raises an exception on a bad id. A device-side assert would stop only this rank.
-        batch = make_batch(
-            hidden, target, self.weight, self.num_classes, self.ignore_index, wait=True
-        )
+        ids = self.num_classes, self.ignore_index
+        batch = make_batch(hidden, target, self.weight, *ids, wait=True)
+        batch = with_known(batch, known, target.shape, *ids, wait=True)
         self._report_rows(call, batch.hidden)
         self._mark_slices()
         call.own |= {"num_true": batch.target.shape[1], "needs_grad": batch.hidden.requires_grad}
+        call.own["weighted"] = batch.weights is not None
+        for name, lists in ("excluded", batch.excluded), ("hard", batch.hard):
+            call.own[name] = 0 if lists is None else lists.shape[1]
         call.settings |= {
             "reduction": check_choice("reduction", self.reduction, REDUCTIONS),
             "remove_accidental_hits": self.remove_accidental_hits,
@@ -353,14 +369,17 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         no_counts = joined.hidden.new_zeros(joined.target.shape)
         return Candidates(ids[held], given.log_count[held], no_counts)
 
-    def _result(self, batch: Batch, parts: Parts, form: SoftmaxForm, global_batch: Batch) -> Tensor:
+    def _result(
+        self, batch: Batch, parts: Parts, form: SoftmaxForm, global_batch: Batch, is_weighted: bool
+    ) -> Tensor:
         """The losses of this rank's ``batch``, or the sum or mean over ``global_batch``."""
         if self.training:
-            smoothing = Smoothing(self.num_classes, self.remove_accidental_hits)
-            averaged = global_batch if self.reduction == "mean" else None
+            smoothing = form.smoothing(batch, self.num_classes, self.remove_accidental_hits)
+            # With target weights on any rank, the mean is over rows whatever the class weights.
+            averaged = global_batch if self.reduction == "mean" and not is_weighted else None
             losses, divisor = form.losses(batch, parts, smoothing, averaged)
         else:
-            losses, divisor = softmax_loss(batch, parts.true, parts.total, exact=True), None
+            losses, divisor = batch.sum_over_targets(parts.total - parts.true), None
         if self.reduction == "none":
             return reduce(batch, losses, "none")
         divisor = global_batch.num_counted() if divisor is None else divisor
@@ -385,11 +404,25 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
         rows, sizes = call.joining_backward(batch.hidden), call.by_rank["rows"]
         if self.data_parallel_body:
             rows = _Substitute.apply(rows, rows.detach(), self._world_size)
-        padding = (0, max(call.by_rank["num_true"]) - batch.target.shape[1])
-        ids = F.pad(batch.where_kept(batch.target, -1), padding, value=-1)
-        ids = all_gather_rows(ids, sizes, self.process_group)
+
+        def gathered(own: Tensor | None, width: int) -> Tensor:
+            own = batch.target[:, :0] if own is None else own
+            own = F.pad(own, (0, width - own.shape[1]), value=NO_CLASS)
+            return all_gather_rows(own, sizes, self.process_group)
+
+        def held_of(own: Tensor | None, name: str) -> Tensor | None:
+            if (width := max(call.by_rank[name])) == 0:
+                return None
+            local, held = self._localize(gathered(own, width))
+            return local.where(held, NO_CLASS)
+
+        ids = gathered(batch.target_ids(), max(call.by_rank["num_true"]))
+        lists = {
+            "excluded": held_of(batch.excluded, "excluded"),
+            "hard": held_of(batch.hard, "hard"),
+        }
         rows = all_gather_rows(rows, sizes, self.process_group)
-        return Batch(rows, *self._localize(ids), rows.shape[:1], batch.dtype), ids
+        return Batch(rows, *self._localize(ids), rows.shape[:1], batch.dtype, **lists), ids
 
     def _draw(
         self, joined: Batch, ids: Tensor, drawable: list[int], source: torch.Generator | None
@@ -436,7 +469,7 @@ def _shard_state(loss: ShardedSampledSoftmaxLoss, state: Any, prefix: str, _: An
         state[prefix + name] = loss._layout().as_global(state[prefix + name])
 
 
-def _shares_other_ranks(*groups: "dist.ProcessGroup | None") -> bool:
+def _shares_other_ranks(*groups: dist.ProcessGroup | None) -> bool:
     first, second = (set(dist.get_process_group_ranks(each or dist.group.WORLD)) for each in groups)
     return len(first & second) > 1
 

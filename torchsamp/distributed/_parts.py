@@ -31,6 +31,8 @@ def of_slice(
 
     The sums are over ``candidates``, or over the whole slice if there are none.
     """
+    # In training each target has its own sums, so that is what every slice sends.
+    shape = joined.target.shape if candidates is not None else (len(joined.target), 1)
     if not classes:
         # These zeros depend on every input, so that backward runs the same collectives here too.
         nothing = table.restricted(joined.target.new_empty(0), joined.hidden.dtype)
@@ -43,13 +45,17 @@ def of_slice(
         ids, log_count, target_log_count = candidates
         if len(ids) == 0:  # scoring needs a column, so give it one of no weight
             ids, log_count = ids.new_zeros(1), log_count.new_full((1,), IGNORED_LOG_COUNT)
-        weights = form.smoothing_weights(ids + classes.start, log_count, joined.hidden)
+        if form.class_weight is not None:
+            form = form._replace(class_weight=form.class_weight[classes.start : classes.stop])
         candidates = Candidates(ids, log_count, target_log_count)
-        parts = _sampled.softmax_parts(joined, table, candidates, hide_hits, weights)
+        parts = _sampled.softmax_parts(joined, table, candidates, hide_hits, form)
     log_count_sent = None
     if parts.true_log_count is not None and form.needs_log_counts():
         log_count_sent = joined.where_kept(parts.true_log_count, 0)
-    return parts._replace(true=joined.where_kept(parts.true, 0), true_log_count=log_count_sent)
+    sums = parts.total, parts.weighted_logits, parts.total_weight
+    total, *for_smoothing = (each if each is None else each.expand(shape) for each in sums)
+    assert total is not None
+    return Parts(joined.where_kept(parts.true, 0), total, log_count_sent, *for_smoothing)
 
 
 def combine(
@@ -59,13 +65,13 @@ def combine(
     sent = {name: value for name, value in parts._asdict().items() if value is not None}
     received = exchange_rows(torch.cat(list(sent.values()), 1), sizes, group)
     pieces = received.split([value.shape[1] for value in sent.values()], 2)
-    combined = {
-        # Another rank's rows may have more targets.
-        name: log_sum_exp(piece[..., 0].T)
-        if name == "total"
-        else piece.sum(0)[:, : batch.target.shape[1]]
-        for name, piece in zip(sent, pieces, strict=True)
-    }
+    combined = {}
+    for name, piece in zip(sent, pieces, strict=True):
+        piece = piece[..., : batch.target.shape[1]]  # another rank's rows may have more targets
+        is_total = name == "total"
+        combined[name] = (
+            log_sum_exp(piece.flatten(1).T).view(piece.shape[1:]) if is_total else piece.sum(0)
+        )
     return Parts(**combined)
 
 

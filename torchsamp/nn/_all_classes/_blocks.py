@@ -12,9 +12,10 @@ from torchsamp._core.quirks.eager import eager_unless_exporting, is_compiling_fo
 from torchsamp._core.quirks.gradients import recomputed_gradients
 from torchsamp.nn._fast._fused import Request, score
 from torchsamp.nn._stages._batch import Batch
+from torchsamp.nn._stages._correction import hits_in_block
 from torchsamp.nn._stages._forms import uses_only
 from torchsamp.nn._stages._logits import Classes, LogitForm, Logits
-from torchsamp.nn._stages._objectives import Objective, Parts, drop_negligible, softmax_loss
+from torchsamp.nn._stages._objectives import Objective, Parts, drop_negligible
 from torchsamp.nn._stages._products import rounded
 from torchsamp.nn._stages._vectors import Table
 
@@ -29,18 +30,19 @@ def softmax(batch: Batch, table: Table, prior: Tensor | None = None) -> Tensor:
     with no_autocast(batch.hidden.device):
         is_opaque = is_compiling_for_speed() and not torch.is_grad_enabled()
         is_opaque = is_opaque and uses_only(table.form, "normalize", "temperature", "softcap")
+        is_opaque = is_opaque and batch.excluded is None
         parts = (_parts_as_one_operation if is_opaque else softmax_parts)(batch, table, prior)
-        return softmax_loss(batch, parts.true, parts.total, exact=True)
+        return batch.sum_over_targets(parts.total - parts.true)
 
 
 @eager_unless_exporting  # the compiler would unroll the blocks
 def softmax_parts(batch: Batch, table: Table, prior: Tensor | None = None) -> Parts:
-    """The logits of the targets, and the log-sum-exp of all classes."""
+    """The logits of the targets, and the log-sum-exp of all classes that are not excluded."""
     queries, table = _prepare(batch.hidden, table)
     if is_traced() and not torch.compiler.is_compiling():  # cast once; `_Scan` says why
         table = Table(*table.block(slice(None), queries.dtype), form=table.form)
     target, num_true = batch.target.flatten().clone(), batch.target.shape[1]
-    inputs = queries, table.weight, table.bias, target, prior, table.form
+    inputs = queries, table.weight, table.bias, target, prior, batch.excluded, table.form
     total, vectors, bias = _scan(*inputs) if is_traced() else _Scan.apply(*inputs)
     true = _logits(queries, Classes(vectors, bias), table.form, prior, target, num_true)
     return Parts(true.own(num_true), total)
@@ -138,8 +140,22 @@ def _logits(
     return logits if prior is None else logits.minus(-prior[ids].to(queries.dtype))
 
 
-def _block_total(queries: Tensor, classes: Classes, *logit_args: Any) -> Tensor:
-    return score(_logits(queries, classes, *logit_args), 0, Request(Objective.SOFTMAX)).total
+def _block_total(
+    queries: Tensor,
+    classes: Classes,
+    form: LogitForm,
+    prior: Tensor | None,
+    block: slice,
+    excluded: Tensor | None,
+) -> Tensor:
+    request = Request(
+        Objective.SOFTMAX, None if excluded is None else hits_in_block(excluded, block)
+    )
+    return score(_logits(queries, classes, form, prior, block), 0, request).total
+
+
+def _some(excluded: Tensor | None, rows: slice) -> Tensor | None:
+    return None if excluded is None else excluded[rows]
 
 
 def _scan(
@@ -148,6 +164,7 @@ def _scan(
     bias: Tensor | None,
     target: Tensor,
     prior: Tensor | None,
+    excluded: Tensor | None,
     form: LogitForm,
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """The log-sum-exp over all classes, and the vectors and biases of the flat ``target``."""
@@ -156,7 +173,10 @@ def _scan(
     row_blocks, class_blocks = _blocks(queries, table)
     for block in class_blocks:
         classes = table.block_to_multiply(block, queries)
-        parts = [_block_total(queries[rows], classes, form, prior, block) for rows in row_blocks]
+        parts = [
+            _block_total(queries[rows], classes, form, prior, block, _some(excluded, rows))
+            for rows in row_blocks
+        ]
         total = total.logaddexp(torch.cat(parts) if len(parts) > 1 else parts[0])
     return total, *table.gather(target, queries.dtype)
 
@@ -177,7 +197,7 @@ class _Scan(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad_total: Tensor, *grad_targets: Any) -> tuple[Tensor | None, ...]:
-        queries, weight, bias, target, prior, total = ctx.saved_tensors
+        queries, weight, bias, target, prior, excluded, total = ctx.saved_tensors
         table, needs = Table(weight, bias), ctx.needs_input_grad[:3]
         grads = [
             torch.zeros_like(tensor, dtype=queries.dtype) if needed else None
@@ -188,7 +208,8 @@ class _Scan(torch.autograd.Function):
             for block in class_blocks:
                 classes = table.block(block, queries.dtype)
                 for rows in row_blocks:
-                    inputs = queries[rows], *classes, total[rows], ctx.form, prior, block
+                    constants = ctx.form, prior, block, _some(excluded, rows)
+                    inputs = queries[rows], *classes, total[rows], *constants
                     parts = recomputed_gradients(_block_share, inputs, needs, grad_total[rows])
                     for grad, part, where in zip(grads, parts, (rows, block, block), strict=True):
                         if grad is not None:
@@ -196,14 +217,14 @@ class _Scan(torch.autograd.Function):
         for grad, part in zip(grads[1:], grad_targets, strict=True):
             if grad is not None:
                 grad.index_add_(0, target, part)
-        return *grads, None, None, None
+        return *grads, None, None, None, None
 
 
 def _block_share(
-    queries: Tensor, vectors: Tensor, bias: Tensor | None, total: Tensor, *logit_args: Any
+    queries: Tensor, vectors: Tensor, bias: Tensor | None, total: Tensor, *constants: Any
 ) -> Tensor:
     """A block's probability. With ``total`` fixed, the blocks' gradients sum to the total's."""
-    return drop_negligible(_block_total(queries, Classes(vectors, bias), *logit_args) - total).exp()
+    return drop_negligible(_block_total(queries, Classes(vectors, bias), *constants) - total).exp()
 
 
 def _total_of_all_classes(
@@ -211,7 +232,8 @@ def _total_of_all_classes(
 ) -> Tensor:
     form = LogitForm(options[0], softcap=options[1], operands=options[2])
     with no_autocast(queries.device):
-        return _scan(queries, weight, bias, queries.new_empty(0, dtype=torch.int64), prior, form)[0]
+        no_targets = queries.new_empty(0, dtype=torch.int64)
+        return _scan(queries, weight, bias, no_targets, prior, None, form)[0]
 
 
 _OPERATION = "torchsamp::total_of_all_classes"

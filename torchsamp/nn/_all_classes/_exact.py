@@ -29,10 +29,11 @@ from torchsamp.nn._fast._fused import (
 from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._correction import hits_in_block
 from torchsamp.nn._stages._logits import Classes, LogitForm, SharedFactors
-from torchsamp.nn._stages._objectives import Objective, Parts, log_sum_exp
+from torchsamp.nn._stages._objectives import Objective, Parts
 from torchsamp.nn._stages._products import add_product_, narrowed, product
 from torchsamp.nn._stages._reduce import reduce
-from torchsamp.nn._stages._softmax_options import Smoothing, SoftmaxForm
+from torchsamp.nn._stages._rivals import joined, with_other_targets
+from torchsamp.nn._stages._softmax_options import SoftmaxForm
 from torchsamp.nn._stages._vectors import Table
 
 _HELD_SCORES = 1 << 25  # or as many as the table has numbers, if that is more
@@ -44,13 +45,12 @@ _CPU_BLOCK_SCORES = 1 << 20  # so that the passes over a block find it in the ca
 def softmax(batch: Batch, table: Table, reduction: str, form: SoftmaxForm) -> Tensor:
     """The softmax loss over all classes."""
     with no_autocast(batch.hidden.device):
-        hidden, num_true = batch.hidden, batch.target.shape[1]
+        hidden = batch.hidden
         everything, own = table.all_and_gathered(batch.target.flatten(), hidden.dtype)
-        true = table.form.logits(hidden, own, num_true).own(num_true)
         global_batch = batch if reduction == "mean" else None
         logits = table.form.logits(hidden, everything)
-        inputs = true, logits.queries, logits.vectors, logits.offset
-        task = _Task(_mark_repeats(batch), global_batch, form, table.form)
+        inputs = _of_targets(batch, table.form, own), logits.queries, logits.vectors, logits.offset
+        task = _Task(batch, global_batch, form, table.form)
         if not can_fuse(table.form):
             losses = task.by_formula(*inputs)
         else:
@@ -70,10 +70,10 @@ def gradients_as_negatives(
 
     ``weights`` is the (N, 1) gradient of the rows' losses.
     """
-    hidden, num_true = batch.hidden, batch.target.shape[1]
+    hidden = batch.hidden
     own = table.gather(batch.target.flatten(), hidden.dtype)
-    true = table.form.logits(hidden, own, num_true).own(num_true)
-    task = _Task(_mark_repeats(batch), global_batch, form, table.form)
+    true = _of_targets(batch, table.form, own)
+    task = _Task(batch, global_batch, form, table.form)
 
     def losses(*parameters: Any) -> Tensor:
         logits = table.form.logits(hidden, Classes(*parameters))
@@ -84,12 +84,18 @@ def gradients_as_negatives(
     return recomputed_gradients(losses, classes, needs, weights)
 
 
-def _mark_repeats(batch: Batch) -> Batch:
-    if batch.target.shape[1] == 1:
-        return batch
-    ids, order = batch.where_kept(batch.target, -1).sort(dim=1)
-    again = ids.diff(dim=1, prepend=ids[:, :1] - 1) == 0
-    return batch._replace(repeated=again.scatter(1, order, again))
+def _of_targets(batch: Batch, form: LogitForm, classes: Classes) -> Tensor:
+    """What the losses read of the targets, side by side, so that one gradient comes back for it.
+
+    That is their (N, T) logits; if T > 1, those without a margin; and any weights.
+    """
+    num_true = batch.target.shape[1]
+    logits = form.logits(batch.hidden, classes, num_true)
+    linear = logits.linear_own()
+    columns = [logits.finish_own(linear, num_true)]
+    columns += [logits.finish_own(linear, 0)] if num_true > 1 else []
+    columns += [] if batch.weights is None else [batch.weights]
+    return torch.cat(columns, 1) if len(columns) > 1 else columns[0]
 
 
 class _Task(NamedTuple):
@@ -105,18 +111,26 @@ class _Task(NamedTuple):
         if self.form.label_smoothing:
             ids = torch.arange(classes.start, classes.stop, device=batch.target.device)
             weights = self.form.smoothing_weights(ids, torch.zeros_like(ids), batch.hidden)
-        hits = hits_in_block(batch.where_distinct(batch.target, -1), classes)
+        hidden_ids = batch._replace(hard=None).ids_to_hide()  # every class is scored anyway
+        assert hidden_ids is not None
+        hits = hits_in_block(hidden_ids, classes)
         return Request(Objective.SOFTMAX, hits, weights)
 
-    def losses(
-        self, rows: slice, true: Tensor, blocks: Sequence[Parts], num_classes: int
-    ) -> Tensor:
-        """The losses of ``rows``, from the parts of each block of classes."""
-        _, totals, _, *for_smoothing = zip(*blocks, strict=True)
-        sums = [None if each[0] is None else torch.stack(each).sum(0) for each in for_smoothing]
-        parts = Parts(true, log_sum_exp(torch.cat(totals, 1)), torch.zeros_like(true), *sums)
-        smoothing = Smoothing(num_classes, has_all_targets=True)
-        return self.form.losses(self.batch.rows(rows), parts, smoothing, self.global_batch)[0]
+    def losses(self, rows: slice, own: Tensor, blocks: Sequence[Parts], num_classes: int) -> Tensor:
+        """The losses of ``rows``, from `_of_targets` and the parts of each block of classes."""
+        batch = self.batch.rows(rows)
+        true, *others = own.split(batch.target.shape[1], 1)
+        if batch.weights is not None:
+            batch = batch._replace(weights=others.pop())
+        zeros = torch.zeros_like(true)
+        parts = joined(true, blocks).with_log_count(zeros)
+        if others:
+            logits = others.pop()
+            weights = self.form.smoothing_weights(batch.target, zeros, true)
+            weighted = None if weights is None else weights * logits
+            parts = with_other_targets(batch, parts, Parts(true, logits, None, weighted, weights))
+        smoothing = self.form.smoothing(batch, num_classes, has_all_targets=True)
+        return self.form.losses(batch, parts, smoothing, self.global_batch)[0]
 
     def by_formula(self, true: Tensor, queries: Tensor, vectors: Tensor, offset: Tensor) -> Tensor:
         """For ``torch.func`` and second derivatives. It holds all (N, V) logits."""
@@ -139,7 +153,8 @@ class _Losses(torch.autograd.Function):
         batch, needs = ctx.task.batch, ctx.needs_input_grad[:4]
         weights = None
         if is_summed and any(needs):
-            weights = batch.where_kept(torch.ones_like(inputs[0]), 0).amax(1, keepdim=True)
+            ones = torch.ones_like(batch.target, dtype=inputs[0].dtype)
+            weights = batch.where_kept(ones, 0).amax(1, keepdim=True)
         losses, ctx.grads = _scan(inputs, ctx.task, weights, needs)
         ctx.save_for_backward(*inputs)
         return losses

@@ -22,7 +22,7 @@ from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._candidates import Candidates
 from torchsamp.nn._stages._logits import Classes, LogitForm
 from torchsamp.nn._stages._reduce import reduce
-from torchsamp.nn._stages._softmax_options import Smoothing, SoftmaxForm
+from torchsamp.nn._stages._softmax_options import SoftmaxForm
 from torchsamp.nn._stages._vectors import Table
 
 
@@ -68,6 +68,8 @@ def softmax(
     """The sampled softmax loss. Only the gradients of the table differ from the usual ones."""
     if candidates.ids.dim() > 1:
         raise ValueError("exact_rows needs negatives that all rows share, and got some for each")
+    if batch.hard is not None:
+        raise ValueError("exact_rows needs negatives that all rows share, and got hard_negatives")
     if private.is_transforming():
         raise NotImplementedError("torch.func cannot transform a loss with exact_rows; set it to 0")
     with no_autocast(batch.hidden.device):
@@ -78,10 +80,9 @@ def softmax(
         listed = _sampled.listed_ids(batch, candidates.ids)
         hidden = batch.hidden.detach()[chosen.rows]
         vectors, bias, zeros = _Gather.apply(table.weight, table.bias, listed, hidden, task)
-        weights = form.smoothing_weights(candidates.ids, candidates.log_count, batch.hidden)
         classes = Classes(vectors, bias)
-        parts = _sampled.softmax_parts(batch, table, candidates, hide_hits, weights, classes)
-        smoothing = Smoothing(len(table.weight), hide_hits)
+        parts = _sampled.softmax_parts(batch, table, candidates, hide_hits, form, classes)
+        smoothing = form.smoothing(batch, len(table.weight), hide_hits)
         losses, divisor = form.losses(batch, parts, smoothing, averaged)
         return reduce(batch, losses + zeros, reduction, divisor)
 

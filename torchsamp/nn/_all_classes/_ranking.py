@@ -9,9 +9,9 @@ from torchsamp._core.arguments.precision import no_autocast
 from torchsamp._core.quirks.eager import eager_unless_exporting
 from torchsamp.nn._all_classes._blocks import logit_blocks, of_targets
 from torchsamp.nn._fast._fused import log_sum_exp2_
-from torchsamp.nn._stages._batch import Batch
+from torchsamp.nn._stages._batch import NO_CLASS, Batch
 from torchsamp.nn._stages._correction import hits_in_block
-from torchsamp.nn._stages._filter import NO_CLASS, Filter
+from torchsamp.nn._stages._filter import Filter
 from torchsamp.nn._stages._logits import Logits
 from torchsamp.nn._stages._vectors import Table
 

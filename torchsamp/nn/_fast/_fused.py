@@ -58,15 +58,21 @@ def can_fuse(form: LogitForm) -> bool:
 
 
 def score(logits: Logits, num_true: int, request: Request) -> Parts:
-    """The logits of the targets, and the sums over the negatives."""
-    constants = logits.shift, request.weights
-    if logits.num_own > num_true:  # each row has its own negatives
-        own = logits.own(num_true)
-        return request.parts(own[:, :num_true], sums_by_formula(own[:, num_true:], request))
-    learned = any(each is not None and each.requires_grad for each in constants)
-    multiply = _Fused.apply if can_fuse(logits.form) and not learned else _by_formula
-    linear, *sums = multiply(logits.queries, logits.vectors, logits.offset, logits, request)
+    """The logits of the targets, and the sums over the shared negatives."""
+    linear, sums = multiply(logits, num_true, request)
     return request.parts(logits.finish_own(linear, num_true), sums)
+
+
+def multiply(logits: Logits, num_listed: int, request: Request) -> tuple[Tensor, list[Tensor]]:
+    """`Logits.linear_own`, and the sums over the classes after each row's first ``num_listed``."""
+    if logits.num_own > num_listed:  # each row has its own negatives
+        linear = logits.linear_own()
+        return linear, sums_by_formula(logits.finish_own(linear, 0)[:, num_listed:], request)
+    constants = logits.shift, request.weights
+    learned = any(each is not None and each.requires_grad for each in constants)
+    route = _Fused.apply if can_fuse(logits.form) and not learned else _by_formula
+    linear, *sums = route(logits.queries, logits.vectors, logits.offset, logits, request)
+    return linear, sums
 
 
 def sums_by_formula(negatives: Tensor, request: Request) -> list[Tensor]:
@@ -128,8 +134,10 @@ class _Fused(torch.autograd.Function):
             if needs[0]:
                 grad_queries = product(operand, shared_vectors, operands)
                 grad_queries = grad_queries if scale is None else grad_queries.mul_(scale)
-                for column in range(ctx.num_own):
-                    grad_queries.addcmul_(own_vectors[:, column], own_scale[:, column])
+                if ctx.num_own == 1:
+                    grad_queries.addcmul_(own_vectors[:, 0], grad_own)
+                elif ctx.num_own:
+                    grad_queries.unsqueeze(1).baddbmm_(grad_own.unsqueeze(1), own_vectors)
             if needs[1]:
                 grad_vectors = vectors.new_empty(vectors.shape)
                 own_part, shared_part = split_listed(grad_vectors, grad_own.shape)

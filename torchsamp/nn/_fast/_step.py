@@ -36,7 +36,8 @@ def applies(
         table.form.route in (None, "one_node")
         and not (is_traced() or log_count.requires_grad or true_log_count.requires_grad)
         and reduction in ("mean", "sum")
-        and batch.target.shape[1] == ids.dim() == 1
+        and batch.is_plain()
+        and ids.dim() == 1
         and uses_only(table.form)
         and uses_only(form)
     )

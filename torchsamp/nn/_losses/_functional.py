@@ -1,6 +1,7 @@
 """The sampled losses over explicit weights and candidates."""
 
 import math
+from typing import Any
 
 from torch import Tensor
 
@@ -8,6 +9,7 @@ from torchsamp._core.arguments.checks import check_tensor
 from torchsamp.nn._stages import _sampled
 from torchsamp.nn._stages._batch import NO_TARGET, Batch, make_batch
 from torchsamp.nn._stages._candidates import Candidates, check_candidates
+from torchsamp.nn._stages._known import Known, with_known
 from torchsamp.nn._stages._logits import LogitForm
 from torchsamp.nn._stages._products import operand_dtype
 from torchsamp.nn._stages._softmax_options import SoftmaxForm
@@ -21,6 +23,9 @@ def sampled_softmax_loss(
     target: Tensor,
     candidates: Candidates,
     *,
+    target_weights: Tensor | None = None,
+    exclude: Any = None,
+    hard_negatives: Any = None,
     remove_accidental_hits: bool = True,
     sparse: bool = False,
     ignore_index: int = NO_TARGET,
@@ -39,6 +44,9 @@ def sampled_softmax_loss(
         bias: Class biases of shape ``(V,)``, or ``None``.
         target: Class ids of shape ``(...)``, or ``(..., T)`` for T true classes an example.
         candidates: What ``sampler.sample(k, target)`` returned.
+        target_weights: As in `SampledHead.forward`.
+        exclude: As in `SampledHead.forward`.
+        hard_negatives: As in `SampledHead.forward`.
         remove_accidental_hits: Whether to hide a sampled class from the rows whose target it is.
         sparse: Whether ``weight`` and ``bias`` get sparse gradients. This breaks a compiled graph.
         ignore_index: The target value that adds nothing to the loss or its gradients.
@@ -53,6 +61,8 @@ def sampled_softmax_loss(
     """
     batch, table = _batch_and_table(hidden, weight, bias, target, sparse, ignore_index)
     candidates = check_candidates(candidates, batch, target.shape, weight.shape[0])
+    known = Known(target_weights, exclude, hard_negatives)
+    batch = with_known(batch, known, target.shape, weight.shape[0], ignore_index)
     options = remove_accidental_hits, SoftmaxForm(), weight.shape[0]
     return _sampled.softmax(batch, table, candidates, reduction, *options)
 

@@ -23,6 +23,7 @@ from torchsamp.nn._stages._batch import Batch, flatten_hidden, make_batch
 from torchsamp.nn._stages._candidates import Candidates, check_candidates
 from torchsamp.nn._stages._filter import make_filter
 from torchsamp.nn._stages._forms import uses_only
+from torchsamp.nn._stages._known import NOTHING, Known, with_known
 from torchsamp.nn._stages._reduce import reduce
 from torchsamp.nn._stages._vectors import Table
 from torchsamp.nn._workarounds._checkpoint_replay import is_rewound
@@ -39,6 +40,7 @@ class SampledHead(OutputLayer):
     """
 
     per_example = False
+    _is_softmax = False
     _subtracts_log_counts = True
     _fsdp_mesh: Any = None
     _shares_a_linear = False
@@ -105,6 +107,9 @@ class SampledHead(OutputLayer):
         hidden: Tensor,
         target: Tensor,
         *,
+        target_weights: Tensor | None = None,
+        exclude: Any = None,
+        hard_negatives: Any = None,
         candidates: Candidates | None = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
@@ -114,15 +119,25 @@ class SampledHead(OutputLayer):
             hidden: Features of shape ``(..., d)``.
             target: Class ids of shape ``(...)``, or ``(..., T)`` for T true classes an example.
                 Pad with ``ignore_index`` where an example has fewer.
+            target_weights: Non-negative weights, shaped like ``target``. A row's loss is then the
+                weighted sum over its targets, in place of their mean. For the softmax losses.
+            exclude: Ids that are not to be a row's negatives, in the forms that `topk` takes. A
+                row's targets are never removed.
+            hard_negatives: Ids that are always among a row's negatives: ``(..., m)``, padded with
+                ``ignore_index`` or -1, or a list of lists. If mining finds the target, leave it
+                in; skipping it biases the fit.
             candidates: Negatives to use in place of a fresh draw.
             generator: The source of randomness, in place of the global one.
         """
+        known = self._known(target_weights, exclude, hard_negatives)
         table = self._table(sampled=self.training)
         if table.sparse:
             exchange_if_needed(table.weight.device)
         if self.training:
-            return self._train_on(table, hidden, target, self.reduction, candidates, generator)
-        batch = self._batch(hidden, target, table)
+            return self._train_on(
+                table, hidden, target, self.reduction, candidates, generator, known
+            )
+        batch = self._batch(hidden, target, table, known)
         return reduce(batch, _all_classes.softmax(batch, table, self._log_prior()), self.reduction)
 
     def train(self, mode: bool = True) -> Self:
@@ -257,8 +272,10 @@ class SampledHead(OutputLayer):
         reduction: str,
         candidates: Candidates | None = None,
         generator: torch.Generator | None = None,
+        known: Known = NOTHING,
     ) -> Tensor:
-        batch, candidates = self._batch_and_candidates(table, hidden, target, candidates, generator)
+        given = hidden, target, known, candidates
+        batch, candidates = self._batch_and_candidates(table, *given, generator)
         return self._sampled_loss(batch, table, candidates, reduction)
 
     def _batch_and_candidates(
@@ -266,19 +283,20 @@ class SampledHead(OutputLayer):
         table: Table,
         hidden: Tensor,
         target: Tensor,
+        known: Known,
         candidates: Candidates | None,
         generator: torch.Generator | None,
     ) -> tuple[Batch, Candidates]:
         if candidates is None and generator is None and self._can_trace_the_draw():
-            batch = self._batch(hidden, target, table)
+            batch = self._batch(hidden, target, table, known)
             self._build_tables(1 if self.replacement else self._num_samples)
             shape = batch.target.shape[:1] if self.per_example else ()
             request = self._num_samples, batch.target, batch.kept, self.replacement, None, shape
             candidates = self.sampler._draw(*request)
         elif candidates is None:
-            batch, candidates = self._batch_and_draw(hidden, target, table, generator)
+            batch, candidates = self._batch_and_draw(hidden, target, table, known, generator)
         else:
-            batch = self._batch(hidden, target, table)
+            batch = self._batch(hidden, target, table, known)
             candidates = check_candidates(
                 candidates, batch, target.shape, self.num_classes, counts=self._subtracts_log_counts
             )
@@ -345,14 +363,32 @@ class SampledHead(OutputLayer):
         logits = _all_classes.all_logits(rows, table, self._log_prior())
         return logits.view(*hidden.shape[:-1], self.num_classes), dtype
 
-    def _batch(self, hidden: Tensor, target: Tensor, table: Table) -> Batch:
-        return make_batch(hidden, target, table.weight, self.num_classes, self.ignore_index)
+    def _known(self, target_weights: Any, exclude: Any, hard_negatives: Any) -> Known:
+        name = type(self).__name__
+        if target_weights is not None and not self._is_softmax:
+            raise TypeError(f"{name} takes no target_weights, which only the softmax losses do")
+        if hard_negatives is not None and not self._subtracts_log_counts:
+            raise TypeError(
+                f"{name} takes no hard_negatives: it does not correct for how often a class is a "
+                f"negative, so they would be ranked too low. Use NCELoss or SampledSoftmaxLoss"
+            )
+        return Known(target_weights, exclude, hard_negatives)
+
+    def _batch(self, hidden: Tensor, target: Tensor, table: Table, known: Known = NOTHING) -> Batch:
+        batch = make_batch(hidden, target, table.weight, self.num_classes, self.ignore_index)
+        return with_known(batch, known, target.shape, self.num_classes, self.ignore_index)
 
     @eager
     def _batch_and_draw(
-        self, hidden: Tensor, target: Tensor, table: Table, generator: torch.Generator | None
+        self,
+        hidden: Tensor,
+        target: Tensor,
+        table: Table,
+        known: Known,
+        generator: torch.Generator | None,
     ) -> tuple[Batch, Candidates]:
-        batch = self._batch(hidden, target, table)  # first, so that a bad batch is never counted
+        # First, so that a bad batch is never counted.
+        batch = self._batch(hidden, target, table, known)
         sampler = self.sampler
         if isinstance(sampler, AdaptiveUnigramSampler):
             sampler._wrapper_groups[:] = data_parallel_groups(self._fsdp_mesh)

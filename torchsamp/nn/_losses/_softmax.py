@@ -16,6 +16,7 @@ from torchsamp.nn._samplers._base import CandidateSampler
 from torchsamp.nn._stages import _sampled
 from torchsamp.nn._stages._batch import NO_TARGET, Batch, flatten_hidden
 from torchsamp.nn._stages._candidates import Candidates
+from torchsamp.nn._stages._known import NOTHING, Known
 from torchsamp.nn._stages._vectors import Table
 from torchsamp.nn._workarounds._checkpoint_replay import ReplayLog, is_rewound
 
@@ -78,6 +79,7 @@ class SampledSoftmaxLoss(SampledHead):
     exact = False
     exact_rows = 0
     max_samples = MAX_SAMPLES
+    _is_softmax = True
 
     def __init__(
         self,
@@ -207,11 +209,13 @@ class SampledSoftmaxLoss(SampledHead):
         reduction: str,
         candidates: Candidates | None = None,
         generator: torch.Generator | None = None,
+        known: Known = NOTHING,
     ) -> Tensor:
         if self.exact:
-            batch = self._batch(hidden, target, table)
+            batch = self._batch(hidden, target, table, known)
             return _exact.softmax(batch, table, reduction, self._softmax_form(batch.hidden))
-        batch, candidates = self._batch_and_candidates(table, hidden, target, candidates, generator)
+        given = hidden, target, known, candidates
+        batch, candidates = self._batch_and_candidates(table, *given, generator)
         if self.exact_rows:
             return self._loss_with_exact_rows(batch, table, candidates, reduction, generator)
         return self._sampled_loss(batch, table, candidates, reduction)

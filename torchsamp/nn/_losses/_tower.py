@@ -1,5 +1,7 @@
 """Sampled softmax over class vectors that a module computes."""
 
+from __future__ import annotations
+
 import math
 from itertools import chain
 from typing import Any, Literal, NoReturn
@@ -181,8 +183,7 @@ class TowerSoftmaxLoss(SampledSoftmaxLoss):
         self, batch: Batch, table: Table, candidates: Candidates, reduction: str
     ) -> Tensor:
         # From here on, a class's id is its index among the distinct ids.
-        ids, target, negatives = _distinct(batch, candidates.ids)
-        batch, candidates = batch._replace(target=target), candidates._replace(ids=negatives)
+        ids, batch, candidates = _renumbered(batch, candidates)
         form = self._softmax_form(batch.hidden)
         if form.class_weight is not None:
             form = form._replace(class_weight=form.class_weight[ids])
@@ -192,9 +193,21 @@ class TowerSoftmaxLoss(SampledSoftmaxLoss):
 
 
 @eager
-def _distinct(batch: Batch, negatives: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The distinct ids, and the places among them of the targets and of the negatives."""
-    target = batch.where_kept(batch.target, negatives[..., :1])  # padding adds no id to compute
-    ids, places = torch.cat([target.flatten(), negatives.flatten()]).unique(return_inverse=True)
-    count = target.numel()
-    return ids, places[:count].view(target.shape), places[count:].view(negatives.shape)
+def _renumbered(batch: Batch, candidates: Candidates) -> tuple[Tensor, Batch, Candidates]:
+    """The distinct ids to score, and the inputs with each id replaced by its place among them."""
+    ids = _sampled.listed_ids(batch, candidates.ids).unique()
+
+    def places(given: Tensor) -> Tensor:
+        return torch.searchsorted(ids, given.contiguous()).clamp_(max=len(ids) - 1)
+
+    def listed(given: Tensor | None) -> Tensor | None:
+        """An id that is not scored stays distinct, because label smoothing counts it."""
+        if given is None:
+            return None
+        found = places(given)
+        return found.where(ids[found] == given, given + len(ids)).where(given >= 0, given)
+
+    batch = batch._replace(
+        target=places(batch.target), excluded=listed(batch.excluded), hard=listed(batch.hard)
+    )
+    return ids, batch, candidates._replace(ids=places(candidates.ids))

@@ -10,6 +10,7 @@ from torchsamp._core.arguments.checks import check_tensor, check_values, check_v
 from torchsamp._core.arguments.precision import is_autocasting, working_dtype
 
 NO_TARGET = -100
+NO_CLASS = -1
 
 _INVERSE_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
@@ -22,23 +23,36 @@ class Batch(NamedTuple):
     kept: Tensor | None  # (N, T), false where the target is ignored; None if none is
     shape: torch.Size  # the caller's leading dimensions
     dtype: torch.dtype  # of the result
-    repeated: Tensor | None = None  # (N, T), true at a row's repeated targets; None if unchecked
     given: Tensor | None = None  # `hidden` in the caller's dtype, if available
+    # What else is known; see `_known`. The ids are padded with NO_CLASS.
+    weights: Tensor | None = None  # (N, T), 0 where the target is ignored
+    excluded: Tensor | None = None  # (N, E), never a target of the row
+    hard: Tensor | None = None  # (N, m), distinct and not excluded; a target may be among them
 
     def where_kept(self, values: Tensor, fill: Tensor | float) -> Tensor:
         """(N, T) values, with ``fill`` at the ignored targets."""
         return values if self.kept is None else values.where(self.kept, fill)
 
-    def where_distinct(self, values: Tensor, fill: float) -> Tensor:
-        """`where_kept`, for a sum over classes, which must count each once."""
-        values = self.where_kept(values, fill)
-        return values if self.repeated is None else values.masked_fill(self.repeated, fill)
+    def target_ids(self) -> Tensor:
+        """The targets, padded with NO_CLASS."""
+        return self.where_kept(self.target, NO_CLASS)
 
-    def rows(self, rows: slice) -> "Batch":
+    def ids_to_hide(self, targets: bool = True) -> Tensor | None:
+        """The ids that a row must not see among the candidates, padded with NO_CLASS."""
+        lists = self.target_ids() if targets else None, self.excluded, self.hard
+        ids = [each for each in lists if each is not None]
+        return torch.cat(ids, 1) if len(ids) > 1 else ids[0] if ids else None
+
+    def is_plain(self) -> bool:
+        """Whether all that is known of a row is one target."""
+        is_bare = self.weights is None and self.excluded is None and self.hard is None
+        return is_bare and self.target.shape[1] == 1
+
+    def rows(self, rows: slice | Tensor) -> "Batch":
         """Some of the rows."""
-        hidden, masks = self.hidden[rows], (self.kept, self.repeated)
-        kept, repeated = (None if mask is None else mask[rows] for mask in masks)
-        return Batch(hidden, self.target[rows], kept, hidden.shape[:1], self.dtype, repeated)
+        hidden, optional = self.hidden[rows], (self.kept, self.weights, self.excluded, self.hard)
+        kept, *known = (None if each is None else each[rows] for each in optional)
+        return Batch(hidden, self.target[rows], kept, hidden.shape[:1], self.dtype, None, *known)
 
     def spread_rows(self, count: int, skip: int = 0) -> Tensor:
         """Up to ``count`` rows that have a target, spread evenly over the batch.
@@ -60,8 +74,11 @@ class Batch(NamedTuple):
             return self.target.new_full((), self.target.shape[0])
         return self.kept.any(1).sum()
 
-    def average_over_targets(self, values: Tensor) -> Tensor:
-        """(N, T) to (N, 1), giving a row's kept targets equal weight."""
+    def sum_over_targets(self, values: Tensor) -> Tensor:
+        """(N, T) to (N, 1), by the targets' weights. By default the kept ones share 1 equally."""
+        if self.weights is not None:
+            finite = values.where(values.isfinite() | (self.weights > 0), 0)  # not 0 times inf
+            return (finite * self.weights).sum(1, keepdim=True)
         if values.shape[1] == 1:
             return values
         if self.kept is None:
@@ -97,7 +114,14 @@ def make_batch(
         )
     ids = ids.reshape(rows.shape[0], num_true)
     kept = None if kept is None else kept.reshape(ids.shape)
-    return Batch(rows, ids, kept, shape, dtype, None, given)
+    return Batch(rows, ids, kept, shape, dtype, given)
+
+
+def repeats(ids: Tensor) -> Tensor:
+    """True at every copy but one of each id in a row."""
+    ids, order = ids.sort(dim=1)
+    again = ids.diff(dim=1, prepend=ids[:, :1] - 1) == 0
+    return again.scatter(1, order, again)
 
 
 def flatten_hidden(hidden: Tensor, weight: Tensor) -> tuple[Tensor, torch.dtype]:

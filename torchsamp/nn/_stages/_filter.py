@@ -1,4 +1,4 @@
-"""The classes that a caller removes from a ranking: each row's exclusions, and an allow-list."""
+"""The classes that a caller removes from a ranking, and the lists of ids that rows are given."""
 
 import math
 from collections.abc import Set
@@ -9,10 +9,8 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.arguments.checks import check_tensor
-from torchsamp.nn._stages._batch import check_ids
+from torchsamp.nn._stages._batch import NO_CLASS, check_ids
 from torchsamp.nn._stages._correction import hits_in_block
-
-NO_CLASS = -1
 
 
 class Filter(NamedTuple):
@@ -41,24 +39,48 @@ def make_filter(
     """Check the ``exclude`` and ``allow`` of ``topk`` and ``rank``, and make their filter."""
     excluded = banned = None
     if allow is not None:
-        banned = ~_mask("allow", _as_tensor("allow", allow, hidden), num_classes)
+        banned = ~_mask("allow", _as_tensor("allow", allow).to(hidden.device), num_classes)
     if exclude is not None:
-        ids = _as_tensor("exclude", _padded(exclude), hidden)
-        if ids.dim() == 0 or (ids.dim() > 1 and ids.shape[:-1] != hidden.shape[:-1]):
-            raise ValueError(
-                f"exclude must have shape (E,), or hidden's leading shape "
-                f"{tuple(hidden.shape[:-1])} and then E; got {tuple(ids.shape)}"
-            )
-        check_tensor("exclude", ids, floating=False)
-        _refuse_mask("exclude", ids, num_classes, "give the ids of each row")
-        ids = ids.long()
-        # If ignore_index is a valid id, it is not padding: the caller may mean to exclude it.
-        if not 0 <= ignore_index < num_classes:
-            ids = ids.masked_fill(ids == ignore_index, NO_CLASS)
-        check_ids("exclude", ids.masked_fill(ids == NO_CLASS, 0), num_classes)
-        count = math.prod(hidden.shape[:-1])
-        excluded = ids.expand(count, -1) if ids.dim() == 1 else ids.reshape(count, ids.shape[-1])
+        rows = hidden.shape[:-1], hidden.device
+        excluded = ids_of_rows("exclude", exclude, *rows, num_classes, ignore_index)
     return Filter(excluded, banned)
+
+
+def ids_of_rows(
+    name: str,
+    given: Any,
+    shape: torch.Size,
+    device: torch.device,
+    num_classes: int,
+    ignore_index: int,
+    *,
+    can_share: bool = True,
+    wait: bool = False,
+) -> Tensor | None:
+    """(N, E) ids for rows of that ``shape``, padded with NO_CLASS, or None if E is 0.
+
+    Args:
+        can_share: Whether a vector is one list for all rows. If not, it has one id for each.
+        wait: As for `check_ids`.
+    """
+    ids = _as_tensor(name, _padded(name, given)).to(device)
+    if not can_share and ids.shape == shape:
+        ids = ids.unsqueeze(-1)
+    if ids.dim() == 0 or (ids.shape[:-1] != shape and not (can_share and ids.dim() == 1)):
+        other = "shape (E,)" if can_share else "one id for each row"
+        raise ValueError(
+            f"{name} must have {other}, or hidden's leading shape {tuple(shape)} and then E; "
+            f"got {tuple(ids.shape)}"
+        )
+    check_tensor(name, ids, floating=False)
+    _refuse_mask(name, ids, num_classes, "give the ids of each row")
+    ids = ids.long()
+    # If ignore_index is a valid id, it is not padding: the caller may mean to list it.
+    if not 0 <= ignore_index < num_classes:
+        ids = ids.masked_fill(ids == ignore_index, NO_CLASS)
+    check_ids(name, ids.masked_fill(ids == NO_CLASS, 0), num_classes, wait=wait)
+    count, width = math.prod(shape), ids.shape[-1]
+    return ids.expand(*shape, width).reshape(count, width) if width else None
 
 
 def _mask(name: str, classes: Tensor, num_classes: int) -> Tensor:
@@ -83,18 +105,18 @@ def _refuse_mask(name: str, ids: Tensor, num_classes: int, remedy: str) -> None:
         raise ValueError(f"{name} must be class ids, but looks like a mask of 0 and 1; {remedy}")
 
 
-def _padded(ids: Any) -> Any:
+def _padded(name: str, ids: Any) -> Any:
     """Lists of unequal lengths as one matrix; anything else as it is."""
     if isinstance(ids, Tensor):
         return ids
     is_list = isinstance(ids, (list, tuple)) or getattr(ids, "dtype", None) == np.dtype(object)
     if not (is_list and any(_is_collection(each) for each in ids)):
         return ids
-    rows = [_as_tensor("each row of exclude", each) for each in ids]
+    rows = [_as_tensor(f"each row of {name}", each) for each in ids]
     for row in rows:
         if row.dim() != 1 or row.is_floating_point() or row.dtype == torch.bool:
             raise ValueError(
-                f"each row of exclude must be a list of ids, got {row.dtype} of shape "
+                f"each row of {name} must be a list of ids, got {row.dtype} of shape "
                 f"{tuple(row.shape)}"
             )
     device = next((row.device for row in rows if len(row)), None)
@@ -107,7 +129,7 @@ def _is_collection(value: Any) -> bool:
     return is_array or isinstance(value, (list, tuple, Set, range))
 
 
-def _as_tensor(name: str, ids: Any, like: Tensor | None = None) -> Tensor:
+def _as_tensor(name: str, ids: Any) -> Tensor:
     if not isinstance(ids, Tensor):
         values = list(ids) if isinstance(ids, Set) else ids
         try:
@@ -116,5 +138,4 @@ def _as_tensor(name: str, ids: Any, like: Tensor | None = None) -> Tensor:
             raise TypeError(f"{name} must be one list of class ids, got {ids!r:.60}") from error
     elif ids.layout != torch.strided:
         raise TypeError(f"{name} must be a dense tensor of class ids, got {ids.layout}")
-    ids = ids if ids.numel() else ids.long()
-    return ids if like is None else ids.to(like.device)
+    return ids if ids.numel() else ids.long()

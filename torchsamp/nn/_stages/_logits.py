@@ -107,17 +107,20 @@ class Logits(NamedTuple):
 
     def own(self, num_true: int) -> Tensor:
         """The (N, m) logits of each row's own classes."""
+        return self.finish_own(self.linear_own(), num_true)
+
+    def linear_own(self) -> Tensor:
         vectors, offset, _ = self.split()
-        return self.finish_own(row_products(self.queries, vectors) + offset, num_true)
+        return row_products(self.queries, vectors) + offset
 
     def shared(self) -> Tensor:
         """The (N, k) logits of the shared classes."""
         return self.split()[2].finished()
 
     def finish_own(self, linear: Tensor, num_true: int) -> Tensor:
-        """The own classes' logits, from their products plus offsets."""
+        """The own classes' logits, from their products plus offsets. Targets get the margin."""
         form, count = self.form, linear.numel()
-        if form.has_margin():
+        if num_true and form.has_margin():
             offset = self.offset[:count].view(linear.shape)[:, :num_true]
             cosine = (linear[:, :num_true] - offset) * form.temperature
             true = form.margin(cosine) / form.temperature + offset
@@ -170,7 +173,7 @@ def split_listed(values: Tensor, own_shape: Sequence[int]) -> tuple[Tensor, Tens
 
 
 def list_classes(true: Tensor, sampled: Tensor) -> Tensor:
-    """Values for (N, T) targets and for (k,) or (N, k) candidates, in the order of `Logits`."""
+    """Values for (N, T) own classes and for (k,) or (N, k) candidates, in the order of `Logits`."""
     if sampled.dim() == 1:
         return torch.cat([true.flatten(), sampled])
     return torch.cat([true, sampled], 1).flatten()

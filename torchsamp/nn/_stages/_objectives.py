@@ -1,4 +1,4 @@
-"""Stage 6: each row's loss, of shape (N, 1), from its targets' logits and a total over the rest.
+"""Stage 6: each row's loss, from its targets' logits and a total over the rest.
 
 Both objectives see the negatives only through that total. So it can be computed without keeping
 their logits, in blocks, or on other ranks.
@@ -34,7 +34,7 @@ class Parts(NamedTuple):
     """All that an objective needs to know of a row's logits."""
 
     true: Tensor  # (N, T), the targets'
-    total: Tensor  # (N, 1)
+    total: Tensor  # (N, 1); like the sums below, (N, T) where each target has its own negatives
     # Only for smoothing and the z-loss:
     true_log_count: Tensor | None = None  # (N, T), which was subtracted from `true`
     weighted_logits: Tensor | None = None  # (N, 1), the negatives' sum under the smoothing weights
@@ -44,28 +44,15 @@ class Parts(NamedTuple):
         return Parts(self.true, self.total, true_log_count, self.weighted_logits, self.total_weight)
 
 
-def softmax_loss(
-    batch: Batch, true: Tensor, total: Tensor, weights: Tensor | None = None, *, exact: bool = False
-) -> Tensor:
-    """Cross-entropy of the (N, T) logits ``true``, each times its weight.
-
-    ``total`` is the log-sum-exp of the negatives or, if ``exact``, of all classes.
-    """
-    all_true = log_sum_of_targets(batch, true)
+def softmax_loss(true: Tensor, total: Tensor) -> Tensor:
+    """Each target's cross-entropy, given the log-sum-exp of its negatives."""
     # softplus keeps a tiny loss accurate, where a difference of log-sum-exps would not.
-    losses = total - all_true if exact else softplus(total - all_true)
-    if true.shape[1] > 1:
-        losses = losses + (all_true - true)
-    return batch.average_over_targets(losses if weights is None else losses * weights)
-
-
-def log_sum_of_targets(batch: Batch, true: Tensor) -> Tensor:
-    return true if true.shape[1] == 1 else log_sum_exp(batch.where_distinct(true, lowest(true)))
+    return softplus(total - true)
 
 
 def logistic_loss(batch: Batch, true: Tensor, total: Tensor) -> Tensor:
     """Binary cross-entropy with the targets as positives. ``total`` is the negatives' part."""
-    return batch.average_over_targets(softplus(-true)) + total
+    return batch.sum_over_targets(softplus(-true)) + total
 
 
 def softplus(scores: Tensor) -> Tensor:
