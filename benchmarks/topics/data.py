@@ -44,7 +44,10 @@ def weighted(
         draw = partial(generator.choice, shape[-1], num_draws, num_draws == 1)
         return lambda: [draw(row) for row in rows]
 
-    peers = {"torch.multinomial": in_torch(torch.multinomial, False), "NumPy": HostPeer(in_numpy)}
+    peers: dict[str, Setup] = {
+        "torch.multinomial": in_torch(torch.multinomial, False),
+        "NumPy": HostPeer(in_numpy),
+    }
     return Speed(name, in_torch(choice, num_draws == 1), peers, target)
 
 
