@@ -96,11 +96,12 @@ def exponential(shape: Sequence[int], like: Tensor | Placement, generator: Gener
 
 def normal(shape: Sequence[int], like: Tensor | Placement, generator: Generator) -> Tensor:
     """Standard normal draws. In float32 they are torch's: within 5.8, and 0 about once in 2^23."""
-    if _should_split(shape, like.device, generator):
-        return _split(normal, shape, like, like.device, generator)
+    device = like.device
+    if _should_split(shape, device, generator):
+        return _split(normal, shape, like, device, generator)
     dtype, size = _working(like), math.prod(shape)
-    if dtype == torch.float32 or like.device.type != "cpu" or is_traced() or size < _VECTORISE_FROM:
-        return torch.randn(tuple(shape), dtype=dtype, device=like.device, **_keyword(generator))
+    if dtype == torch.float32 or device.type != "cpu" or is_traced() or size < _VECTORISE_FROM:
+        return torch.randn(tuple(shape), dtype=dtype, device=device, **_keyword(generator))
     pairs = uniform((2, (size + 1) // 2), like, generator)
     radius = pairs[0].log().mul_(-2).sqrt_()
     angle = pairs[1].mul_(2 * math.pi)

@@ -15,7 +15,7 @@ _HALVE_FROM = 96  # rows; below, the extra launches cost more than skipping the 
 
 def _is_columnwise(factors: Tensor, other: Tensor) -> bool:
     """Whether ``factors`` has its batch innermost, and no gradient forbids working in place."""
-    if is_traced():
+    if factors.dim() == 2 or is_traced():
         return False
     needs_grad = torch.is_grad_enabled() and (factors.requires_grad or other.requires_grad)
     return factors.stride(-1) > factors.shape[-1] and not needs_grad
