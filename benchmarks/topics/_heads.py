@@ -110,6 +110,21 @@ def sampled(
     return setup
 
 
+def several_targets(size: Size, count: int, own_rows: bool) -> Setup:
+    """``count`` true classes a row, or the same with a copy of the row for each."""
+
+    def setup(dtype: torch.dtype, device: torch.device) -> Call:
+        head = ts.nn.SampledSoftmaxLoss(*size[1:], sparse=True, dtype=dtype, device=device)
+
+        def loss(x: Tensor, target: Tensor) -> Tensor:
+            targets = torch.stack([target.roll(shift) for shift in range(count)], 1)
+            return head(x[:, None].expand(-1, count, -1) if own_rows else x, targets)
+
+        return training_step(size, loss, head.parameters())
+
+    return setup
+
+
 def confident(size: Size, make: Callable[[], nn.Module], deviation: float) -> Setup:
     """A step of the loss that ``make`` returns, on logits of that standard deviation."""
 

@@ -131,6 +131,11 @@ ROWS: list[Row] = [
         {"`torch.multinomial`": multinomial},
         at_least=30,
     ),
+    Speed(
+        "Four true classes a row",
+        heads.several_targets(SIZE, 4, own_rows=False),
+        {"a row for each": heads.several_targets(SIZE, 4, own_rows=True)},
+    ),
     *CONFIDENT,
     Kernels(
         "Kernels of a dense step with `UniformSampler`",
