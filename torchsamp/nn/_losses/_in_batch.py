@@ -1,7 +1,6 @@
 """The softmax loss of two-tower models, whose negatives are the other items of the batch."""
 
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -11,19 +10,25 @@ from torch import Tensor, nn
 from torchsamp._core.arguments.checks import (
     check_choice,
     check_int,
-    check_tensor,
-    check_values_async,
-    check_vector,
 )
-from torchsamp._core.arguments.precision import no_autocast, working_dtype
+from torchsamp._core.arguments.precision import no_autocast
 from torchsamp._core.quirks.eager import eager
+from torchsamp._core.random.discrete import look_up
 from torchsamp._core.ranks.agreement import agree_across_ranks
-from torchsamp._core.ranks.collectives import all_gather_rows
 from torchsamp.nn._fast._fused import Request, score
+from torchsamp.nn._losses._in_batch_inputs import (
+    ANONYMOUS,
+    Call,
+    Inputs,
+    Items,
+    check_call,
+    gather_items,
+    is_first,
+)
 from torchsamp.nn._losses._options import HasOptions
 from torchsamp.nn._samplers._frequencies import KnownFrequencies, StreamingFrequencies
-from torchsamp.nn._stages._batch import NO_TARGET, Batch, check_ids, result_dtype
-from torchsamp.nn._stages._candidates import Candidates, check_candidates
+from torchsamp.nn._stages._batch import NO_CLASS, NO_TARGET, Batch, check_ids
+from torchsamp.nn._stages._candidates import Candidates
 from torchsamp.nn._stages._correction import IGNORED_LOG_COUNT, find_hits
 from torchsamp.nn._stages._logits import Classes, LogitForm
 from torchsamp.nn._stages._objectives import Objective, Parts
@@ -31,21 +36,7 @@ from torchsamp.nn._stages._reduce import REDUCTIONS, reduce
 from torchsamp.nn._stages._softmax_options import Smoothing, SoftmaxForm
 from torchsamp.nn._workarounds._process_group_copy import copy_sharing_group
 
-
-class _Items(NamedTuple):
-    """M items that may serve as negatives."""
-
-    ids: Tensor  # (M,)
-    vectors: Tensor  # (M, d)
-    log_count: Tensor  # (M,): log chance of being among the sampled negatives
-
-
-class _Inputs(NamedTuple):
-    """What one rank was given, checked and in the dtype to compute in."""
-
-    batch: Batch
-    items: _Items
-    sampled: _Items
+_MOST_ITEMS = 2**63 - 1
 
 
 class InBatchSoftmaxLoss(HasOptions):
@@ -63,7 +54,8 @@ class InBatchSoftmaxLoss(HasOptions):
 
     .. math:: c_j = 1 - (1 - q_j)^{N - 1} (1 - r_j),
 
-    for N rows, an item frequency q and a chance r of being among any sampled negatives.
+    for N rows, an item frequency q and a chance r of being among any sampled negatives. An item
+    that is among the batch's hard negatives has c = 1.
 
     Subtracting :math:`\log c` is the log-Q correction of
     `Yi et al. (2019) <https://doi.org/10.1145/3298689.3346996>`__, and adding sampled negatives
@@ -75,7 +67,8 @@ class InBatchSoftmaxLoss(HasOptions):
     that labels are smoothed over the distinct items that a row sees.
 
     Args:
-        num_items: V. Item ids run from 0 to V - 1.
+        num_items: V. Item ids run from 0 to V - 1. Without it there is no correction, and the
+            call needs no ids, as is usual for text embeddings.
         counts: How often each item is a target, up to a factor. By default the targets of calls
             in training mode are counted, and the counts are in the ``state_dict``.
         correction: Whether to subtract log c. If not, no table of size V is kept.
@@ -92,11 +85,14 @@ class InBatchSoftmaxLoss(HasOptions):
         >>> query, item = torch.zeros(4, 8), torch.zeros(4, 8)
         >>> loss(query, item, torch.tensor([0, 2, 2, 2])).exp()  # two distinct items
         tensor(2.)
+        >>> pairs = ts.nn.InBatchSoftmaxLoss()
+        >>> pairs(query, item, hard_negatives=torch.zeros(4, 1, 8)).exp()  # four and four
+        tensor(8.)
     """
 
     def __init__(
         self,
-        num_items: int,
+        num_items: int | None = None,
         *,
         counts: Any = None,
         correction: bool = True,
@@ -114,7 +110,11 @@ class InBatchSoftmaxLoss(HasOptions):
         cosine_margin: float = 0.0,
     ) -> None:
         super().__init__()
-        self.num_items = check_int("num_items", num_items, 1, 2**63 - 1)
+        if num_items is not None:
+            num_items = check_int("num_items", num_items, 1, _MOST_ITEMS)
+        elif counts is not None:
+            raise ValueError("counts has an entry for each item, so num_items must be given")
+        self.num_items = num_items
         self._set_logit_options(normalize, temperature, softcap)
         self._set_softmax_options(
             label_smoothing, class_weight, z_loss, angular_margin, cosine_margin
@@ -128,10 +128,10 @@ class InBatchSoftmaxLoss(HasOptions):
         if process_group is not None and not gather:
             raise ValueError("process_group must be None with gather=False, which would not use it")
         self._frequencies: nn.Module | None = None
-        if counts is not None:
-            self._frequencies = KnownFrequencies(self.num_items, counts)
-        elif correction:
-            self._frequencies = StreamingFrequencies(self.num_items)
+        if num_items is not None and counts is not None:
+            self._frequencies = KnownFrequencies(num_items, counts)
+        elif num_items is not None and correction:
+            self._frequencies = StreamingFrequencies(num_items)
 
     __deepcopy__ = copy_sharing_group
 
@@ -139,38 +139,49 @@ class InBatchSoftmaxLoss(HasOptions):
         self,
         query: Tensor,
         item: Tensor,
-        target: Tensor,
+        target: Tensor | None = None,
         *,
         negatives: Tensor | None = None,
         candidates: Candidates | None = None,
+        hard_negatives: Tensor | None = None,
+        hard_ids: Tensor | None = None,
+        hard_mask: Tensor | None = None,
+        exclude: Any = None,
     ) -> Tensor:
         """Return the loss. In ``eval()`` nothing is counted or gathered.
 
         Args:
             query: The query tower's output, of shape ``(..., d)``.
             item: The item tower's output for each query's true item, of the same shape.
-            target: The ids of those items, of shape ``(...)``.
+            target: The ids of those items, of shape ``(...)``. Without it all count as different.
             negatives: The item tower's output for ``candidates.ids``, of shape ``(k, d)``.
             candidates: Extra negatives from ``sampler.sample(k, target)``, without replacement.
+            hard_negatives: The vectors of m mined items for each row, of shape ``(..., m, d)``.
+                Every query sees those of all rows.
+            hard_ids: Their ids, of shape ``(..., m)`` and padded with -1 or ``ignore_index``. With
+                them a mined item counts once, and is no negative of a row whose target it is.
+            hard_mask: Boolean, of shape ``(..., m)``, and false where a hard negative is padding.
+            exclude: Ids that are not to be a row's negatives, in the forms that
+                `SampledHead.rank` takes. A row's own target is never removed.
         """
-        given = query, item, target, negatives, candidates
+        call = Call(
+            query, item, target, negatives, candidates, hard_negatives, hard_ids, hard_mask, exclude
+        )
         if self.gather and self.training and dist.is_available() and dist.is_initialized():
-            (batch, items, sampled), pool, start, num_ranks = self._gather_inputs(*given)
+            inputs, pool, mined, start, num_ranks = self._gather_inputs(call)
         else:
-            batch, items, sampled = self._check_inputs(*given)
-            pool, start, num_ranks = items, 0, 1
-        logit_form = self._logit_form(self.training, item)
+            inputs = self._check_inputs(call)
+            pool, mined, start, num_ranks = inputs.items, inputs.mined, 0, 1
+        batch, logit_form = inputs.batch, self._logit_form(self.training, item)
         with no_autocast(query.device):
-            ids, log_count, global_batch = self._columns(batch, pool, sampled)
-            rows = torch.cat([items.vectors, pool.vectors, sampled.vectors])
+            global_batch = self._global_batch(batch, pool.ids)
+            columns, is_seen = self._columns(global_batch, pool, inputs.sampled, mined)
             form = self._softmax_form(batch.hidden)
             # Take this rank's targets from the global batch, where they have been checked.
             own = slice(start, start + len(batch.hidden))
-            batch = Batch(
-                batch.hidden, global_batch.target[own], batch.kept, batch.shape, batch.dtype
-            )
-            parts = self._score(batch, rows, ids, log_count[own], log_count, logit_form, form)
-            smoothing = Smoothing((ids >= 0).sum().clamp(min=1), has_all_targets=True)
+            batch = Batch(batch.hidden, global_batch.target[own], *batch[2:])
+            true = Items(batch.target[:, 0], inputs.items.vectors, columns.log_count[own])
+            parts, smoothing = _score(batch, true, columns, is_seen, logit_form, form)
             is_mean = self.reduction == "mean"
             losses, divisor = form.losses(
                 batch, parts, smoothing, global_batch if is_mean else None
@@ -186,135 +197,117 @@ class InBatchSoftmaxLoss(HasOptions):
         )
 
     def _class_weight_len(self) -> int:
+        if self.num_items is None:
+            raise ValueError("class_weight has an entry for each item, so num_items must be given")
         return self.num_items
 
-    def _check_inputs(
-        self,
-        query: Tensor,
-        item: Tensor,
-        target: Tensor,
-        negatives: Tensor | None,
-        candidates: Candidates | None,
-    ) -> _Inputs:
-        _check_pairs(query, item, target)
-        dtype = result_dtype(query, item)
-        queries = query.reshape(-1, query.shape[-1]).to(working_dtype(dtype))
-        vectors = item.reshape(queries.shape).to(queries.dtype)
-        ids = target.long().flatten()
-        kept = (ids != self.ignore_index)[:, None]
-        # Padding may hold NaN, which a weight of zero would not remove.
-        queries, vectors = queries.where(kept, 0), vectors.where(kept, 0)
-        batch = Batch(queries, ids[:, None], kept, target.shape, dtype)
-        sampled, log_count = self._sampled_items(batch, negatives, candidates)
-        return _Inputs(batch, _Items(ids, vectors, log_count), sampled)
+    def _check_inputs(self, call: Call) -> Inputs:
+        if call.target is None and self._frequencies is not None:
+            raise ValueError(
+                "the correction needs each item's id, so target must be given; for pairs without "
+                "ids, leave out num_items"
+            )
+        has_anonymous = call.hard_negatives is not None and call.hard_ids is None
+        if self.class_weight is not None and (call.target is None or has_anonymous):
+            raise ValueError("class_weight needs target, and hard_ids with any hard_negatives")
+        return check_call(call, self.num_items or _MOST_ITEMS, self.ignore_index)
 
     @eager
-    def _gather_inputs(self, *given: Any) -> tuple[_Inputs, _Items, int, int]:
-        """This rank's inputs, all ranks' items, where its own start, and the number of ranks."""
+    def _gather_inputs(self, call: Call) -> tuple[Inputs, Items, Items, int, int]:
+        """Own inputs, all ranks' true and mined items, where own rows start, and the rank count."""
         group = self.process_group
-        devices = (each.device for each in given if isinstance(each, Tensor))
-        with agree_across_ranks(next(devices, torch.device("cpu")), group) as call:
-            inputs = self._check_inputs(*given)
-            ids, vectors, log_count = inputs.items
-            call.own |= {"rows": len(ids), "needs_grad": vectors.requires_grad}
-            call.settings |= {
+        devices = (each.device for each in call if isinstance(each, Tensor))
+        with agree_across_ranks(next(devices, torch.device("cpu")), group) as agreed:
+            inputs = self._check_inputs(call)
+            (ids, vectors, log_count), mined = inputs.items, inputs.mined
+            needs_grad = vectors.requires_grad or mined.vectors.requires_grad
+            agreed.own |= {"rows": len(ids), "hard": len(mined.ids), "needs_grad": needs_grad}
+            agreed.settings |= {
                 "num_items": self.num_items,
                 "ignore_index": self.ignore_index,
+                "whether target is given": call.target is not None,
                 "the width of query": vectors.shape[1],
                 "the dtype to compute in": str(vectors.dtype),
                 "the number of sampled negatives": len(inputs.sampled.ids),
                 "grad mode": torch.is_grad_enabled(),
                 "the options": self._describe_options(),
             }
-        items = ids, call.joining_backward(vectors), log_count
-        sizes = call.by_rank["rows"]
-        pool = _Items(*(all_gather_rows(values, sizes, group) for values in items))
-        return inputs, pool, sum(sizes[: dist.get_rank(group)]), len(sizes)
-
-    def _sampled_items(
-        self, batch: Batch, negatives: Tensor | None, candidates: Candidates | None
-    ) -> tuple[_Items, Tensor]:
-        """The extra negatives, and each target's log chance of being among them."""
-        queries = batch.hidden
-        if negatives is None and candidates is None:
-            never = queries.new_full((len(queries),), -math.inf)
-            return _Items(batch.target[:0, 0], queries.detach()[:0], never[:0]), never
-        if negatives is None or candidates is None:
-            raise ValueError("negatives and candidates must be given together, got only one")
-        ids, log_count, target_log_count = check_candidates(
-            candidates, batch, batch.shape, self.num_items, per_example=False
+        items, rows = (
+            Items(ids, agreed.joining_backward(vectors), log_count),
+            agreed.by_rank["rows"],
         )
-        assert target_log_count is not None
-        _check_like("negatives", negatives, (len(ids), queries.shape[1]), queries)
-        # An expected count is a chance only if no id can be drawn twice.
-        check_values_async(
-            "candidates.ids", ids, _is_first(ids), "distinct: draw them without replacement"
-        )
-        sampled = _Items(ids, negatives.to(queries), log_count.detach())
-        return sampled, target_log_count.detach().flatten()
+        pool, mined = gather_items(items, mined, rows, agreed.by_rank["hard"], group)
+        return inputs, pool, mined, sum(rows[: dist.get_rank(group)]), len(rows)
 
-    def _columns(self, batch: Batch, pool: _Items, sampled: _Items) -> tuple[Tensor, Tensor, Batch]:
-        """Each column's id (negative for padding and repeats), its log c, and the global batch."""
-        # Checked after gathering, so that a bad target fails on every rank and none hangs.
-        target, _ = check_ids("target", pool.ids, self.num_items, self.ignore_index)
-        kept = pool.ids != self.ignore_index
-        queries, num_rows = batch.hidden, kept.sum()
-        global_batch = Batch(queries, target[:, None], kept[:, None], target.shape, batch.dtype)
-        ids = torch.cat([target.where(kept, -1), sampled.ids])
-        # Placeholder ids: distinct, so that a search can find hits, and below an ignored row's -1.
-        unused = -2 - torch.arange(len(ids), device=ids.device)
-        ids = ids.where(_is_first(ids) & (ids >= 0), unused)
+    def _global_batch(self, batch: Batch, ids: Tensor) -> Batch:
+        """The targets of all ranks. Checked after gathering, so that a bad one fails on all."""
+        if batch.kept is None:  # pairs without ids, which are numbered here
+            target, kept = torch.arange(ids.shape[0], device=ids.device), None
+        else:
+            target, _ = check_ids("target", ids, self.num_items or _MOST_ITEMS, self.ignore_index)
+            kept = (ids != self.ignore_index)[:, None]
+        return Batch(batch.hidden, target[:, None], kept, target.shape, batch.dtype)
+
+    def _columns(
+        self, everyone: Batch, pool: Items, sampled: Items, mined: Items
+    ) -> tuple[Items, Tensor]:
+        """All negatives with their log c, and which of them are neither padding nor repeats."""
+        queries, target = everyone.hidden, everyone.target[:, 0]
+        ids = torch.cat([everyone.target_ids()[:, 0], sampled.ids])
         if self._frequencies is None:
-            return ids, queries.new_zeros(ids.shape), global_batch
-        frequency = self._frequencies(queries, target, kept, sampled.ids).to(queries.dtype)
-        log_count = torch.cat([pool.log_count, sampled.log_count])
-        return ids, _log_inclusion(frequency, (num_rows - 1).clamp(min=0), log_count), global_batch
-
-    def _score(
-        self,
-        batch: Batch,
-        rows: Tensor,
-        ids: Tensor,
-        true_log_count: Tensor,
-        log_count: Tensor,
-        logit_form: LogitForm,
-        form: SoftmaxForm,
-    ) -> Parts:
-        """``rows`` holds the vectors of the true items, then those of ``ids``."""
-        if len(ids) == 0:  # scoring needs a column, so give it one that no row sees
-            ids, log_count = ids.new_full((1,), -2), log_count.new_zeros(1)
-            rows = F.pad(rows, (0, 0, 0, 1))
-        unseen = torch.zeros_like(log_count).masked_fill(ids < 0, IGNORED_LOG_COUNT)
-        logits = logit_form.logits(batch.hidden, Classes(rows, None), 1)
-        logits = logits.minus(torch.cat([true_log_count, log_count + unseen]))
-        weights = form.smoothing_weights(ids.clamp(min=0), unseen, rows)
-        hits = find_hits(batch.where_kept(batch.target, -1), ids)
-        parts = score(logits, 1, Request(Objective.SOFTMAX, hits, weights))
-        return parts.with_log_count(true_log_count[:, None])
+            log_count = queries.new_zeros(ids.shape)
+        else:
+            assert everyone.kept is not None
+            kept = everyone.kept[:, 0]
+            frequency = self._frequencies(queries, target, kept, sampled.ids).to(queries.dtype)
+            log_count = torch.cat([pool.log_count, sampled.log_count])
+            log_count = _log_inclusion(frequency, (kept.sum() - 1).clamp(min=0), log_count)
+            if mined.ids.shape[0]:  # given what was mined, such an item is certain to be a negative
+                log_count = log_count.masked_fill(_is_among(ids, mined.ids), 0)
+        ids = torch.cat([ids, mined.ids])
+        is_named = is_first(ids) & (ids >= 0)
+        # Placeholder ids: distinct, so that a search can find hits, and below NO_CLASS.
+        unused = NO_CLASS - 1 - torch.arange(len(ids), device=ids.device)
+        vectors = torch.cat([pool.vectors, sampled.vectors, mined.vectors])
+        columns = Items(
+            ids.where(is_named, unused), vectors, torch.cat([log_count, mined.log_count])
+        )
+        return columns, is_named | (ids == ANONYMOUS)
 
 
-def _check_like(
-    name: str, value: Tensor, shape: tuple[int, ...], query: Tensor, floating: bool = True
-) -> None:
-    check_tensor(name, value, floating=floating)
-    if value.shape != shape:
-        raise ValueError(f"{name} must have shape {tuple(shape)}, got {tuple(value.shape)}")
-    if value.device != query.device:
-        raise ValueError(f"{name} must be on {query.device} like query, got {value.device}")
+def _score(
+    batch: Batch,
+    true: Items,
+    columns: Items,
+    is_seen: Tensor,
+    logit_form: LogitForm,
+    form: SoftmaxForm,
+) -> tuple[Parts, Smoothing]:
+    ids, log_count, rows = (
+        columns.ids,
+        columns.log_count,
+        torch.cat([true.vectors, columns.vectors]),
+    )
+    if len(ids) == 0:  # scoring needs a column, so give it one that no row sees
+        ids, log_count = ids.new_full((1,), NO_CLASS - 1), log_count.new_zeros(1)
+        rows, is_seen = F.pad(rows, (0, 0, 0, 1)), is_seen.new_zeros(1)
+    unseen = torch.full_like(log_count, IGNORED_LOG_COUNT).masked_fill(is_seen, 0)
+    logits = logit_form.logits(batch.hidden, Classes(rows, None), 1)
+    logits = logits.minus(torch.cat([true.log_count, log_count + unseen]))
+    weights = form.smoothing_weights(ids.clamp(min=0), unseen, rows)
+    hits = find_hits(batch.ids_to_hide(), ids)
+    assert hits is not None
+    parts = score(logits, 1, Request(Objective.SOFTMAX, hits, weights))
+    num_seen = is_seen.sum().clamp(min=1)
+    if batch.excluded is not None and weights is not None:
+        num_seen = 1 + hits.sum_of_others(is_seen.to(rows.dtype))
+    return parts.with_log_count(true.log_count[:, None]), Smoothing(num_seen, has_all_targets=True)
 
 
-def _check_pairs(query: Tensor, item: Tensor, target: Tensor) -> None:
-    check_tensor("query", query, floating=True)
-    check_vector("query", query)
-    _check_like("item", item, query.shape, query)
-    _check_like("target", target, query.shape[:-1], query, floating=False)
-
-
-def _is_first(ids: Tensor) -> Tensor:
-    """True at the first copy of each id. Unlike ``unique``, it needs no host sync."""
-    sorted_ids, order = ids.sort(stable=True)
-    is_new = sorted_ids.diff(prepend=sorted_ids[:1] - 1) != 0
-    return is_new.scatter(0, order, is_new)
+def _is_among(ids: Tensor, others: Tensor) -> Tensor:
+    """``isin``, without a host sync."""
+    ordered = others.sort().values
+    return look_up(ordered, torch.searchsorted(ordered[:-1], ids)) == ids
 
 
 def _log_inclusion(frequency: Tensor, num_others: Tensor, log_count: Tensor) -> Tensor:
