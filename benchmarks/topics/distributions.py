@@ -24,6 +24,8 @@ LOC = _source.normal(size=64)
 COVARIANCE = np.cov(_source.normal(size=(64, 256)))
 CONCENTRATION = np.linspace(0.5, 4, 16)
 PROBS = _source.dirichlet(np.full(20, 5.0))
+LOW = _source.normal(scale=3, size=SCALARS_DRAWN)
+HIGH = LOW + _source.uniform(0.01, 3, SCALARS_DRAWN)
 
 
 def maker(
@@ -82,6 +84,12 @@ def on_a_parameter(library: ModuleType, name: str) -> Setup:
         return library.MultivariateNormal(loc, validate_args=False, **{name: matrix}).rsample
 
     return setup
+
+
+def truncated_normal(dtype: torch.dtype, device: torch.device) -> Call:
+    low, high = (torch.tensor(each, dtype=dtype, device=device) for each in (LOW, HIGH))
+    base = torch.distributions.Normal(low.new_zeros(()), 1.0)
+    return lambda: ts.distributions.Truncated(base, low, high).sample()
 
 
 def against_torch(
@@ -170,6 +178,12 @@ ROWS: list[Row] = [
         LAWS["StudentT"],
         SCALARS_DRAWN,
         NumPy=host(lambda rng: rng.standard_t(4.5, SCALARS_DRAWN)),
+    ),
+    Speed(
+        "Truncated normal, build and draw once from each of 1,000,000 intervals",
+        truncated_normal,
+        {"SciPy": host(lambda rng: stats.truncnorm.rvs(LOW, HIGH, random_state=rng))},
+        at_least=3,
     ),
     *(
         Speed(

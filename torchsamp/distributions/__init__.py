@@ -22,6 +22,7 @@ from torchsamp.distributions._spheres import (
     uniform_sphere,
 )
 from torchsamp.distributions._student_t import StudentT
+from torchsamp.distributions._truncated import Truncated
 
 __all__ = [
     "Beta",
@@ -36,6 +37,7 @@ __all__ = [
     "MultivariateStudentT",
     "Spherical",
     "StudentT",
+    "Truncated",
     "VonMisesFisher",
     "box_muller",
     "to_pyro",

@@ -36,7 +36,7 @@ class Component:
 
     def cdf(self, value: Tensor) -> Tensor:
         """The CDF on the whole line."""
-        law = _unchecked(self.law)
+        law = unchecked(self.law)
         if isinstance(law, Normal):  # torch's loses the lower tail
             return normal_cdf((value - law.loc) / law.scale)
         if not isinstance(law, Law) and type(law).cdf is Distribution.cdf:
@@ -85,13 +85,13 @@ class Component:
         return draw_from(self.law, (), generator).to(self._placement.working)
 
 
-def _unchecked(law: Distribution) -> Distribution:
+def unchecked(law: Distribution) -> Distribution:
     """``law``, without argument checks if it is a transformed law.
 
     Far in a tail, rounding makes torch's transformed laws (Gumbel) fail their own base's check.
     """
     if isinstance(law, TransformedDistribution):
         law = copy.copy(law)
-        law.base_dist = copy.copy(_unchecked(law.base_dist))
+        law.base_dist = copy.copy(unchecked(law.base_dist))
         law._validate_args = law.base_dist._validate_args = False
     return law

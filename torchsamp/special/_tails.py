@@ -10,7 +10,7 @@ from torch.nn.functional import logsigmoid
 
 from torchsamp.special._log_f import Point, chernoff_quantile, drop_at, log_peak
 
-MAX_LOG_ODDS = 1000.0  # beyond it, the smaller tail is 0 in float64
+MAX_LOG_ODDS = 1e8  # beyond it, a difference of two keeps fewer digits than float32 has
 
 # Near the mode, the continued fraction needs more terms as both shapes grow. Quadrature does not.
 _QUADRATURE_FROM_SHAPE = 50.0
