@@ -18,7 +18,7 @@ from torchsamp._core.arguments.parameters import Placement, TensorLike, as_param
 from torchsamp._core.arguments.precision import added, no_autocast
 from torchsamp._core.laws.following import argument
 from torchsamp._core.numerics import roots
-from torchsamp._core.random.noise import Generator, correlated_normal
+from torchsamp._core.random.noise import Generator, correlated_normal, normal
 from torchsamp.distributions._located import Indices, Located
 
 
@@ -147,6 +147,9 @@ class MultivariateNormal(Located, torch.distributions.MultivariateNormal):
         return new._unfollowed()
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
+        if not shape:
+            factor = self._root.factor
+            return torch.addmv(self.loc, factor, normal(self._event_shape, factor, generator))
         return added(correlated_normal(self._root.factor, shape, generator), self.loc)
 
     def _log_prob(self, value: Tensor) -> Tensor:

@@ -63,6 +63,8 @@ def check_shape(shape: Shape, name: str = "sample_shape") -> torch.Size:
     """Return ``shape`` as a ``torch.Size``; a lone integer means one axis."""
     if type(shape) is tuple and not shape:  # a single draw, which has no time to spare
         return _NO_AXES
+    if type(shape) is int and shape >= 0:
+        return torch.Size((shape,))
     # tuple comes first because the abstract check is slow.
     sizes = shape if isinstance(shape, (tuple, Sequence)) else (shape,)
     return torch.Size([check_int(f"each size in {name}", size) for size in sizes])
@@ -158,6 +160,8 @@ def check_one_of(**arguments: Any) -> str:
 
 def broadcast_batch(**shapes: Sequence[int]) -> torch.Size:
     """Broadcast the batch shapes of the named arguments."""
+    if not any(map(len, shapes.values())):
+        return _NO_AXES
     # By hand, because torch.broadcast_shapes is slow and imports sympy.
     sizes = [1] * max([0, *map(len, shapes.values())])  # the compiler cannot trace default=
     for shape in shapes.values():

@@ -122,7 +122,11 @@ def as_parameters(
     *, dtype: torch.dtype | None = None, device: Device = None, **values: TensorLike
 ) -> tuple[list[Tensor], Placement]:
     """The named values as tensors to compute with, and where their result goes."""
-    placement = place(*values.values(), dtype=dtype, device=device)
+    given: list[Any] = [*values.values()]
+    if dtype is None and device is None and not is_traced() and _are_ready(given):
+        # The general route takes as long as a single draw.
+        return given, Placement(given[0].dtype, given[0].device)
+    placement = place(*given, dtype=dtype, device=device)
     return [placement.tensor(name, value) for name, value in values.items()], placement
 
 
@@ -134,6 +138,17 @@ def compact(values: Tensor, event_dims: int = 0) -> Tensor:
         if values.stride(axis) == 0 and values.shape[axis] > 1:
             values = values.narrow(axis, 0, 1)
     return values
+
+
+def _are_ready(values: list[Any]) -> bool:
+    """Whether they are dense CPU tensors that share a working dtype."""
+    dtype = values[0].dtype if values and type(values[0]) is Tensor else None
+    for value in values:
+        if not (type(value) is Tensor and value.dtype is dtype and value.is_cpu):
+            return False
+        if value.layout is not torch.strided:
+            return False
+    return dtype is torch.float32 or dtype is torch.float64
 
 
 def _float_dtype(value: Any) -> torch.dtype | None:

@@ -68,7 +68,8 @@ class FollowsParameters:
                 return rebuilt
             self.__dict__ = rebuilt.__dict__
         view = object.__new__(type(self))
-        view.__dict__.update(self.__dict__, _recipe=None)
+        view.__dict__ = state = self.__dict__.copy()
+        state["_recipe"] = None
         return view
 
     def _unfollowed(self) -> Self:

@@ -215,7 +215,8 @@ class Law(FollowsParameters, Distribution):
         is_small = (shape.numel() or 1) * size <= SMALL_ELEMENTS
         if is_small and draw is None and not is_autocasting(device):
             # The set-up below would take as long as a single draw.
-            return self._cast_draws(self._draw(shape + self._batch_shape, generator))
+            whole = shape + self._batch_shape if shape else self._batch_shape
+            return self._cast_draws(self._draw(whole, generator))
 
         def chunk(shape: torch.Size, generator: Generator) -> Tensor:
             if draw is not None:

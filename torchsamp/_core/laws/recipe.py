@@ -32,6 +32,14 @@ class Recipe:
         self._parts: list[tuple[Any, Recipe]] = []  # arguments that follow arguments of their own
         self._attributes: list[tuple[Any, str, Any]] = []  # those of other libraries' laws
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy starts out of date, since addresses and version counters do not survive."""
+        return (
+            Recipe,
+            (self.arguments, self.arguments is not None),
+            {"built_names": self.built_names},
+        )
+
     def watch(self, built: Any, inputs: dict[str, Any]) -> None:
         """Note the state of the arguments. ``inputs`` is what ``built`` was handed for them."""
         assert self.arguments is not None

@@ -17,7 +17,6 @@ _PLAIN = (Tensor, nn.Parameter)  # a subclass may have no memory of its own
 
 # ``torch.equal`` is not vectorised, and takes over ten times as long.
 _memcmp = ctypes.PyDLL("msvcrt" if sys.platform == "win32" else None).memcmp
-_memcmp.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t
 
 
 class Snapshot:
@@ -34,7 +33,8 @@ class Snapshot:
         self._version = tensor._version if counts_writes and not tensor.is_inference() else None
         self._bytes = None
         if copy is not None and is_in_host_memory(tensor) and copy.stride() == tensor.stride():
-            self._bytes = tensor.data_ptr(), copy.data_ptr(), tensor.nbytes
+            first, second = ctypes.c_void_p(tensor.data_ptr()), ctypes.c_void_p(copy.data_ptr())
+            self._bytes = first, second, ctypes.c_size_t(tensor.nbytes)
 
     def is_outdated(self) -> bool:
         tensor, copy = self.tensor, self.copy

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 from torch.distributions import constraints
+from torch.nn.functional import linear
 
 from torchsamp._core.arguments.checks import broadcast_batch, check_finite, check_square
 from torchsamp._core.arguments.parameters import TensorLike, as_parameters
@@ -98,9 +99,9 @@ class MatrixNormal(Law):
 
     def _draw(self, shape: torch.Size, generator: Generator) -> Tensor:
         left, right = self._row_root.factor, self._column_root.factor
-        n, p = self.event_shape
+        n, p = self._event_shape
         if not shape:
-            return torch.addmm(self.loc, left @ normal((n, p), left, generator), right.mT)
+            return linear(left.mm(normal((n, p), left, generator)), right, self.loc)
         if left.dim() == right.dim() == 2 and n * p <= _FEW_ENTRIES:
             # One product, whose result needs no transposing.
             factor = (left[:, None, :, None] * right[:, None]).reshape(n * p, n * p)
