@@ -17,6 +17,7 @@ from torch.distributions import Distribution, constraints, kl_divergence
 
 from tests.contract.cases import Case, all_cases
 from torchsamp._core.laws.following import FollowsParameters
+from torchsamp.distributions import Gamma, Truncated
 from torchsamp.graphs import Graph
 from torchsamp.mcmc import Kernel
 from torchsamp.montecarlo import WeightedSample
@@ -39,11 +40,21 @@ def weighted(log_weights):
     return WeightedSample(torch.arange(4.0), log_weights)
 
 
+def truncated(rate, low, high):
+    return Truncated(Gamma(2.0, rate), low, high)
+
+
 def rows():
-    """Every class that computes with tensors of its own. The table hides two of them."""
+    """Every class that computes with tensors of its own. The first rows are not in the table."""
     found = [
         Case(GaussianProcess, {"lengthscale": 0.3, "variance": 2.0, "nugget": 0.5}, build=process),
         Case(WeightedSample, {"log_weights": [0.25, -1.0, 0.5, 0.0]}, build=weighted),
+        Case(
+            Truncated,
+            {"rate": [1.0, 2.0], "low": 0.5, "high": 3.0},
+            build=truncated,
+            label="of ours",
+        ),
     ]
     for case in all_cases():
         is_follower = isinstance(case.sampler, type) and issubclass(case.sampler, FollowsParameters)
@@ -88,6 +99,8 @@ def variant(kind, name, value, number):
         return value.roll(number, -1)
     if name in ("total_count", "probs", "weights"):
         return value + number
+    if name == "low":  # downwards, so that earlier draws stay in the support
+        return value - number / 16
     return value * (1 + number / 4)
 
 

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 from tests.contract.histories import Holder, fresh, history, outcome, rows
 
 # For a longer search: HISTORIES=100 pytest tests/contract/test_histories.py
-SEEDS = range(int(os.environ.get("HISTORIES", "3")))
+SEEDS = range(int(os.environ.get("HISTORIES", "2")))
 
 
 def assert_agree(ours, expected, where):

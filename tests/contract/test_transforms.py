@@ -11,7 +11,8 @@ from tests.helpers.laws import assert_cdf, assert_same_law
 
 NO_DRAWS = {"VonMisesFisher"}  # besides the laws that have no rsample
 NO_DENSITY = {"Bingham"}
-NESTED = {"Mixture", "Elliptical", "JointDistribution"}  # torch 2.9 cannot trace their constructors
+# torch 2.9 cannot trace these constructors.
+NESTED = {"Mixture", "Elliptical", "JointDistribution", "Truncated"}
 LAWS = [
     c for c in all_cases() if isinstance(c.sampler, type) and issubclass(c.sampler, Distribution)
 ]

@@ -3,7 +3,7 @@ import torch
 from tests.contract.cases import Case
 from torchsamp import distributions as d
 from torchsamp._core.arguments.checks import check_finite
-from torchsamp._core.arguments.parameters import as_parameters, as_tensor
+from torchsamp._core.arguments.parameters import as_tensor, place
 from torchsamp._core.laws.following import should_validate
 
 LOC = [[0.5, -1.0, 2.0], [0.0, 1.0, 3.0]]
@@ -17,32 +17,25 @@ def mixture(weights, concentration, rate):
     return d.Mixture(weights, [gamma, torch.distributions.Uniform(low, low + 3)])
 
 
-def truncated(family):
-    def build(low, high, **parameters):
-        (bound,), placement = as_parameters(low=low)
-        if should_validate(None):
-            check_finite("low", bound)  # the table has no way to say that -inf is allowed
-        if family.__module__.startswith("torch."):  # which takes only tensors
-            parameters = {k: as_tensor(k, v, placement.dtype, None) for k, v in parameters.items()}
-        return d.Truncated(family(**parameters), low, high)
-
-    return build
+def truncated(loc, scale, low, high):
+    if should_validate(None):
+        check_finite(
+            "low", as_tensor("low", low, None, None)
+        )  # the table has no way to say that -inf is allowed
+    dtype = place(loc, scale).dtype
+    base = torch.distributions.Normal(
+        as_tensor("loc", loc, dtype, None), as_tensor("scale", scale, dtype, None)
+    )
+    return d.Truncated(base, low, high)
 
 
 CASES = [
-    *(
-        Case(
-            d.Truncated,
-            parameters | {"low": [[0.25], [0.5], [1.0]], "high": 3.0},
-            (3, 2),
-            build=truncated(family),
-            may_be_infinite=("high",),
-            label=family.__name__,
-        )
-        for family, parameters in [
-            (torch.distributions.Normal, {"loc": [0.5, -6.0], "scale": [2.0, 1.0]}),
-            (d.Gamma, {"concentration": [0.5, 3.0], "rate": 2.0}),
-        ]
+    Case(
+        d.Truncated,
+        {"loc": [0.5, -6.0], "scale": [2.0, 1.0], "low": [[0.25], [0.5], [1.0]], "high": 3.0},
+        (3, 2),
+        build=truncated,
+        may_be_infinite=("high",),
     ),
     Case(d.Gamma, {"concentration": [0.5, 3.0], "rate": [[1.0], [2.0], [4.0]]}, (3, 2)),
     Case(d.Beta, {"concentration1": [0.5, 3.0], "concentration0": 2.0}, (2,)),

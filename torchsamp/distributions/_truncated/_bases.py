@@ -109,8 +109,9 @@ class NormalBase(_Family):
         return torch.addcmul(loc, scale, z)
 
     def log_odds(self, x: Tensor) -> Tensor:
-        z = self.score(x).clamp(-1e5, 1e5)
-        return _log_normal_cdf(z) - _log_normal_cdf(-z)
+        sign, size = _sign_and_size(self.score(x).clamp(-1e5, 1e5))
+        log_tail = _log_normal_tail(-size)[0]
+        return sign * ((-log_tail.exp()).log1p() - log_tail)
 
     def quantile(self, odds: Tensor) -> Tensor:
         is_upper = odds > 0
@@ -242,27 +243,15 @@ def _sign_and_size(x: Tensor) -> tuple[Tensor, Tensor]:
     return sign, sign * x + 1e-30
 
 
-def _log_normal_cdf(z: Tensor) -> Tensor:
-    """torch's ``log_ndtr`` is slower, and its gradient loses digits far in the tail."""
-    is_far, x = z < -_FAR_SCORE, z * -math.sqrt(0.5)
-    if can_read(is_far) and not is_far.any():
-        return (x.erfc() / 2).log()
-    return _log_far_tail(z.where(is_far, -_FAR_SCORE))[0].where(
-        is_far, (x.masked_fill(is_far, 0).erfc() / 2).log()
-    )
-
-
-def _log_far_tail(z: Tensor) -> tuple[Tensor, Tensor]:
-    """The log CDF and the CDF over the density, by Laplace's continued fraction."""
-    fraction = -z
-    for order in range(8, 0, -1):
-        fraction = order / fraction - z
-    return -z.square() / 2 - LOG_ROOT_TWO_PI - fraction.log(), 1 / fraction
+def _log_normal_tail(z: Tensor) -> tuple[Tensor, Tensor]:
+    """At z <= 0: the log CDF, and the CDF over the density. ``log_ndtr`` has a poorer gradient."""
+    ratio = torch.special.erfcx(z * -math.sqrt(0.5)) * math.sqrt(math.pi / 2)
+    return ratio.log() - z.square() / 2 - LOG_ROOT_TWO_PI, ratio
 
 
 def _far_normal_quantile(log_tail: Tensor) -> Tensor:
     z = -(-2 * log_tail - (-4 * math.pi * log_tail).log()).sqrt()
     for _ in range(2):  # Newton's method, from an error below 1e-3
-        reached, ratio = _log_far_tail(z)
+        reached, ratio = _log_normal_tail(z)
         z = z + (log_tail - reached) * ratio
     return z
