@@ -279,3 +279,9 @@ def test_weights_and_exclusions_reach_the_classes_that_were_not_drawn():
     head.exact = True
     for got, exact in zip(ours, gradients(head(hidden, target, **known), head), strict=True):
         assert_close(got[14:], exact[14:])
+
+
+def test_devices_that_lack_operations_have_them_too(limited):
+    head = make_head(3, dtype=torch.bfloat16, device=limited)
+    head(*(each.to(limited) for each in padded_batch(torch.bfloat16))).backward()
+    assert head.weight.grad.cpu().any(1).all()
