@@ -113,7 +113,8 @@ def test_a_patched_model_multiplies_in_bfloat16_and_adds_no_wait(simulated):
     ts.integrations.patch_transformers(model, 16)
     patched = repeated(lambda: model(**inputs, num_items_in_batch=20).loss.backward())
     assert len(patched.waits) <= len(own.waits), patched.waits
-    assert patched.products.count((torch.bfloat16, torch.float32)) == 4  # with the proposal's
+    # Three for the sampled loss, one for the proposal and two for exact rows.
+    assert patched.products.count((torch.bfloat16, torch.float32)) == 6
 
 
 def test_auto_waits_only_when_it_measures(simulated):
