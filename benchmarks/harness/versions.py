@@ -5,6 +5,7 @@ import multiprocessing
 import statistics
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -154,13 +155,12 @@ def _serve(pipe: Connection, folder: Path | None, threads: int) -> None:
     if folder is not None:
         earlier.import_from(folder)
     contender = _Contender()
-    while True:
-        try:
+    with suppress(EOFError, ConnectionError, KeyboardInterrupt):  # the main process has ended
+        while True:
             method, *arguments = pipe.recv()
-        except (EOFError, KeyboardInterrupt):
-            return
-        try:
-            pipe.send(getattr(contender, method)(*arguments))
-        except Exception as error:
-            first_line = str(error).partition("\n")[0]
-            pipe.send(CannotRun(f"{type(error).__name__}: {first_line}"))
+            try:
+                answer = getattr(contender, method)(*arguments)
+            except Exception as error:
+                first_line = str(error).partition("\n")[0]
+                answer = CannotRun(f"{type(error).__name__}: {first_line}")
+            pipe.send(answer)
