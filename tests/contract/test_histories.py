@@ -1,5 +1,6 @@
 """After any history, each public member, called first, agrees with a fresh object."""
 
+import copy
 import os
 
 import pytest
@@ -33,6 +34,8 @@ def test_it_agrees_with_a_fresh_object(case):
         for index, (events, member) in enumerate(history(case, seed)):
             for event in events:
                 holder = holder.after(*event)
+            if "total_count" in case.parameters:  # only its own draws lie in its support
+                other = fresh(copy.copy(holder.subject))
             ours = outcome(holder.subject, member, other)
             expected = outcome(fresh(holder.subject, holder.expected), member, other)
             if isinstance(ours, str):  # an error, which the history must not have caused
