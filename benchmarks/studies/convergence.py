@@ -6,6 +6,9 @@ linearly to 0. Runs take up to an hour, so they can be made separately and meet 
     python -m benchmarks.studies.convergence results.json --sequences sports.txt --seeds 0 1 2
     python -m benchmarks.studies.convergence results.json --text books/ --heads auto full
     python -m benchmarks.studies.convergence results.json --plot convergence.png
+
+The seconds of a long run depend on what else the machine was doing. With --step-times nothing is
+trained: a few steps of full softmax are timed in turns with steps at the k where "auto" ended.
 """
 
 import argparse
@@ -14,12 +17,13 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from itertools import product
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median
 from typing import Any, NamedTuple, TypedDict
 
+import torch
 from tqdm import trange
 
-from benchmarks.harness.report import header
+from benchmarks.harness.report import environment, header, line
 from examples.command_line import (
     non_negative_int,
     plot_path,
@@ -36,6 +40,7 @@ from examples.recommender.data import load_users
 
 FORMAT = "torchsamp.convergence_benchmark/1"
 TEXT_EPOCHS = 3
+WARM_UP_STEPS, TIMED_STEPS = 2, 5
 
 
 class Point(TypedDict):
@@ -151,20 +156,35 @@ def format_table(runs: list[Run]) -> str:
     return "\n".join(lines)
 
 
-def plot(runs: list[Run], path: Path) -> None:
+def step_times(make: Callable[..., Task], path: Path, runs: list[Run]) -> str:
+    """A line with the median step of full softmax, and that of the largest k that "auto" left."""
+    ends = [r["num_samples"] for r in runs if (r["data"], r["head"]) == (path.stem, "auto")]
+    if not ends:
+        raise ValueError(f'the results hold no run of "auto" on {path.stem}')
+    k = max(filter(None, ends))
+    tasks = [make(path, head, 0, None) for head in ("full", k)]
+    for _, task in product(range(WARM_UP_STEPS + TIMED_STEPS), tasks):
+        task.step()
+    full, sampled = (median(task.trainer.step_seconds[WARM_UP_STEPS:]) * 1e3 for task in tasks)
+    times = f"{full:,.0f} ms", f"{sampled:,.0f} ms", f"{full / sampled:.1f}x faster"
+    return line([path.stem, f"{k:,}", *times])
+
+
+def plot(runs: list[Run], path: Path, by: str) -> None:
     curves, metrics = mean_curves(runs), {each["data"]: each["metric"] for each in runs}
     figure, axes = new_figure(3.6 * len(curves), 3.4, ncols=len(curves), squeeze=False)
     for panel, (data, heads) in zip(axes[0], curves.items(), strict=True):
         for head, curve in heads.items():
-            seconds, scores = ([point[name] for point in curve] for name in ("seconds", "score"))
+            spent, scores = ([dict(point)[name] for point in curve] for name in (by, "score"))
             colour = {"auto": "C0", "full": "C3"}.get(head, "C7")
             label = {"auto": '"auto"', "full": "full softmax"}.get(head, f"k = {head}")
-            panel.plot(seconds, scores, marker=".", color=colour, label=label)
+            panel.plot(spent, scores, marker=".", color=colour, label=label)
         if "full" in heads:
             panel.axhline(heads["full"][-1]["score"], color="C3", linestyle=":", linewidth=1)
-        panel.set(title=data, xscale="log", xlabel="Training time (s)", ylabel=metrics[data])
-    lines = {line.get_label(): line for panel in axes[0] for line in panel.lines}
-    labelled = [line for label, line in lines.items() if not label.startswith("_")]
+        axis = {"xscale": "log", "xlabel": "Training time (s)"}
+        panel.set(title=data, ylabel=metrics[data], **{"xlabel": "Step"} if by == "step" else axis)
+    lines = {each.get_label(): each for panel in axes[0] for each in panel.lines}
+    labelled = [each for label, each in lines.items() if not label.startswith("_")]
     figure.legend(handles=labelled, loc="outside upper center", ncols=len(labelled), frameon=False)
     save_figure(figure, path)
 
@@ -184,11 +204,19 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("--steps", type=positive_int, help="default: 3000 for sequences, three epochs for text")
     add("--points", type=positive_int, default=6, help="evaluations in a run (default: 6)")
     add("--plot", type=plot_path, help="save the curves as .png, .svg or .pdf")
+    add("--by", choices=["seconds", "step"], default="seconds", help="the plot's horizontal axis")
+    add("--step-times", action="store_true", help="time single steps, and train nothing")
     options = parser.parse_args(arguments)
     check_writable(options.results)
-    read_runs(options.results)  # so that a foreign file is refused before any training
+    runs = read_runs(options.results)  # so that a foreign file is refused before any training
     sources = [(next_item, each) for each in options.sequences]
     sources += [(next_word, each) for each in options.text]
+    if options.step_times:
+        print(f"{environment(torch.device('cpu'))}\n")
+        print(header(("Data", "k", "Full softmax", "Sampled", "Ratio")))
+        for make, path in sources:
+            print(step_times(make, path, runs), flush=True)
+        return
     for (make, path), head, seed in product(sources, options.heads, options.seeds):
         task = make(path, head, seed, options.steps)
         curve = train(task, options.points)
@@ -206,7 +234,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         raise ValueError(f"{options.results} holds no runs; give --sequences or --text")
     print(format_table(runs))
     if options.plot:
-        plot(runs, options.plot)
+        plot(runs, options.plot, options.by)
 
 
 if __name__ == "__main__":

@@ -167,5 +167,9 @@ def test_the_command_and_its_benchmark(tmp_path, capsys):
     assert len(json.loads(results.read_text())["runs"]) == 4
     # So few classes are all drawn, so the heads agree.
     assert re.search(r"words, Perplexity \| auto \| 6 .* [+-]0\.0% ", capsys.readouterr().out)
+    stored = results.read_bytes()
+    convergence.main([*arguments, "--step-times"])
+    assert re.search(r"words \| 6 \| \d+ ms \| \d+ ms", capsys.readouterr().out)
+    assert results.read_bytes() == stored
     with pytest.raises(ValueError, match="different numbers of steps"):
         convergence.main([*arguments[:-1], "3", "--heads", "auto"])
