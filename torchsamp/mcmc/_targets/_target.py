@@ -199,7 +199,10 @@ class Target:
         is_compiling = torch.compiler.is_compiling()
         if is_compiling or not math.isfinite(value.detach().sum()):
             value, log_jacobian = without(~value.isfinite())
-        inside = self._supports[name].check(value.detach())
+        support = self._supports[name]
+        if isinstance(bijection, IntervalMap) and hasattr(support, "lower_bound"):
+            return value, log_jacobian  # it has no gaps, and the limits keep values inside
+        inside = support.check(value.detach())
         return (value, log_jacobian) if not is_compiling and inside.all() else without(~inside)
 
     def _moving(self, position: Position) -> dict[str, Tensor]:
