@@ -13,7 +13,8 @@ class _Counter(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         is_view = func.is_view or torch.Tag.inplace_view in func.tags
-        self.count += not (is_view or "empty" in func.overloadpacket.__name__)
+        name = func.overloadpacket.__name__
+        self.count += not (is_view or "empty" in name or name == "promote_types")
         return func(*args, **kwargs or {})
 
 

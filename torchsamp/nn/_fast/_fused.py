@@ -27,6 +27,7 @@ from torchsamp.nn._stages._products import narrowed, product
 
 _LOG_2 = math.log(2)
 _LARGEST_SIGMOID_CAP = 100
+_PAD_FROM = 1 << 16  # scores; fewer fit in the cache, and are faster without gaps
 
 
 class Request(NamedTuple):
@@ -225,7 +226,7 @@ def _uses_sigmoid(scores: Tensor, softcap: float) -> bool:
 
 def new_scores(queries: Tensor, columns: int, copies: int = 1) -> Tensor:
     rows = copies * queries.shape[0]
-    if not queries.is_cpu:
+    if not queries.is_cpu or rows * columns < _PAD_FROM:
         return queries.new_empty(rows, columns)
     # The CPU's products are slower if rows start inside a cache line, or if they are a power of two
     # apart and so compete for the same cache sets.

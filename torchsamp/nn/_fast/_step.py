@@ -57,8 +57,9 @@ class OneNode(torch.autograd.Function):
     def forward(ctx: Any, hidden: Tensor, weight: Tensor, bias: Tensor | None, step: Any) -> Tensor:
         batch, table, (sampled, log_count, true_log_count), is_mean, hide_hits, by_stages = step
         wide, operands = batch.hidden, table.form.operands_for(batch.hidden)
-        # An ignored target takes a sampled id, which adds no row to a sparse gradient.
-        target = batch.where_kept(batch.target, sampled[:1]) if table.sparse else batch.target
+        target = batch.target
+        if table.sparse and batch.kept is not None:  # a sampled id adds no row to the gradient
+            target = target.where(batch.kept, sampled[:1])
         ids, sizes = list_classes(target, sampled), (wide.shape[0], sampled.shape[0])
         log_counts = cast(list_classes(true_log_count, log_count), wide.dtype)
         offset = log_counts.neg_() if bias is None else bias.index_select(0, ids) - log_counts

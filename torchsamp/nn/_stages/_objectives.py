@@ -66,9 +66,9 @@ def log_sum_exp(logits: Tensor) -> Tensor:
 
 
 def log_add_exp(first: Tensor, second: Tensor) -> Tensor:
-    """``logaddexp``, whose gradient is never subnormal."""
-    pairs = torch.stack(torch.broadcast_tensors(first, second), -1)
-    return log_sum_exp(pairs.view(-1, 2)).view(pairs.shape[:-1])
+    """``logaddexp``, whose gradient is never subnormal. ``first`` must be finite."""
+    gap = _negligible(first)
+    return first.clamp(min=second.detach() + gap).logaddexp(second.clamp(min=first.detach() + gap))
 
 
 def drop_negligible(log_probs: Tensor, unit: float = 1, inplace: bool = False) -> Tensor:
