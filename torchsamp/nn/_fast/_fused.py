@@ -22,6 +22,7 @@ from torchsamp.nn._stages._objectives import (
     Parts,
     drop_negligible,
     lowest,
+    total_of,
 )
 from torchsamp.nn._stages._products import narrowed, product
 
@@ -78,7 +79,7 @@ def multiply(logits: Logits, num_listed: int, request: Request) -> tuple[Tensor,
 
 def sums_by_formula(negatives: Tensor, request: Request) -> list[Tensor]:
     objective, hits, weights = request
-    sums = [objective.total(negatives if hits is None else hits.hide_(negatives.clone()))]
+    sums = [total_of(objective, negatives if hits is None else hits.hide_(negatives.clone()))]
     if weights is not None:
         negatives = negatives if hits is None else hits.zero_(negatives.clone())
         sums.append((negatives * weights).sum(1, keepdim=True))

@@ -23,7 +23,7 @@ def uses_only(form: Any, *names: str) -> bool:
 
     A shortcut asks this with the options that it knows, and so never drops a new one.
     """
-    for (name, default), value in zip(type(form)._field_defaults.items(), form, strict=True):
+    for name, value, default in zip(form._fields, form, type(form)(), strict=True):
         is_set = isinstance(value, Tensor) or value != default
         if is_set and name not in names and name not in _NOT_OPTIONS:
             return False

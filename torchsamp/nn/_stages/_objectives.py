@@ -23,11 +23,12 @@ class Objective(Enum):
     SOFTMAX = "log-sum-exp"
     LOGISTIC = "sum of softplus"
 
-    def total(self, logits: Tensor) -> Tensor:
-        """(N, k) to (N, 1)."""
-        if self is Objective.SOFTMAX:
-            return log_sum_exp(logits)
-        return softplus(logits).sum(1, keepdim=True)
+
+def total_of(objective: Objective, logits: Tensor) -> Tensor:
+    """(N, k) to (N, 1). Not a method, since torch 2.9 cannot compile those of an enum."""
+    if objective is Objective.SOFTMAX:
+        return log_sum_exp(logits)
+    return softplus(logits).sum(1, keepdim=True)
 
 
 class Parts(NamedTuple):

@@ -12,7 +12,7 @@ from torchsamp.nn._stages._batch import Batch
 from torchsamp.nn._stages._candidates import Candidates
 from torchsamp.nn._stages._correction import find_hits, subtract_log_counts, with_hard_counts
 from torchsamp.nn._stages._logits import Classes, Logits, list_classes
-from torchsamp.nn._stages._objectives import Objective, Parts, logistic_loss
+from torchsamp.nn._stages._objectives import Objective, Parts, logistic_loss, total_of
 from torchsamp.nn._stages._reduce import reduce
 from torchsamp.nn._stages._rivals import (
     hard_parts,
@@ -106,7 +106,9 @@ def logistic(
         own = logits.finish_own(linear, num_true)
         if batch.hard is not None:  # a target among them stays, like any hit
             hard = logits.finish_own(linear, 0)[:, num_true:num_listed]
-            total = total + Objective.LOGISTIC.total(hard.masked_fill(batch.hard < 0, -math.inf))
+            total = total + total_of(
+                Objective.LOGISTIC, hard.masked_fill(batch.hard < 0, -math.inf)
+            )
         return reduce(batch, logistic_loss(batch, _first(own, num_true), total), reduction)
 
 
