@@ -106,7 +106,7 @@ def compare_step_time(trainer: Trainer) -> str:
     if trainer.num_samples is None:
         return report
     settings = replace(trainer.settings, loss="full")
-    full = Trainer(trainer.corpus, settings, trainer.device, trainer.model.bfloat16)
+    full = Trainer(trainer.corpus, settings, trainer.device, trainer.model.uses_bfloat16)
     for _ in range(1 + FULL_SOFTMAX_STEPS):
         full.step()
     full_seconds = median(full.step_seconds[1:])  # The first step allocates Adam's state.

@@ -54,7 +54,7 @@ class LanguageModel(nn.Module):
         self, counts: Tensor, *, loss: str, width: int, num_samples: Any, bfloat16: bool = False
     ) -> None:
         super().__init__()
-        self.bfloat16 = bfloat16
+        self.uses_bfloat16 = bfloat16
         self.embedding = nn.Embedding(len(counts), width, sparse=True)
         self.lstm = nn.LSTM(width, width, batch_first=True)
         # Drawn before the head is built, so that one seed gives every head the same weights.
@@ -76,7 +76,7 @@ class LanguageModel(nn.Module):
 
     def forward(self, windows: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """The mean loss of predicting each token of ``windows`` (batch, time + 1) from its past."""
-        hidden, is_cast = self.encode(windows[:, :-1]), self.bfloat16 and self.training
+        hidden, is_cast = self.encode(windows[:, :-1]), self.uses_bfloat16 and self.training
         with torch.autocast(windows.device.type, torch.bfloat16) if is_cast else nullcontext():
             return self.head(hidden, windows[:, 1:], generator=generator)
 
