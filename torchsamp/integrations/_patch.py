@@ -73,7 +73,7 @@ class Patch:
             kwargs["skip_logits"] = False  # or it would bypass the output layer
         is_fused = kwargs.pop(_trl.FUSED, False)
         num_items = kwargs.get("num_items_in_batch")
-        counted = kwargs.get("shift_labels")
+        counted: Any = kwargs.get("shift_labels")
         if is_fused:  # TRL aligns the labels itself, whatever the model would do
             kwargs = {name: each for name, each in kwargs.items() if name not in _trl.LABELS}
         elif counted is None:
