@@ -21,8 +21,13 @@ PICTURE_EXAMPLES := bayesian_network copula_tails dirichlet_mixture gaussian_pro
 # Targets share one environment, and benchmarks need the machine to themselves.
 .NOTPARALLEL:
 
-demo: $(VENV)/.installed-examples
-	$(RUN) examples.language_model $(ARGS)
+# Set-up prints one line, and its log only if it fails.
+demo:
+	@$(MAKE) --no-print-directory --question $(VENV)/.installed-examples || { \
+		echo "Setting up $(VENV); the first time, this downloads torch and takes a few minutes."; \
+		log=$$($(MAKE) --no-print-directory $(VENV)/.installed-examples 2>&1) || \
+			{ printf '%s\n' "$$log" >&2; exit 1; }; }
+	@$(RUN) examples.language_model $(ARGS)
 
 # The simulated accelerator changes torch for a whole process, so its tests run apart. They run
 # even if the others fail.
@@ -65,9 +70,7 @@ pictures: $(VENV)/.installed-examples
 	for name in $(PICTURE_EXAMPLES); do \
 		$(RUN) examples.$$name --output docs/images/$$name.png || exit; \
 	done
-	$(RUN) benchmarks.studies.language_model --results docs/images/language_model.json --report-only \
-		--plot docs/images/language_model.png
-	$(RUN) benchmarks.studies.convergence docs/images/convergence.json --plot docs/images/convergence.png
+	$(RUN) benchmarks.studies.convergence docs/images/convergence.json --by step --plot docs/images/convergence.png
 
 # One stamp for each extra of pyproject.toml.
 $(VENV)/.installed-%: pyproject.toml constraints.txt | $(VENV)/bin/pip
