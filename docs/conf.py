@@ -39,6 +39,12 @@ def escape_bars(app: Sphinx, what: str, name: str, obj: Any, opts: Any, lines: l
             lines[index] = re.sub(r"(`+[^`]*`+)|\|", lambda match: match[1] or r"\|", line)
 
 
+def link_to_included_page(app: Sphinx, docname: str, source: list[str]) -> None:
+    """On GitHub the benchmarks' page lies outside docs/; in the site benchmarks.md includes it."""
+    source[0] = source[0].replace("](../benchmarks/README.md", "](benchmarks.md")
+
+
 def setup(app: Sphinx) -> None:
+    app.connect("source-read", link_to_included_page)
     # Ahead of napoleon, which removes the indentation that marks examples.
     app.connect("autodoc-process-docstring", escape_bars, priority=400)

@@ -8,7 +8,8 @@ from urllib.parse import unquote, urlsplit
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
+OUTSIDE_DOCS = "README.md", "CHANGELOG.md", "CONTRIBUTING.md", "benchmarks/README.md"
+PAGES = [*(ROOT / name for name in OUTSIDE_DOCS), *sorted(ROOT.glob("docs/**/*.md"))]
 
 FENCE = re.compile(
     r"^ *(?P<fence>`{3,})(?P<language>\w*)[^\n]*\n(?P<code>.*?)^ *(?P=fence) *$", re.M | re.S

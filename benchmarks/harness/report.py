@@ -1,4 +1,4 @@
-"""Format measurements as the Markdown that docs/performance.md holds."""
+"""Format measurements as Markdown tables."""
 
 import platform
 import re
