@@ -204,6 +204,7 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
             parts = _parts.combine(parts, batch, call.by_rank["rows"], group)
             if given is not None:
                 log_count = with_hard_counts(batch, given).target_log_count
+                assert log_count is not None
                 parts = parts._replace(true=parts.true - log_count, true_log_count=log_count)
             global_batch = joined._replace(target=joined_ids.clamp(min=0), kept=joined_ids >= 0)
             return self._result(batch, parts, form, global_batch, any(call.by_rank["weighted"]))
@@ -417,12 +418,10 @@ class ShardedSampledSoftmaxLoss(OutputLayer):
             return local.where(held, NO_CLASS)
 
         ids = gathered(batch.target_ids(), max(call.by_rank["num_true"]))
-        lists = {
-            "excluded": held_of(batch.excluded, "excluded"),
-            "hard": held_of(batch.hard, "hard"),
-        }
+        excluded, hard = held_of(batch.excluded, "excluded"), held_of(batch.hard, "hard")
         rows = all_gather_rows(rows, sizes, self.process_group)
-        return Batch(rows, *self._localize(ids), rows.shape[:1], batch.dtype, **lists), ids
+        joined = Batch(rows, *self._localize(ids), rows.shape[:1], batch.dtype)
+        return joined._replace(excluded=excluded, hard=hard), ids
 
     def _draw(
         self, joined: Batch, ids: Tensor, drawable: list[int], source: torch.Generator | None
