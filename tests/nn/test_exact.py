@@ -10,7 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 
 import torchsamp as ts
@@ -154,17 +153,3 @@ def test_the_switch_is_checked_and_shown():
     with pytest.raises(TypeError, match="exact"):
         ts.nn.NCELoss(D, V, 2, exact=True)
     assert "exact=True" in repr(make())
-
-
-@pytest.mark.parametrize("training", [True, False])
-def test_an_accelerator_gets_blocks_in_multiples_of_eight(training):
-    class Sides(TorchDispatchMode):
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            if func.overloadpacket.__name__ in ("mm", "addmm", "addmm_"):
-                sides.update(side for each in args[-2:] for side in each.shape)
-            return func(*args, **kwargs or {})
-
-    head, sides = SampledSoftmaxLoss(896, 151_936, 1, exact=True, device="meta"), set()
-    with Sides():
-        head.train(training)(head.weight[:3000], torch.zeros(3000, device="meta").long())
-    assert {side % 8 for side in sides - {1}} == {0}

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.helpers.losses import all_options, assert_same, chosen_options, full_logits, full_loss
 from torchsamp.distributed import ShardedSampledSoftmaxLoss
@@ -167,3 +168,17 @@ def test_a_padded_step_is_one_node_on_any_device(device):
     head._route, head.softcap = "one_node", 5.0
     with pytest.raises(ValueError, match="does not apply"):
         head(hidden, target)
+
+
+@pytest.mark.parametrize("training", [True, False])
+def test_an_accelerator_gets_blocks_in_multiples_of_eight(training):
+    class Sides(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            if func.overloadpacket.__name__ in ("mm", "addmm", "addmm_"):
+                sides.update(side for each in args[-2:] for side in each.shape)
+            return func(*args, **kwargs or {})
+
+    head, sides = SampledSoftmaxLoss(896, 151_936, 1, exact=True, device="meta"), set()
+    with Sides():
+        head.train(training)(head.weight[:3000], torch.zeros(3000, device="meta").long())
+    assert {side % 8 for side in sides - {1}} == {0}
