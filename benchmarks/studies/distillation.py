@@ -11,7 +11,6 @@ import argparse
 import copy
 import math
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -41,7 +40,7 @@ class Stored(NamedTuple):
     draws: Tensor
     top_ids: Tensor
     top_probs: Tensor
-    seconds: Counter[str]  # For the teacher's "logits", and then to take the "draws" or the "top".
+    seconds: dict[str, float]  # For the teacher's "logits", and to take the "draws" or the "top".
 
 
 class Result(NamedTuple):
@@ -173,13 +172,13 @@ def logits(model: LanguageModel, rows: Tensor, out: Tensor) -> Tensor:
 @torch.no_grad()
 def store(teacher: LanguageModel, batches: Tensor, count: int) -> Stored:
     """One pass of the teacher serves both kinds of store, and each is charged for all of it."""
-    seconds: Counter[str] = Counter()
+    seconds = dict.fromkeys(["logits", "draws", "top"], 0.0)
 
     @contextmanager
     def timed(part: str) -> Iterator[None]:
         start = time.process_time()
         yield
-        seconds[part] += time.process_time() - start  # type: ignore[assignment]
+        seconds[part] += time.process_time() - start
 
     shape = len(batches), BATCH_SIZE * LENGTH, count
     draws, top_ids = torch.empty(2, *shape, dtype=torch.int32)

@@ -183,6 +183,20 @@ def test_a_large_batch_on_a_device_is_its_rows_one_by_one(mode, device):
     assert_close(losses(slice(None), device)[::50], expected)
 
 
+def test_a_teachers_draws_give_its_gradient_and_its_top_classes_do_not():
+    teacher = torch.linspace(1, 0, V).expand(2000, V)
+    head, hidden = SampledSoftmaxLoss(D, V, V), torch.ones(2000, D)
+
+    def gradient(loss):
+        return torch.autograd.grad(loss, head.bias)[0]
+
+    full = gradient(F.cross_entropy(head.logits(hidden), teacher.softmax(1)))
+    draws = ts.data.choice(logits=teacher, num_draws=4).int()
+    assert_close(gradient(head(hidden, draws)), full, atol=0.025, rtol=0)  # 6 standard errors
+    best, ids = teacher.topk(4)
+    assert (gradient(head(hidden, ids, target_weights=best.softmax(1))) - full).abs().max() > 0.1
+
+
 def test_with_one_target_a_weight_is_the_rows():
     head, hidden = SampledSoftmaxLoss(D, V, V), torch.randn(2, 2, D)
     target, weights = torch.tensor([[1, 5], [-100, 2]]), torch.tensor([[3, 0], [math.nan, 0.5]])
