@@ -12,7 +12,7 @@ import torch.distributed as dist
 
 from tests.helpers.cpu import bfloat16_instructions
 
-TIMEOUT = timedelta(seconds=60)
+TIMEOUT = timedelta(seconds=180)  # on a busy machine a rank may take a minute to import a trainer
 # Ranks fork from a server that has done the slow imports once.
 multiprocessing.set_forkserver_preload(
     ["torchsamp", "torch._dynamo", "torch.distributed.fsdp", "torch.distributed.checkpoint"]

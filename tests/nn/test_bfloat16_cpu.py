@@ -132,6 +132,7 @@ def test_training_ends_where_float32s_does(options):
 
 
 def test_a_compiled_step_is_one_graph():
+    torch.compiler.reset()
     head, (hidden, target, _) = ts.nn.SampledSoftmaxLoss(D, V, V), inputs()
     head.sampler, graphs = ts.nn.UniformSampler(V), []
     compiled = torch.compile(
@@ -139,6 +140,5 @@ def test_a_compiled_step_is_one_graph():
     )
     with torch.autocast("cpu", BFLOAT16):
         loss = compiled(hidden, target)
-    torch.compiler.reset()
     assert "bfloat16" in graphs[0]
     assert loss.item() == pytest.approx(head.eval()(hidden, target).item(), rel=3e-3)

@@ -213,6 +213,7 @@ def test_a_resumed_run_equals_the_unbroken_one_and_a_generator_is_the_only_strea
 
 @pytest.mark.filterwarnings("ignore:The .grad attribute")  # the compiler reads it at a break
 def test_a_compiled_model_has_the_same_gradients_and_stops_compiling():
+    torch.compiler.reset()
     model, graphs = Model(sampler=UniformSampler(V)), []
     compiled = torch.compile(model, backend=lambda graph, _: graphs.append(graph) or graph)
     for step in range(5):

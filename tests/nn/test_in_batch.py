@@ -194,6 +194,7 @@ def test_a_step_reads_nothing_back_and_ignores_the_default_device(counts):
 @pytest.mark.parametrize("counts", [COUNTS, None])
 @pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor")  # the compiler reads it
 def test_compiles(counts):
+    torch.compiler.reset()
     loss, inputs = InBatchSoftmaxLoss(V, counts=counts), towers()
     compiled = torch.compile(copy.deepcopy(loss), backend="aot_eager", fullgraph=bool(counts))
     values = [each(*inputs, TARGET) for each in (compiled, loss)]
