@@ -251,6 +251,15 @@ def test_other_bases_against_scipy(base, reference, low, high):
 
 
 @pytest.mark.parametrize("validate", [True, False])
+@pytest.mark.parametrize("is_mixed", [False, True])
+def test_a_gumbel_keeps_the_tail_that_torch_s_float32_cdf_cuts_off(validate, is_mixed):
+    base, reference = td.Gumbel(0.0, 1.0, validate_args=validate), stats.gumbel_r()
+    law = Truncated(d.Mixture([1.0], [base]) if is_mixed else base, 15.0)
+    assert law.icdf(0.9).item() == pytest.approx(reference.isf(0.1 * reference.sf(15)), abs=1e-4)
+    assert law.log_prob(17.0).item() == pytest.approx(-2, abs=1e-4)
+
+
+@pytest.mark.parametrize("validate", [True, False])
 def test_a_base_that_would_lose_its_digits_says_so(validate):
     for base, low in (td.Exponential(1.0), 50.0), (td.Laplace(0.0, 1.0), [0.0, 30.0]):
         with pytest.raises(ValueError, match="too small for its cdf to resolve"):
@@ -318,6 +327,17 @@ def test_as_the_margins_of_a_copula():
     levels = torch.stack([torch.tensor(reference.cdf(x)) for reference, x in pairs], -1)
     expected = copula.log_prob(levels) + sum(torch.tensor(each.logpdf(x)) for each, x in pairs)
     assert_close(joint.log_prob(draws), expected, atol=1e-5, rtol=1e-5)
+
+
+def test_a_margin_keeps_its_upper_tail_in_float32():
+    margins = [Truncated(STANDARD, 0.0), Truncated(STANDARD, 1.0, 1.0 + 2**-14)]
+    joint = copulas.JointDistribution(copulas.GaussianCopula(0.6), margins)
+    x = torch.tensor([1.0, 6.0, 10.0])
+    z = stats.norm.isf(stats.halfnorm.sf(x.double()))  # the other margin is at its median
+    expected = stats.halfnorm.logpdf(x.double()) + math.log(2**14 / 0.8) - (0.75 * z) ** 2 / 2
+    found = joint.log_prob(torch.stack([x, torch.full((3,), 1.0 + 2**-15)], -1))
+    assert found.tolist() == pytest.approx(expected.tolist(), abs=0.01)
+    assert joint.log_prob([[1.0, 1.0], [1.0, 1.0 + 2**-14]]).min() > -10
 
 
 def test_as_a_prior():

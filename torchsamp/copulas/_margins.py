@@ -13,6 +13,7 @@ from torchsamp.copulas._counts import CountLaw, count_quantile
 from torchsamp.copulas._gaussian import normal_probability
 from torchsamp.copulas._probability import Probability
 from torchsamp.copulas._student import t_probability
+from torchsamp.distributions import Truncated
 from torchsamp.special import betainc, betaincinv, gammainc, gammaincinv, student_t_icdf
 
 _SUPPORTED_WITHOUT_ICDF = dist.Gamma, dist.Beta, dist.StudentT, *get_args(CountLaw)
@@ -92,6 +93,11 @@ def margin_cdf(margin: Any, x: Tensor) -> Probability:
         # torch's complement has no gradient in the shape, so take the gradient from `lower`.
         upper = torch.special.gammaincc(shape.detach(), scaled.detach())
         return Probability(lower, upper + (lower.detach() - lower))
+    if _is_plain(margin, Truncated):
+        tails = margin._current()._interval().tails(x.double())
+        # A draw can round onto a bound, where the copula's density may be 0 or infinite.
+        tails = tails.masked_fill(tails == 0, torch.finfo(x.dtype).eps / 4).to(x.dtype)
+        return Probability(tails[0], tails[1])
     lower = margin.cdf(x)
     # Where the margin's own CDF has rounded to 0 or 1, half a rounding step is the best guess.
     step = torch.finfo(lower.dtype).eps / 4

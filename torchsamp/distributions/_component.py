@@ -3,10 +3,11 @@
 import copy
 import functools
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Normal, TransformedDistribution
+from torch.distributions import Distribution, Gumbel, Normal, TransformedDistribution
 
 from torchsamp._core.arguments.parameters import Placement
 from torchsamp._core.laws.foreign import draw_from
@@ -89,9 +90,13 @@ def unchecked(law: Distribution) -> Distribution:
     """``law``, without argument checks if it is a transformed law.
 
     Far in a tail, rounding makes torch's transformed laws (Gumbel) fail their own base's check.
+    A Gumbel's uniform base also stops a rounding step short of 1, which cuts off its CDF's tail.
     """
     if isinstance(law, TransformedDistribution):
         law = copy.copy(law)
         law.base_dist = copy.copy(unchecked(law.base_dist))
         law._validate_args = law.base_dist._validate_args = False
+        if isinstance(law, Gumbel):
+            unit: Any = law.base_dist
+            unit.low, unit.high = torch.zeros_like(unit.low), torch.ones_like(unit.high)
     return law

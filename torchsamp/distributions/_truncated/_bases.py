@@ -39,7 +39,8 @@ class Base:
     )
 
     def __init__(self, law: Any, wide: Placement) -> None:
-        if getattr(law, "_validate_args", False):  # its checks refuse its own rounded quantiles
+        # Its checks would refuse its own rounded quantiles.
+        if getattr(law, "_validate_args", False) or not torch.compiler.is_compiling():
             law = copy.copy(unchecked(law))
             law._validate_args = False
         self._law, self._wide, self._least_mass = law, wide, 2e-10

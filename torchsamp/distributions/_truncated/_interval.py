@@ -57,15 +57,21 @@ class Interval:
         return self._known(result.masked_fill(is_outside, -math.inf))
 
     def cdf(self, x: Tensor) -> Tensor:
+        return self.tails(x)[0]
+
+    def tails(self, x: Tensor) -> Tensor:
+        """The mass below ``x`` and the mass above it, stacked, each with its own digits."""
         is_inside = (x > self.low) & (x < self.high)
         point, first, last = x.where(is_inside, self._inner), self._first, self._last
         odds = self.base.log_odds(point).clamp(first.detach(), last.detach())
-        share = (first - odds).expm1() / (first - last).expm1()
-        level = (logsigmoid(odds) - logsigmoid(last)).exp() * share
+        below = (logsigmoid(odds) - logsigmoid(last)).exp() * (first - odds).expm1()
+        above = (logsigmoid(-odds) - logsigmoid(-first)).exp() * (odds - last).expm1()
+        tails = torch.stack([below, above]) / (first - last).expm1()
         if (parabola := self._parabola) is not None:
-            level = parabola.cdf(point).where(parabola.applies, level)
-        outside = (x >= self.high).to(x.dtype).masked_fill(x.isnan(), math.nan)
-        return self._known(bounded(level, 0, 1).where(is_inside, outside))
+            level = parabola.cdf(point)
+            tails = torch.stack([level, 1 - level]).where(parabola.applies, tails)
+        end = (x >= self.high).to(x.dtype).masked_fill(x.isnan(), math.nan).expand_as(below)
+        return self._known(bounded(tails, 0, 1).where(is_inside, torch.stack([end, 1 - end])))
 
     def icdf(self, level: Tensor) -> Tensor:
         is_inside = (level > 0) & (level < 1)
