@@ -125,6 +125,17 @@ def test_what_validation_would_refuse_has_no_finite_density(law, value):
         dist.Normal(0.0, -1.0)
 
 
+def test_data_that_rule_out_the_usual_starts_leave_room_for_others():
+    def model(seen):
+        pyro.sample("y", dist.Uniform(0.0, pyro.sample("top", dist.Exponential(0.1))), obs=seen)
+
+    log_prob = mcmc.from_pyro(model, torch.tensor(30.0), num_chains=2).log_prob
+    expected = torch.tensor([-math.inf, math.log(0.1 / 40) - 4])
+    assert_close(log_prob({"top": torch.tensor([20.0, 40.0])}), expected)
+    with pytest.raises(ValueError, match="within the support"):
+        mcmc.from_pyro(model, torch.tensor(-1.0), num_chains=2)
+
+
 def test_a_model_that_branches_runs_chain_by_chain():
     def model():
         x = pyro.sample("x", dist.Normal(0.0, 1.0))

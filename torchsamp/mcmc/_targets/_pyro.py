@@ -27,7 +27,7 @@ Sites = dict[str, Site]
 Values = dict[str, Tensor]
 
 _START_RADIUS = 2
-_PROBES, _MOST_TRIES = 4, 100
+_PROBES, _USUAL_TRIES, _MOST_TRIES = 4, 100, 200
 
 
 class PyroTarget(NamedTuple):
@@ -217,24 +217,33 @@ def _changing_structure(names: list[str]) -> TypeError:
 
 
 def _probe(model: Callable[[], Any]) -> list[Sites]:
-    """Runs at random starts, with Pyro's checks of parameters and data, and with gradients."""
+    """Runs at random starts, with Pyro's checks of parameters and data, and with gradients.
+
+    Later tries start further out, since the data may rule out every usual start.
+    """
     runs: list[Sites] = []
-    for tries in range(1, _MOST_TRIES + 1):
+    errors: list[Exception] = []
+
+    def choose(site: Site) -> Tensor:
+        radius = _START_RADIUS + max(len(errors) - _USUAL_TRIES, 0) / 5
+        return _start(site, 1, radius)[0].requires_grad_()
+
+    while len(runs) < _PROBES and len(errors) < _MOST_TRIES:
         try:
             with torch.inference_mode(False), torch.enable_grad():
-                sites = _run(model, lambda site: _start(site, 1)[0].requires_grad_())
+                sites = _run(model, choose)
                 for site in sites.values():
                     site["fn"].log_prob(site["value"])
         except Exception as error:
-            is_bad_start = is_numerical(error) and not isinstance(error, _RefusalError)
-            if not is_bad_start or (tries == _MOST_TRIES and not runs):
+            if not is_numerical(error) or isinstance(error, _RefusalError):
                 raise
+            errors.append(error)
             continue
         runs.append(sites)
         if changed := _shapes(sites) ^ _shapes(runs[0]):
             raise _changing_structure(sorted({name for name, _ in changed}))
-        if len(runs) == _PROBES:
-            break
+    if not runs:
+        raise errors[0]
     return runs
 
 
@@ -242,7 +251,7 @@ def _shapes(sites: Sites) -> set[tuple[str, torch.Size]]:
     return {(name, site["value"].shape) for name, site in sites.items() if site["is_latent"]}
 
 
-def _start(site: Site, chains: int) -> Tensor:
+def _start(site: Site, chains: int, radius: float = _START_RADIUS) -> Tensor:
     from pyro.distributions import Delta
 
     name, law = site["name"], site["fn"]
@@ -261,7 +270,7 @@ def _start(site: Site, chains: int) -> Tensor:
     except ValueError as error:
         raise _RefusalError(str(error)) from None
     shape = torch.Size(bijection.inverse_shape((chains, *law.batch_shape, *law.event_shape)))
-    return bijection((2 * noise.uniform(shape, like, None) - 1) * _START_RADIUS).detach()
+    return bijection((2 * noise.uniform(shape, like, None) - 1) * radius).detach()
 
 
 def _with_moving_support(runs: list[Sites]) -> set[str]:
