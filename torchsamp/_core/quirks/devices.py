@@ -2,6 +2,7 @@
 
 import torch
 
+from torchsamp._core.quirks import private
 from torchsamp._core.quirks.eager import run_while_tracing
 
 _APPLE = ("mps",)
@@ -34,6 +35,6 @@ def _has_bfloat16_instructions() -> bool:
     if not torch.backends.mkldnn.is_available():
         return False
     if not hasattr(torch.cpu, "get_capabilities"):  # as in torch 2.9
-        return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+        return bool(private.has_avx512_bf16() or private.has_amx())
     capabilities = torch.cpu.get_capabilities()
     return bool(capabilities.get("avx512_bf16") or capabilities.get("amx_bf16"))

@@ -39,6 +39,8 @@ foreach_mul_ = _needed("torch:_foreach_mul_", "gradient clipping")
 # Without one of these, the slower or more cautious route is taken.
 keeps_graph = _find("torch:_C._autograd._get_current_graph_task_keep_graph", lambda: True)
 count_dispatch_modes = _find("torch:_C._len_torch_dispatch_stack", lambda: 1)
+has_avx512_bf16 = _find("torch.cpu:_is_avx512_bf16_supported", lambda: False)
+has_amx = _find("torch.cpu:_is_amx_tile_supported", lambda: False)
 # Without this, the fast paths run under torch.func, which raises its own error.
 is_transforming = _find("torch:_C._are_functorch_transforms_active", lambda: False)
 # Without this, ranks keep samplers of their own, and the sparse hook must be asked for.
