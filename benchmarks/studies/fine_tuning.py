@@ -49,7 +49,7 @@ def read_pair(*domains: list[Path]) -> list[Corpus]:
     ]
     shares: Counter[str] = Counter()
     for text in texts:
-        shares.update({word: count / len(text) for word, count in Counter(text).items()})  # type: ignore[misc]
+        shares.update({word: count / len(text) for word, count in Counter(text).items()})
     ids = {word: index for index, (word, _) in enumerate(shares.most_common(WORDS - 1))}
     corpora = []
     for text in texts:
