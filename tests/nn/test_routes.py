@@ -163,7 +163,8 @@ def test_the_routes_of_a_plain_step_agree(
 def test_a_padded_step_is_one_node_on_any_device(device):
     head = SampledSoftmaxLoss(D, V, 3, sparse=True, device=device)
     hidden, target = torch.randn(2, D, device=device), torch.tensor([4, -100], device=device)
-    parents = [node for node, _ in head(hidden, target).grad_fn.next_functions if node]
+    loss = head(hidden, target)  # on torch 2.9 its node lives only as long as it does
+    parents = [node for node, _ in loss.grad_fn.next_functions if node]
     assert [node.variable.shape for node in parents] == [(V, D), (V,)]
     head._route, head.softcap = "one_node", 5.0
     with pytest.raises(ValueError, match="does not apply"):
