@@ -23,7 +23,8 @@ _FIRST, _FAR = (127 - 25) * 128, (127 + 25) * 128
 
 def t_cdf_of_draws(df: Tensor, x: Tensor) -> Tensor:
     """`student_t_cdf` for a readable ``x`` that has the result's shape."""
-    is_suited = x.numel() >= _FROM_POINTS and df.numel() == 1 and x.dtype == torch.float32
+    is_few = 0 < x.numel() < _FROM_POINTS  # an empty draw precedes the chunks of a large one
+    is_suited = not is_few and df.numel() == 1 and x.dtype == torch.float32
     if not is_suited or is_tracked(df, x) or unpack_dual(x).tangent is not None:
         return student_t_cdf(df, x)
     bits = x.reshape(-1).view(torch.int32)

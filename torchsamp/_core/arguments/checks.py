@@ -63,11 +63,12 @@ def check_shape(shape: Shape, name: str = "sample_shape") -> torch.Size:
     """Return ``shape`` as a ``torch.Size``; a lone integer means one axis."""
     if type(shape) is tuple and not shape:  # a single draw, which has no time to spare
         return _NO_AXES
-    if type(shape) is int and shape >= 0:
-        return torch.Size((shape,))
     # tuple comes first because the abstract check is slow.
-    sizes = shape if isinstance(shape, (tuple, Sequence)) else (shape,)
-    return torch.Size([check_int(f"each size in {name}", size) for size in sizes])
+    sizes: Any = shape if isinstance(shape, (tuple, Sequence)) else (shape,)
+    for size in sizes:
+        if type(size) is not int or size < 0:
+            return torch.Size([check_int(f"each size in {name}", size) for size in sizes])
+    return torch.Size(sizes)
 
 
 def check_values(name: str, values: Tensor, valid: Tensor, allowed: str) -> None:

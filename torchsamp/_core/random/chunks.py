@@ -107,17 +107,20 @@ def _on_workers(
     limit = chunk_limit(device, max(chunk_elements, WORKER_ELEMENTS))
     # An even number, since with three chunks one of two cores would idle half the time.
     spans = _spans(math.prod(sizes), elements_per_index, limit, multiple=2)
-    streams = [Stream.seeded(seed) for seed in draw_seeds(len(spans), generator)]
-    empty = draw(0, 0, streams[0])
+    seeds = draw_seeds(len(spans), generator)
+
+    def chunk(index: int) -> Tensor:
+        return draw(*spans[index], Stream.seeded(seeds[index]))
+
+    empty = draw(0, 0, generator)
     is_tracked = empty.requires_grad or unpack_dual(empty).tangent is not None
     # Workers record no gradients. And a few huge draws are faster in turn, each on all threads.
     if is_tracked or (elements_per_index > limit and len(spans) < torch.get_num_threads()):
-        chunks = (draw(*span, stream) for span, stream in zip(spans, streams, strict=True))
-        return _joined(chunks, axis, sizes)
+        return _joined(map(chunk, range(len(spans))), axis, sizes)
     result, flat = _allocate(empty, axis, sizes)
     with_huge_pages(result)
     places = [flat.narrow(axis, start, stop - start) for start, stop in spans]
-    run_jobs(lambda index: places[index].copy_(draw(*spans[index], streams[index])), len(spans))
+    run_jobs(lambda index: places[index].copy_(chunk(index)), len(spans))
     return result
 
 

@@ -237,10 +237,11 @@ class CandidateSampler(nn.Module):
         ids = proposal.draw((*shape, num_samples), num_strata, generator)
         if target is None:
             return Candidates(ids, log_count(ids), None)
-        drawn = Candidates(ids, log_count(ids), log_count(target))
+        flat = target.flatten()
+        drawn = Candidates(ids, log_count(ids), log_count(flat).view(target.shape))
         if learns:
-            kept = torch.ones_like(target, dtype=torch.bool) if kept is None else kept
-            self.observe(target.flatten(), kept.flatten())
+            kept = torch.ones_like(flat, dtype=torch.bool) if kept is None else kept.flatten()
+            self.observe(flat, kept)
         return drawn
 
     def _build_tables(self, num_strata: int) -> None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsamp._core.arguments.checks import check_tensor, check_values, check_values_async
-from torchsamp._core.arguments.precision import is_autocasting, working_dtype
+from torchsamp._core.arguments.precision import cast, is_autocasting, working_dtype
 
 NO_TARGET = -100
 NO_CLASS = -1
@@ -98,7 +98,7 @@ def make_batch(
 ) -> Batch:
     """Check and flatten the inputs. ``wait`` is passed to `check_ids`."""
     given, dtype = _rows_as_given(hidden, weight)
-    rows = given.to(working_dtype(dtype))
+    rows = cast(given, working_dtype(dtype))
     ids, kept = check_ids("target", target, num_classes, ignore_index, wait=wait)
     if target.device != weight.device:
         raise ValueError(f"target must be on {weight.device} like weight, got {target.device}")

@@ -79,7 +79,8 @@ def drop_negligible(log_probs: Tensor, unit: float = 1, inplace: bool = False) -
     """
     if not log_probs.is_cpu:
         return log_probs
-    return F.threshold(log_probs, _negligible(log_probs) / unit, -math.inf, inplace)
+    threshold = torch.threshold_ if inplace else torch.threshold
+    return threshold(log_probs, _negligible(log_probs) / unit, -math.inf)
 
 
 def _negligible(values: Tensor) -> float:

@@ -24,7 +24,7 @@ from torchsamp._core.arguments.parameters import (
 )
 from torchsamp._core.arguments.precision import no_autocast
 from torchsamp._core.numerics.roots import Root, matrix_root
-from torchsamp._core.random.chunks import draw_in_chunks
+from torchsamp._core.random.chunks import SMALL_ELEMENTS, draw_in_chunks
 from torchsamp._core.random.noise import Generator, correlated_normal, normal
 
 
@@ -282,12 +282,14 @@ def _deviations(gaps: Tensor, scale: Tensor) -> Tensor:
     """``scale * sqrt(gaps)``. It may overwrite ``gaps``, since copying a long path is slow."""
     if gaps.requires_grad or scale.requires_grad or scale.numel() != 1:
         return scale * _safe_sqrt(gaps)
-    return gaps.sqrt_().mul_(scale.reshape(()))
+    roots = gaps.sqrt_() if gaps.numel() > SMALL_ELEMENTS else _safe_sqrt(gaps)
+    return roots.mul_(scale.reshape(()))
 
 
 def _safe_sqrt(gaps: Tensor) -> Tensor:
     """The square root, with slope 0 in place of infinity at 0."""
     if not gaps.requires_grad:
-        return gaps.sqrt()
+        # Even a short `sqrt` wakes MKL's threads, which then spin on the cores that draw the paths.
+        return gaps.rsqrt().reciprocal_()
     is_positive = gaps > 0
     return gaps.where(is_positive, 1).sqrt() * is_positive
