@@ -82,9 +82,18 @@ def test_a_start_without_its_plates_axis_is_an_error():
         )
 
 
-def shifted(shift):
+def shifted(shift, shape=()):
     move = dist.transforms.AffineTransform(shift, 1.0)
-    return dist.TransformedDistribution(dist.Exponential(1.0), move)
+    return dist.TransformedDistribution(dist.Exponential(torch.ones(shape)).to_event(), move)
+
+
+def test_a_shifted_vector_stays_in_its_true_support():
+    shifts = torch.tensor([-1.0, 2.0])
+    target = mcmc.from_pyro(lambda: pyro.sample("x", shifted(shifts, 2)), num_chains=2000)
+    assert target.constraints["x"].check(torch.tensor([[0.0, 3], [0, 1]])).tolist() == [True, False]
+    kernel = mcmc.RandomWalk(target.log_prob, constraints=target.constraints)
+    draws = mcmc.sample(kernel, target.initial, 1, warmup=100, thin=30).draws["x"]
+    assert_cdf(draws[..., 1], stats.expon(loc=2).cdf)
 
 
 @pytest.mark.parametrize(
@@ -95,6 +104,7 @@ def shifted(shift):
         (lambda x: dist.Uniform(0.0, x.clamp(min=100)), "'y' must not depend"),
         (lambda x: dist.Pareto(x.detach(), 1.0).expand([2]).to_event(), "'y' must not depend"),
         (shifted, "'y' must not depend"),
+        (lambda x: shifted(x, 2), "'y' must not depend"),
         (lambda x: d.to_pyro(d.VonMisesFisher([0.0, 1.0], 1.0)), "'y' must be continuous and have"),
     ],
 )

@@ -22,10 +22,15 @@ def support_of(law: Any) -> Constraint:
     if isinstance(law, Independent):
         return constraints.independent(support_of(law.base_dist), law.reinterpreted_batch_ndims)
     if isinstance(law, TransformedDistribution):
+        base, transforms = law.base_dist, law.transforms
         is_inherited = type(law).support is TransformedDistribution.support
-        is_monotone = not law.event_shape and all(each.bijective for each in law.transforms)
-        if is_inherited and is_monotone and not support_of(law.base_dist).is_discrete:
-            return Image(law, place(*tensors_of(law)))
+        is_monotone = all(each.bijective and each.domain.event_dim == 0 for each in transforms)
+        if is_inherited and is_monotone and not support_of(base).is_discrete:
+            if not law.event_shape:
+                return Image(law, place(*tensors_of(law)))
+            if isinstance(base, Independent):
+                entries = support_of(TransformedDistribution(base.base_dist, transforms))
+                return constraints.independent(entries, base.reinterpreted_batch_ndims)
     elif _only_wraps(law):
         return support_of(law.base_dist)
     return law.support
