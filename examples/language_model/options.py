@@ -88,6 +88,6 @@ def parse_options(arguments: Sequence[str] | None) -> argparse.Namespace:
 
 
 def _lacks_bfloat16() -> bool:
-    if not hasattr(torch.cpu, "get_capabilities"):  # torch 2.9 does not say
-        return False
+    if not hasattr(torch.cpu, "get_capabilities"):  # as in torch 2.9
+        return not (torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported())
     return not any(map(torch.cpu.get_capabilities().get, ["amx_bf16", "avx512_bf16"]))

@@ -153,8 +153,13 @@ def test_bfloat16_ends_near_float32(small_run, loss, monkeypatch, tmp_path):
     assert ends[0] == pytest.approx(ends[1], rel=0.01)
 
 
-def test_bfloat16_is_refused_on_a_cpu_that_lacks_it(small_run, monkeypatch, capsys):
+@pytest.mark.parametrize("is_old_torch", [False, True])
+def test_bfloat16_is_refused_on_a_cpu_that_lacks_it(is_old_torch, small_run, monkeypatch, capsys):
     monkeypatch.setattr(torch.cpu, "get_capabilities", dict, raising=False)
+    if is_old_torch:
+        monkeypatch.delattr(torch.cpu, "get_capabilities")
+        for name in "_is_avx512_bf16_supported", "_is_amx_tile_supported":
+            monkeypatch.setattr(torch.cpu, name, lambda: False, raising=False)
     with pytest.raises(SystemExit):
         main([*small_run, "--bfloat16"])
     assert "AMX or AVX-512 BF16" in capsys.readouterr().err
