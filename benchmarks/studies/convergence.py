@@ -24,6 +24,7 @@ import torch
 from tqdm import trange
 
 from benchmarks.harness.report import environment, header, line
+from benchmarks.harness.results import read_results
 from examples.command_line import (
     non_negative_int,
     plot_path,
@@ -97,15 +98,7 @@ def train(task: Task, points: int) -> list[Point]:
 
 
 def read_runs(path: Path) -> list[Run]:
-    if not path.exists():
-        return []
-    try:
-        results = json.loads(path.read_bytes())
-    except ValueError:
-        results = None
-    if not isinstance(results, dict) or results.get("format") != FORMAT:
-        raise ValueError(f"{path} is not a results file of this benchmark; choose another")
-    return results["runs"]
+    return read_results(path, FORMAT)["runs"] if path.exists() else []
 
 
 def add_run(path: Path, new: Run) -> None:

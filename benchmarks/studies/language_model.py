@@ -18,6 +18,7 @@ from typing import Any, TypedDict
 import torch
 from tqdm import trange
 
+from benchmarks.harness.results import read_results
 from examples.command_line import plot_path, positive_int, run
 from examples.corpus import load_corpus
 from examples.files import atomic_write, check_writable
@@ -45,7 +46,9 @@ Curves = dict[str, list[Point]]
 
 def main(arguments: Sequence[str] | None = None) -> None:
     options = parse_options(arguments)
-    curves = read_results(options.results)["curves"] if options.report_only else measure(options)
+    curves = (
+        read_results(options.results, FORMAT)["curves"] if options.report_only else measure(options)
+    )
     print(format_table(curves))
     if options.plot:
         plot_curves(curves, options.plot)
@@ -111,21 +114,11 @@ def train_curve(trainer: Trainer, steps: int, points: int) -> list[Point]:
     return curve
 
 
-def read_results(path: Path) -> dict[str, Any]:
-    try:
-        results = json.loads(path.read_bytes())
-    except ValueError:
-        results = None
-    if not isinstance(results, dict) or results.get("format") != FORMAT:
-        raise ValueError(f"{path} is not a results file of this benchmark; choose another")
-    return results
-
-
 def comparable_curves(path: Path, setup: dict[str, Any]) -> Curves:
     """The curves saved so far, which must have been measured under the same ``setup``."""
     if not path.exists():
         return {}
-    results = read_results(path)
+    results = read_results(path, FORMAT)
     differences = [
         f"{name} {results['setup'].get(name)} (now {value})"
         for name, value in setup.items()

@@ -17,6 +17,7 @@ from trl import DPOConfig, DPOTrainer, GRPOConfig, GRPOTrainer, SFTConfig, SFTTr
 from tests.helpers.dispatch import Watch
 from tests.helpers.language_models import (
     V,
+    assert_trains_alike,
     build,
     drawn_counts,
     logged,
@@ -84,13 +85,8 @@ def sft(model, folder, data=None, lora=None, kind=SFTTrainer, **options):
 
 
 def assert_ends_alike(patched, own):
-    own.train()
-    with drawn_counts() as counts:
-        patched.train()
-    assert set(counts) == {V}
-    assert logged(patched) == pytest.approx(logged(own), rel=1e-3)
+    assert_trains_alike(patched, own)
     assert logged(patched, "num_tokens") == logged(own, "num_tokens")
-    assert_close(patched.model.state_dict(), own.model.state_dict(), rtol=1e-3, atol=1e-4)
 
 
 CASES = {

@@ -4,7 +4,9 @@ import warnings
 from contextlib import contextmanager
 from unittest import mock
 
+import pytest
 import torch
+from torch.testing import assert_close
 from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForMaskedLM
 
 from torchsamp.nn import CandidateSampler
@@ -93,3 +95,13 @@ def training_settings(**options):
 
 def logged(trainer, name="loss"):
     return [entry[name] for entry in trainer.state.log_history if name in entry]
+
+
+def assert_trains_alike(patched, own):
+    """Two trainers log and learn the same, the first through the patch with k = V."""
+    own.train()
+    with drawn_counts() as counts:
+        patched.train()
+    assert set(counts) == {V}
+    assert logged(patched) == pytest.approx(logged(own), rel=1e-3)
+    assert_close(patched.model.state_dict(), own.model.state_dict(), rtol=1e-3, atol=1e-4)

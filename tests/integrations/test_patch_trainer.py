@@ -4,7 +4,6 @@ import copy
 
 import pytest
 import torch
-from torch.testing import assert_close
 from transformers import (
     AutoConfig,
     AutoModelForSeq2SeqLM,
@@ -17,8 +16,8 @@ from transformers import (
 from tests.helpers.dispatch import Watch
 from tests.helpers.language_models import (
     V,
+    assert_trains_alike,
     build,
-    drawn_counts,
     examples,
     logged,
     training_settings,
@@ -34,12 +33,7 @@ def make_trainer(model, folder, data=None, trainer_options=None, **options):
 
 
 def assert_ends_alike(patched, own):
-    own.train()
-    with drawn_counts() as counts:
-        patched.train()
-    assert set(counts) == {V}
-    assert logged(patched) == pytest.approx(logged(own), rel=1e-3)
-    assert_close(patched.model.state_dict(), own.model.state_dict(), rtol=1e-3, atol=1e-4)
+    assert_trains_alike(patched, own)
     assert patched.evaluate()["eval_loss"] == pytest.approx(own.evaluate()["eval_loss"], rel=1e-4)
 
 
