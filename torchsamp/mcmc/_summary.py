@@ -43,8 +43,8 @@ class Summary:
         """Whether there are no `problems`.
 
         Those are a stuck chain, chains far from the rest, an R-hat of 1.01 or more, an effective
-        sample size below 400, divergences in over 0.1% of steps, an invalid proposal, and draws at
-        an edge of a support that the dtype cannot resolve.
+        sample size below 400, divergences in over 0.1% of steps, an invalid proposal, many restarts
+        in warm-up, too few draws to judge, and draws at an edge that the dtype cannot resolve.
         """
         return not self.problems
 
