@@ -65,6 +65,22 @@ def test_a_dense_step(simulated, autocast, kind):
     assert costs.waits == []
 
 
+def test_the_step_of_the_readme(simulated):
+    head = ts.nn.SampledSoftmaxLoss(64, 100_000, 1024, sparse=True, device=simulated)
+    optimizer = ts.optim.LazyAdamW(head.parameters(), max_grad_norm=1.0)
+    hidden = torch.randn(512, 64, device=simulated, requires_grad=True)
+    target = torch.randint(100_000, (512,), device=simulated)
+
+    def step():
+        head(hidden, target).backward()
+        optimizer.step()
+        optimizer.zero_grad()
+        hidden.grad = None
+
+    costs = repeated(step, warm_up=5)
+    assert len(costs.kernels) <= 116, costs.kernels
+
+
 @pytest.mark.parametrize("autocast", [False, True])
 def test_evaluation(simulated, autocast):
     head, call = llama_head(simulated, autocast)
