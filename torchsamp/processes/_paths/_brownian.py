@@ -290,6 +290,6 @@ def _safe_sqrt(gaps: Tensor) -> Tensor:
     """The square root, with slope 0 in place of infinity at 0."""
     if not gaps.requires_grad:
         # Even a short `sqrt` wakes MKL's threads, which then spin on the cores that draw the paths.
-        return gaps.rsqrt().reciprocal_()
+        return gaps.rsqrt().reciprocal()
     is_positive = gaps > 0
     return gaps.where(is_positive, 1).sqrt() * is_positive
