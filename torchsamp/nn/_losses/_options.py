@@ -18,9 +18,6 @@ from torchsamp.nn._stages._logits import LogitForm
 from torchsamp.nn._stages._products import operand_dtype
 from torchsamp.nn._stages._softmax_options import SoftmaxForm
 
-_LOGIT_OPTIONS = tuple(option_defaults(LogitForm))
-_SOFTMAX_OPTIONS = tuple(option_defaults(SoftmaxForm))
-
 
 class HasOptions(nn.Module):
     """A loss whose options can be changed between steps."""
@@ -96,7 +93,7 @@ class HasOptions(nn.Module):
 
     def _logit_form(self, training: bool, weight: Tensor | None = None) -> LogitForm:
         """``weight`` has the device and dtype of the class vectors."""
-        options = {name: getattr(self, name) for name in _LOGIT_OPTIONS}
+        options = {name: getattr(self, name) for name in option_defaults(LogitForm)}
         if isinstance(learned := options["temperature"], Tensor):
             options["temperature"] = learned.reshape(()).to(working_dtype(learned.dtype))
         if not training:
@@ -113,7 +110,7 @@ class HasOptions(nn.Module):
         if weights is not None and weights.device != like.device:
             # Moved by hand. It is not a buffer, which `.half()` would round and DDP broadcast.
             vars(self)["class_weight"] = weights.to(like.dtype).to(like.device)
-        return SoftmaxForm(*[getattr(self, name) for name in _SOFTMAX_OPTIONS])
+        return SoftmaxForm(*[getattr(self, name) for name in option_defaults(SoftmaxForm)])
 
     def _describe_options(self) -> dict[str, Any]:
         """The options that are not at their defaults, with the word "tensor" for any tensor."""
